@@ -1,0 +1,1 @@
+"""Power series and the projection of Theorem 1, on plain arrays. Private."""

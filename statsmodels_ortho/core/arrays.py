@@ -1,0 +1,113 @@
+"""The array type, and ragged blocks of rows that are walked in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from . import kernels
+
+Array = npt.NDArray[Any]
+
+
+def flat(values: Array, leading: int = 1) -> Array:
+    """Return a writable C-ordered float array whose trailing axes are merged into one."""
+    values = np.require(values, np.float64, ["C", "W"])
+    return values.reshape(*values.shape[:leading], int(np.prod(values.shape[leading:])))
+
+
+def spans(length: int, width: int) -> Iterator[slice]:
+    """Cut ``range(length)`` into slices of at most `width`."""
+    width = max(1, width)
+    for low in range(0, length, width):
+        yield slice(low, min(low + width, length))
+
+
+def offsets(sizes: Array) -> Array:
+    """Return where each of consecutive runs starts, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Sets of rows, each tied to one unit's effects.
+
+    Block ``b`` holds ``rows[starts[b]:starts[b + 1]]``. A row may be in several blocks,
+    which is how splits and resamples share one copy of the data.
+    """
+
+    rows: Array | slice
+    starts: Array
+    unit: Array
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+    @property
+    def row_numbers(self) -> Array:
+        rows = self.rows
+        return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+
+    @property
+    def position(self) -> Array:
+        """Each row's place within its block."""
+        return np.arange(self.starts[-1]) - self.spread(self.starts[:-1])
+
+    def sum(self, values: Array) -> Array:
+        """Add up the last axis, one entry per row, within blocks."""
+        table = flat(values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1]))
+        return kernels.segment_sum(table, self.starts).reshape(*values.shape[:-1], len(self))
+
+    def mean(self, values: Array) -> Array:
+        return self.sum(values) / np.maximum(self.sizes, 1)
+
+    def spread(self, values: Array) -> Array:
+        """Repeat the last axis, one entry per block, over the blocks' rows."""
+        return np.repeat(values, self.sizes, axis=-1)
+
+    def take(self, chosen: Array) -> Blocks:
+        sizes = self.sizes[chosen]
+        starts = offsets(sizes)
+        places = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
+        rows = places + self.rows.start if isinstance(self.rows, slice) else self.rows[places]
+        return Blocks(rows, starts, self.unit[chosen])
+
+    def chunks(self, max_rows: int) -> Iterator[tuple[slice, Blocks]]:
+        """Yield runs of whole blocks with about `max_rows` rows, so that memory is bounded."""
+        low = 0
+        while low < len(self):
+            reach = int(np.searchsorted(self.starts, self.starts[low] + max_rows, "right")) - 1
+            high = max(reach, low + 1)
+            first, last = int(self.starts[low]), int(self.starts[high])
+            rows = (
+                slice(self.rows.start + first, self.rows.start + last)
+                if isinstance(self.rows, slice)
+                else self.rows[first:last]
+            )
+            starts = self.starts[low : high + 1] - first
+            yield slice(low, high), Blocks(rows, starts, self.unit[low:high])
+            low = high
+
+    def by_length(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the blocks of each length, and their rows as a (blocks, length) table."""
+        rows = self.row_numbers
+        for size in np.unique(self.sizes[self.sizes > 0]):
+            chosen = np.flatnonzero(self.sizes == size)
+            yield chosen, rows[self.starts[chosen, None] + np.arange(size)]
+
+    @staticmethod
+    def join(parts: list[Blocks]) -> Blocks:
+        return Blocks(
+            np.concatenate([part.row_numbers for part in parts]),
+            offsets(np.concatenate([part.sizes for part in parts])),
+            np.concatenate([part.unit for part in parts]),
+        )

@@ -1,0 +1,131 @@
+"""The compiled loops. The batch is the last axis, so that the inner loop vectorizes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+# Pivots of the unit-diagonal matrix fade out below this size. Fading, unlike a cut-off,
+# keeps the estimating equations smooth in the parameters.
+PIVOT_FLOOR = 1e-12
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the result on disk where that is allowed."""
+    options = {"error_model": "numpy", "nogil": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(**options)(function)
+
+
+@compiled
+def segment_sum(values: Any, starts: Any) -> Any:
+    out = np.empty((values.shape[0], len(starts) - 1))
+    for k in range(values.shape[0]):
+        line = values[k]
+        for block in range(len(starts) - 1):
+            total = 0.0
+            for row in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+                total += line[row]
+            out[k, block] = total
+    return out
+
+
+@compiled
+def multiply(left: Any, right: Any, pairs: Any, bounds: Any) -> Any:
+    size, n = left.shape
+    out = np.empty((size, n))
+    for i in range(n):
+        out[0, i] = left[0, i] * right[0, i]
+    for c in range(1, size):
+        for i in range(n):
+            out[c, i] = left[0, i] * right[c, i] + left[c, i] * right[0, i]
+        for p in range(bounds[c], bounds[c + 1]):
+            a, b = pairs[p, 0], pairs[p, 1]
+            for i in range(n):
+                out[c, i] += left[a, i] * right[b, i]
+    return out
+
+
+@compiled
+def exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: bool) -> Any:
+    """exp(L) - 1 or log(1 + E), by deg(c) E_c = sum deg(a) L_a E_b. No constant term is stored."""
+    out = given.copy()
+    logs, exps = (out, given) if take_log else (given, out)
+    for c in range(given.shape[0]):
+        for p in range(bounds[c + 1], bounds[c + 2]):
+            a, b = pairs[p, 0] - 1, pairs[p, 1] - 1
+            weight = (-1.0 if take_log else 1.0) * degree[a + 1] / degree[c + 1]
+            for i in range(given.shape[1]):
+                out[c, i] += weight * logs[a, i] * exps[b, i]
+    return out
+
+
+@compiled
+def pair_exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: bool) -> Any:
+    """`exp_or_log` for a symmetric series in (delta, delta') that vanishes when either is 0."""
+    size, _, n = given.shape
+    out = given.copy()
+    logs, exps = (out, given) if take_log else (given, out)
+    for c in range(size):
+        for d in range(c + 1):
+            line = out[c, d]
+            for p in range(bounds[c + 1], bounds[c + 2]):
+                a, b = pairs[p, 0] - 1, pairs[p, 1] - 1
+                weight = (-1.0 if take_log else 1.0) * degree[a + 1] / degree[c + 1]
+                for r in range(bounds[d + 1], bounds[d + 2]):
+                    first, second = logs[a, pairs[r, 0] - 1], exps[b, pairs[r, 1] - 1]
+                    for i in range(n):
+                        line[i] += weight * first[i] * second[i]
+            for i in range(n):
+                out[d, c, i] = line[i]
+    return out
+
+
+@compiled
+def factor(matrix: Any) -> Any:
+    """LDL' of the matrices scaled to a unit diagonal: L, the inverse pivots and the scales."""
+    size, _, n = matrix.shape
+    lower = np.empty((size, size, n))
+    inverse = np.empty((size, n))
+    scale = np.empty((size, n))
+    work = np.empty((size, n))
+    for a in range(size):
+        for i in range(n):
+            variance = matrix[a, a, i]
+            scale[a, i] = 0.0 if variance < 1e-280 else 1.0 / np.sqrt(variance)
+        for b in range(a + 1):
+            line = work[b]
+            for i in range(n):
+                line[i] = matrix[a, b, i] * scale[a, i] * scale[b, i]
+            for k in range(b):
+                first, second = work[k], lower[b, k]
+                for i in range(n):
+                    line[i] -= first[i] * second[i]
+            if b < a:
+                for i in range(n):
+                    lower[a, b, i] = line[i] * inverse[b, i]
+        for i in range(n):
+            pivot = 0.0 if work[a, i] < 0.0 else work[a, i]
+            inverse[a, i] = pivot / (pivot * pivot + PIVOT_FLOOR**2)
+    return lower, inverse, scale
+
+
+@compiled
+def substitute(lower: Any, vector: Any, transpose: bool) -> Any:
+    """Solve with the leading part of the unit triangle L, or of its transpose."""
+    size, n = vector.shape
+    out = vector.copy()
+    for step in range(size):
+        a = size - 1 - step if transpose else step
+        line = out[a]
+        for k in range(step):
+            b = size - 1 - k if transpose else k
+            weights, known = lower[max(a, b), min(a, b)], out[b]
+            for i in range(n):
+                line[i] -= weights[i] * known[i]
+    return out

@@ -1,0 +1,108 @@
+"""Which columns keep variation of their own once the units' effects are removed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..core.arrays import Array, Blocks
+
+_TOLERANCE = 1e-11
+
+
+class Variation(NamedTuple):
+    """The cross-products within units of the dummies, then of the regressors."""
+
+    gram: Array
+    absorbed: Array
+
+
+def dummy_matrix(columns: Array, width: int) -> sparse.csr_array:
+    """Return (rows, width) dummies from column numbers of shape (terms, rows).
+
+    The number `width` stands for a level without a column.
+    """
+    n_terms, n = columns.shape
+    ones = (np.ones(columns.size), columns.T.ravel(), np.arange(n + 1) * n_terms)
+    return sparse.csr_array(ones, shape=(n, width + 1))[:, :width]
+
+
+def block_adder(blocks: Blocks, weights: Array) -> sparse.csr_array:
+    """Return the (blocks, rows) matrix that takes weighted sums within blocks."""
+    shape = (len(blocks), len(weights))
+    return sparse.csr_array((weights, np.arange(len(weights)), blocks.starts), shape=shape)
+
+
+def unit_basis(slopes: Array, blocks: Blocks) -> tuple[list[Array], Array]:
+    """Orthonormalize (1, slopes) within units, and flag the units where that fails."""
+    basis = [blocks.spread(blocks.sizes**-0.5)]
+    deficient = np.zeros(len(blocks), dtype=bool)
+    for values in slopes:
+        rest = within(within(values, basis, blocks), basis, blocks)
+        length = np.sqrt(blocks.sum(rest**2))
+        flat = length <= 1e-9 * np.sqrt(blocks.sum(values**2))
+        deficient |= flat
+        basis.append(rest / blocks.spread(np.where(flat, np.inf, length)))
+    return basis, deficient
+
+
+def within(values: Array, basis: list[Array], blocks: Blocks) -> Array:
+    """Remove from the last axis what the units' effects can fit."""
+    for direction in basis:
+        values = values - direction * blocks.spread(blocks.sum(direction * values))
+    return values
+
+
+def within_variation(
+    x: Array, later: Array, n_later: int, slopes: Array, blocks: Blocks, rows: Array
+) -> Variation:
+    """Measure variation within units on `rows`, which must select whole units."""
+    size = n_later + len(x)
+    gram, total = np.zeros((size, size)), np.zeros(size)
+    for _, chunk in blocks.chunks(max(4096, 2**18 // max(len(x), 1), 2**16 * (n_later > 0))):
+        used = rows[chunk.rows].astype(float)
+        basis, _ = unit_basis(slopes[:, chunk.rows], chunk)
+        values = x[:, chunk.rows] * used
+        rest = within(values, basis, chunk)
+        gram[n_later:, n_later:] += rest @ rest.T
+        total[n_later:] += np.einsum("kn,kn->k", values, values)
+        if n_later:
+            dummies = sparse.csr_array(dummy_matrix(later[:, chunk.rows], n_later) * used[:, None])
+            square = (dummies.T @ dummies).toarray()
+            total[:n_later] += square.diagonal()
+            for direction in basis:
+                fitted = block_adder(chunk, direction) @ dummies
+                square -= (fitted.T @ fitted).toarray()
+            gram[:n_later, :n_later] += square
+            gram[:n_later, n_later:] += dummies.T @ rest.T
+    gram[n_later:, :n_later] = gram[:n_later, n_later:].T
+    # Dummies' cross-products are differences, so they carry more rounding error.
+    limit = np.where(np.arange(size) < n_later, _TOLERANCE, 1e-22)
+    return Variation(gram, gram.diagonal() <= limit * total)
+
+
+def independent_columns(variation: Variation) -> Array:
+    """Keep each column, in order, that the earlier kept ones do not span."""
+    gram, absorbed = variation
+    size = len(gram)
+    scale = np.sqrt(np.where(absorbed, 1.0, gram.diagonal()))
+    unit = gram / np.outer(scale, scale)
+    lower = np.zeros((size, size))
+    kept = np.zeros(size, dtype=bool)
+    for place in np.flatnonzero(~absorbed):
+        rest = unit[place:, place] - lower[place:, :place] @ lower[place, :place]
+        if rest[0] > _TOLERANCE:
+            kept[place] = True
+            lower[place:, place] = rest / np.sqrt(rest[0])
+    return kept
+
+
+def whitening(gram: Array) -> Array:
+    """Return W, upper triangular, such that W' gram W is the identity."""
+    if not len(gram):
+        return np.zeros((0, 0))
+    scale = np.sqrt(gram.diagonal())
+    upper = linalg.cholesky(gram / np.outer(scale, scale))
+    return linalg.solve_triangular(upper, np.eye(len(gram))) / scale[:, None]

@@ -1,0 +1,146 @@
+"""The parts of a formula that the engines do not know: group terms, teams and lags."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class FormulaError(ValueError):
+    """A formula could not be parsed or evaluated."""
+
+
+class GroupTerm(NamedTuple):
+    factors: tuple[str, ...]
+    slopes: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.strip("<>") for factor in self.factors)
+
+
+_NAME = r"[^\W\d]\w*"
+_QUOTED = r"""`(?P<tick>[^`]+)`|\bQ\(\s*(?P<mark>["'])(?P<text>(?:(?!(?P=mark)).)+)(?P=mark)\s*\)"""
+_STRING = r""""[^"]*"|'[^']*'"""
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+
+
+def _outside_quotes(text: str) -> Iterator[tuple[int, int]]:
+    """Yield each place outside quotes, with the depth of brackets after it."""
+    quote, expected = "", []
+    for place, char in enumerate(text):
+        if quote:
+            quote = "" if char == quote else quote
+        elif char in "\"'`":
+            quote = char
+        else:
+            if char in _CLOSING:
+                expected.append(_CLOSING[char])
+            elif char in _CLOSING.values() and (not expected or expected.pop() != char):
+                raise FormulaError(f"Unmatched {char!r} in {text!r}.")
+            yield place, len(expected)
+    if quote or expected:
+        raise FormulaError(f"{text!r} lacks a closing {quote or expected[-1]!r}.")
+
+
+def split(text: str, separators: str) -> list[str]:
+    """Split at the separators that stand outside all brackets and quotes."""
+    cuts = [place for place, depth in _outside_quotes(text) if not depth and text[place] in separators]
+    return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)])]
+
+
+def split_formula(formula: str) -> tuple[str, str, str | None]:
+    """Return the outcome, the regressors and what follows the bar."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
+    sides = split(formula, "~")
+    if len(sides) != 2 or not sides[0]:
+        raise FormulaError(f"Write the formula as 'y ~ x | id', with one '~'; got {formula!r}.")
+    if sides[0] != split(sides[0], "+|")[0]:
+        raise FormulaError(f"There must be one outcome, not {sides[0]!r}. For a sum write I(a + b).")
+    parts = split(sides[1], "|")
+    if len(parts) > 2:
+        raise FormulaError(f"{formula!r} has two '|'. Join group terms with '+': '| id + year'.")
+    return sides[0], parts[0] or "1", parts[1] if len(parts) == 2 else None
+
+
+def column_name(text: str) -> str | None:
+    """Return the name if `text` is just one, bare or quoted."""
+    if re.fullmatch(_NAME, text):
+        return text
+    quoted = re.fullmatch(_QUOTED, text)
+    return quoted and (quoted["tick"] or quoted["text"])
+
+
+def _factor(text: str, term: str) -> str:
+    wrapped = re.fullmatch(r"C\((.*)\)", text)
+    name = column_name(wrapped[1].strip() if wrapped else text)
+    if name is None:
+        raise FormulaError(
+            f"Cannot read the group term {term!r}. Write column names, as in '| id', "
+            "'| id + year', '| firm:year' or '| id[x]'."
+        )
+    return name
+
+
+def parse_groups(text: str) -> list[GroupTerm]:
+    """Parse ``id[x] + firm:year``."""
+    terms = []
+    for term in split(text, "+"):
+        opening = [p for p, depth in _outside_quotes(term) if depth == 1 and term[p] == "["]
+        head, slopes = term, []
+        if opening and term.endswith("]"):
+            head, slopes = term[: opening[0]], split(term[opening[0] + 1 : -1], ",")
+            if not all(slopes) or len(set(slopes)) < len(slopes):
+                raise FormulaError(f"{term!r} has an empty or repeated slope; write 'id[x, z]'.")
+        factors = tuple(_factor(part, term) for part in split(head, ":^"))
+        terms.append(GroupTerm(factors, tuple(slopes)))
+    if len({frozenset(term.factors) for term in terms}) < len(terms):
+        raise FormulaError(f"A group term is repeated in {text!r}: write each once.")
+    return terms
+
+
+def parse_team(text: str | None) -> list[str]:
+    """Parse ``team(author1, author2)`` into the columns of members."""
+    call = re.fullmatch(r"team\s*\((.*)\)", text or "", flags=re.DOTALL)
+    names = [column_name(part) for part in split(call[1], ",")] if call else []
+    if len(names) < 2 or None in names:
+        raise FormulaError(
+            "Name the columns of members after the bar, as in 'y ~ 1 | team(author1, author2)'."
+        )
+    return [str(name) for name in names]
+
+
+def names_in(text: str) -> dict[str, bool]:
+    """Return the names that `text` uses, each with whether it is called as a function."""
+    found: dict[str, bool] = {}
+    pattern = rf"{_QUOTED}|{_STRING}|(?<![\w.])(?P<name>{_NAME})(?!\w)(?!\s*=[^=])(?P<call>\s*\()?"
+    for match in re.finditer(pattern, text):
+        name = match["tick"] or match["text"] or match["name"]
+        if name:
+            found[name] = found.get(name, True) and bool(match["call"])
+    return found
+
+
+def calls(text: str, function: str) -> list[tuple[str, list[str]]]:
+    """Return the text and the arguments of each call of `function`, outermost first."""
+    depths = dict(_outside_quotes(text))
+    found = []
+    for match in re.finditer(rf"(?<![\w.]){function}\s*\(", text):
+        opening = match.end() - 1
+        if opening in depths:
+            end = next(p for p, depth in depths.items() if p > opening and depth < depths[opening])
+            found.append((text[match.start() : end + 1], split(text[opening + 1 : end], ",")))
+    return found
+
+
+def backticks_to_q(text: str) -> str:
+    """Quote names in the way that both engines understand."""
+    return re.sub(rf"{_STRING}|`([^`]+)`", lambda m: f"Q({m[1]!r})" if m[1] else m[0], text)
+
+
+def same_expression(first: str, second: str) -> bool:
+    return (column_name(first) or "".join(first.split())) == (
+        column_name(second) or "".join(second.split())
+    )

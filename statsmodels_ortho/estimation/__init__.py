@@ -1,0 +1,1 @@
+"""Estimating equations, preliminary effects and root finding. Private."""

@@ -1,0 +1,237 @@
+"""Theorem 1 for a chunk of blocks whose rows see the effects through a linear index."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from ..core import taylor
+from ..core.arrays import Array, Blocks, spans
+from ..core.basis import get_basis
+from ..core.projection import Projection, expected_gain, pair_exp
+from ..core.series import Series, ratio_of
+from ..families.base import RowTerms
+from ..families.rules import invert
+from .dynamics import LagLaw, binary_chain, gaussian_chain
+from .joint_nodes import MAX_JOINT_NODES, enumerate_support, sobol_normals
+from .likelihood import Batch, BlockFunction, Moment, RowFunction, RowView, stacked
+
+if TYPE_CHECKING:
+    from .index_likelihood import IndexLikelihood
+
+
+class IndexBatch(Batch):
+    def __init__(
+        self,
+        model: IndexLikelihood,
+        theta: Array,
+        where: slice,
+        blocks: Blocks,
+        effects: Array,
+        order: int,
+    ) -> None:
+        self.model, self.theta, self.where, self.blocks = model, theta, where, blocks
+        self.basis = get_basis(model.dim, order)
+        self._effects, self._shape = effects, model.split(theta)[1]
+        self.y = model.rows.y[blocks.rows]
+        self.index = model.index(theta, blocks, effects)
+        self._powers = model.powers(blocks, order)
+        self.terms = model.family.row_terms(self.y, self.index, self._shape, order) if order else None
+        self._binary_lags: LagLaw | None = None
+        self.multipliers = np.zeros((0, len(blocks)))
+        if self.terms is not None:
+            self.projection = Projection(self._sigma(self.terms), self.basis, model.caps(blocks))
+            self.multipliers = self.projection.multipliers(blocks.sum(self.lift(self.terms.log_ratio)))
+
+    def lift(self, coef: Array) -> Array:
+        """Map terms of degree 1 to q in the index to the terms in the effects."""
+        if self._powers is None:
+            return coef
+        powers = self._powers[1:]
+        return coef[self.basis.degree[1:] - 1] * powers.reshape(-1, *[1] * (coef.ndim - 2), len(self.y))
+
+    def _series(self, coef: Array) -> Series:
+        return Series(self.basis, np.concatenate([coef[:1], self.lift(coef[1:])]))
+
+    def _sigma(self, terms: RowTerms) -> Array:
+        if self.model.rows.lagged is not None and self.model.n_points == 2:
+            self._binary_lags, sigma = self._binary_chain()
+            return sigma
+        if self._powers is None:
+            return pair_exp(self.blocks.sum(terms.log_kernel), self.basis)
+        lines = [
+            self.blocks.sum(self.lift(terms.log_kernel[degree - 1]) * power)
+            for degree, power in zip(self.basis.degree[1:], self._powers[1:])
+        ]
+        return pair_exp(np.array(lines), self.basis)
+
+    @cached_property
+    def _lag(self) -> tuple[Array, Array, Array]:
+        """The observed lags, the rows that start a chain, and the index's slope in the lag."""
+        lagged, rows = self.model.rows.lagged, self.blocks.rows
+        assert lagged is not None
+        restart = lagged.restart[rows] | (self.blocks.position == 0)
+        return lagged.values[rows], restart, self.model.split(self.theta)[0] @ lagged.step[:, rows]
+
+    def _binary_chain(self) -> tuple[LagLaw, Array]:
+        lag, restart, persistence = self._lag
+
+        def log_density(previous: float, outcome: float) -> Series:
+            index, y = self.index + (previous - lag) * persistence, np.full(len(lag), outcome)
+            return self._series(self.model.family.log_series(y, index, self._shape, self.basis.order))
+
+        return binary_chain(self.blocks, lag, restart, log_density)
+
+    def lag_states(self, n_nodes: int) -> Iterator[tuple[Array, Array, Series]]:
+        """Yield each node of the lag: its distance from the observed lag, the index, the weight."""
+        lag, restart, persistence = self._lag
+        if self.model.n_points == 2:
+            law = self._binary_lags or self._binary_chain()[0]
+        else:
+            loadings = self.model.loadings(self.blocks)
+            law = gaussian_chain(
+                self.blocks, lag, restart, self.index, persistence, loadings, self._shape[0],
+                self.basis, n_nodes,
+            )  # fmt: skip
+        for node, weight in zip(law.nodes, law.weights):
+            yield node - lag, self.index + (node - lag) * persistence, weight
+
+    def score_states(self) -> Iterator[tuple[Array | None, Array, Any, Array]]:
+        """Yield, for each value of the lag, its shift, the index, its probability and E[w score]."""
+        family, order = self.model.family, self.basis.order
+        none = np.zeros((0, 1 + len(self._shape), len(self.y)))
+        if self.model.rows.lagged is None:
+            yield None, self.index, 1.0, self.lift(self.terms.cross) if self.terms else none
+            return
+        for shift, index, weight in self.lag_states(order // 2 + 2):
+            cross = family.row_terms(self.y, index, self._shape, order).cross if order else none
+            series = self._series(np.concatenate([np.zeros((1, *none.shape[1:])), cross]))
+            yield shift, index, weight.value, (series * weight).coef[1:]
+
+    def row_scores(self) -> tuple[Array, Array | None]:
+        """Return the rows' weights on the index and shapes, and on the regressors' lag slopes."""
+        if self.terms is None:
+            family = self.model.family
+            slope = family.log_series(self.y, self.index, self._shape, 1)[1:]
+            return np.concatenate([slope, family.shape_scores(self.y, self.index, self._shape)]), None
+        scores, on_step = self.terms.scores, None
+        multipliers = self.blocks.spread(self.multipliers)
+        for shift, _, _, cross in self.score_states():
+            projected = np.einsum("kan,kn->an", cross, multipliers)
+            scores = scores - projected
+            if shift is not None:
+                on_step = (0.0 if on_step is None else on_step) - projected[0] * shift
+        return scores, on_step
+
+    @cached_property
+    def effects(self) -> Series:
+        return self.model.to_user(self.theta, Series.variables(self._effects, self.basis.order))
+
+    def _moving(self, index: Array, loadings: Array) -> Series:
+        """Return an index as a series in the effects."""
+        coef = np.zeros((len(self.basis), *index.shape))
+        coef[0] = index
+        coef[1 : 1 + len(loadings)] = loadings[: len(coef) - 1]
+        return Series(self.basis, coef, linear=True)
+
+    def _view(self, part: slice, index: Array, shift: Array | None, y: Any) -> RowView:
+        model, order = self.model, self.basis.order
+        beta = model.split(self.theta)[0]
+        rows = self.blocks.row_numbers[part]
+        owner = self.blocks.spread(np.arange(len(self.blocks)))[part]
+        effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
+        rest = model.fixed_index(self.theta, rows)
+
+        def change(x: Array, z: Array) -> Any:
+            return beta @ x + (effects[1:] * z).sum(axis=0) if len(z) else beta @ x
+
+        def index_at(x: Array, z: Array) -> Series:
+            return effects[0] + change(x, z) + rest
+
+        def rate(x: Array, z: Array) -> Callable[[Array, Array], Series]:
+            at = index_at(x, z)
+            expansion = model.family.mean_series(at.value, self._shape, order + 1)
+            slope = at.compose(taylor.derivative(expansion))
+            return lambda dx, dz: slope * change(dx, dz)
+
+        return RowView(
+            rows=rows,
+            effects=effects,
+            y=y,
+            lag_shift=None if shift is None else shift[part],
+            mean=lambda x, z: model.family.mean(index_at(x, z), self._shape),
+            rate=rate,
+            index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
+        )
+
+    def _outcome_gain(self, function: RowFunction, index: Array, shift: Array | None) -> Series:
+        """Return the gain of a function of each row's own outcome."""
+        family, order, pieces = self.model.family, self.basis.order, []
+        for part in spans(len(index), 2048 if family.n_points else 256):
+            nodes, weights = family.nodes(index[part], self._shape)
+            view = self._view(part, index, shift, nodes)
+            assert view.index is not None
+            values = stacked(function(view), self.basis, nodes.shape)
+            ratio = ratio_of(view.index.compose(family.log_series(nodes, index[part], self._shape, order)))
+            view.y = family.moving_nodes(view.index, self._shape)
+            moved = None if view.y is None else stacked(function(view), self.basis, nodes.shape)
+            pieces.append(expected_gain(values, ratio, weights, moved).coef)
+        return Series(self.basis, np.concatenate(pieces, axis=-1))
+
+    def row_moment(self, function: RowFunction, uses_outcome: bool) -> Moment:
+        def at(index: Array, shift: Array | None) -> Series:
+            view = self._view(slice(None), index, shift, self.y)
+            return stacked(function(view), self.basis, index.shape)
+
+        def gain_at(index: Array, shift: Array | None) -> Series:
+            return self._outcome_gain(function, index, shift) if uses_outcome else at(index, shift)
+
+        observed = at(self.index, None)
+        if not self.basis.order:
+            gain = observed.coef
+        elif self.model.rows.lagged is None:
+            gain = (gain_at(self.index, None) if uses_outcome else observed).coef
+        else:
+            states = ((gain_at(i, shift), weight) for shift, i, weight in self.lag_states(12))
+            gain = np.sum([((each - each.value) * weight).coef for each, weight in states], axis=0)
+        return Moment(self.blocks.sum(observed.value), self.blocks.sum(gain[1:]))
+
+    def _joint_nodes(self, index: Array) -> tuple[Array, Array]:
+        """Return outcomes (nodes, blocks, length) and weights (nodes, blocks)."""
+        family, (n, length) = self.model.family, index.shape
+        y, weights = family.nodes(index.ravel(), self._shape)
+        if family.n_points and family.n_points**length <= MAX_JOINT_NODES:
+            picks = enumerate_support(np.arange(family.n_points), length).astype(int)
+            cells = (picks, np.arange(index.size).reshape(n, length))
+            return y[cells], weights[cells].prod(axis=-1)
+        uniforms = np.tile(special.ndtr(sobol_normals(1024, length))[:, 0], n)
+        draws = family.quantiles(uniforms, index.ravel(), self._shape)
+        draws = invert(y, weights, uniforms) if draws is None else draws
+        return draws.reshape(-1, n, length), np.full((1024, n), 1 / 1024)
+
+    def block_moment(self, function: BlockFunction) -> Moment:
+        if self.model.rows.lagged is not None:
+            raise ValueError("With a lagged outcome, moments must be written with level='row'.")
+        family, order, pieces = self.model.family, self.basis.order, []
+        local = Blocks(slice(0, len(self.y)), self.blocks.starts, self.blocks.unit)
+        rows, loadings = self.blocks.row_numbers, self.model.loadings(self.blocks)
+        for chosen, table in local.by_length():
+            for part in spans(len(chosen), 256 // table.shape[1]):
+                cells, effects = table[part], self.effects[:, chosen[part], None]
+                index = self._moving(self.index[cells], loadings[:, cells])
+                outputs = function(rows[cells], self.y[cells], effects, index)
+                coef = stacked(outputs, self.basis, (len(cells),)).coef
+                if order:
+                    y, weights = self._joint_nodes(index.value)
+                    logs = index.compose(family.log_series(y, index.value, self._shape, order))
+                    values = stacked(function(rows[cells], y, effects, index), self.basis, weights.shape)
+                    coef[1:] = expected_gain(values, ratio_of(logs.sum(axis=-1)), weights).coef[1:]
+                pieces.append((chosen[part], coef))
+        coef = np.empty((*pieces[0][1].shape[:2], len(self.blocks)))
+        for chosen, part_coef in pieces:
+            coef[..., chosen] = part_coef
+        return Moment(coef[0], coef[1:])

@@ -1,0 +1,152 @@
+"""What a panel's likelihood provides, whether or not the effects enter through an index."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array, Blocks
+from ..core.basis import Basis
+from ..core.projection import Projection
+from ..core.series import Series
+from ..data.panel import Rows
+from .system import Coordinates
+
+
+class Moment(NamedTuple):
+    """A moment's values (outputs, blocks) and gains (terms, outputs, blocks)."""
+
+    value: Array
+    gain: Array
+
+
+@dataclass
+class RowView:
+    """What a function of single rows sees. Row-wise arrays have the rows on the last axis."""
+
+    rows: Array | slice
+    effects: Series  # (effects, rows), on the user's scale
+    y: Any
+    # The lagged outcome less its observed value, while expectations run over it.
+    lag_shift: Array | None
+    # The mean at regressors x and slope variables z, both on the user's scale.
+    mean: Callable[[Array, Array], Series]
+    # The same arguments give a function from a direction (dx, dz) to the mean's derivative.
+    rate: Callable[[Array, Array], Callable[[Array, Array], Series]]
+    index: Series | None = None
+
+
+RowFunction = Callable[[RowView], list[Any]]
+# From the rows (blocks, length), the outcomes (..., blocks, length), the effects
+# (effects, blocks, 1) and the index, if there is one, to outputs of shape (..., blocks).
+BlockFunction = Callable[[Array, Any, Series, Any], list[Any]]
+
+
+def stacked(outputs: list[Any], basis: Basis, shape: tuple[int, ...]) -> Series:
+    """Put outputs, which may be constants, on a common shape behind a new first axis."""
+    parts = [Series.lift(output, basis).broadcast(shape) for output in outputs]
+    return Series(basis, np.stack(parts, axis=1))
+
+
+class Batch(ABC):
+    """Some blocks at given parameters and effects, with their projection."""
+
+    where: Array | slice
+    blocks: Blocks
+    basis: Basis
+    projection: Projection
+    multipliers: Array
+    theta: Array
+
+    @property
+    @abstractmethod
+    def effects(self) -> Series:
+        """The effects on the user's scale, of shape (effects, blocks)."""
+
+    @abstractmethod
+    def row_moment(self, function: RowFunction, uses_outcome: bool) -> Moment:
+        """Sum a function of single rows within blocks."""
+
+    @abstractmethod
+    def block_moment(self, function: BlockFunction) -> Moment:
+        """Evaluate a function of all of a block's outcomes."""
+
+
+class Likelihood(ABC):
+    """Effects have shape (effects, blocks), in units that the likelihood chooses."""
+
+    rows: Rows
+    names: list[str]
+    effect_names: list[str]
+    coordinates: Coordinates
+    effect_scale: Array
+    tolerance = 1e-9
+    n_points: int | None = None
+    independent_rows = True
+
+    @property
+    def dim(self) -> int:
+        return len(self.effect_names)
+
+    def caps(self, blocks: Blocks) -> Array | None:
+        """Return each block's highest usable order: a finite support has only so many moments."""
+        return None if self.n_points is None else blocks.sizes * (self.n_points - 1)
+
+    @abstractmethod
+    def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
+        """Expand each block's log-likelihood in its effects, up to a term free of them."""
+
+    @abstractmethod
+    def loglike(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
+        """Return each block's log-likelihood."""
+
+    @abstractmethod
+    def batches(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[Batch]:
+        """Walk through the blocks in pieces of bounded size."""
+
+    @abstractmethod
+    def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Any:
+        """Return u*_q for theta, of shape (blocks, parameters); it may be sparse."""
+
+    def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
+        return self.scores(theta, blocks, effects, order).sum(axis=0)
+
+    @abstractmethod
+    def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
+        """Return the expected outer product of u*_q, summed over blocks."""
+
+    @abstractmethod
+    def guess(self, theta: Array, blocks: Blocks) -> Array:
+        """Return rough effects."""
+
+    @abstractmethod
+    def simulate(self, theta: Array, blocks: Blocks, effects: Array, rng: Any) -> Likelihood:
+        """Return the likelihood of outcomes drawn from the model."""
+
+    def effect_map(self, theta: Array) -> tuple[Array, Array]:
+        """Return (A, b) such that the user's effects are ``A @ effects + b``."""
+        return np.eye(self.dim), np.zeros(self.dim)
+
+    def to_user(self, theta: Array, effects: Any) -> Any:
+        matrix, shift = self.effect_map(theta)
+        return matrix @ effects + shift[:, None]
+
+    def from_user(self, theta: Array, effects: Array) -> Array:
+        matrix, shift = self.effect_map(theta)
+        return np.linalg.solve(matrix, effects - shift[:, None])
+
+    def with_known_effects(self) -> Likelihood:
+        """Return the likelihood to use when the effects do not move with theta."""
+        return self
+
+    def absorbed_weights(self, theta: Array) -> Array:
+        """Return the coefficients whose product with a unit's mean regressors its effect offsets."""
+        return np.zeros(len(self.rows.x))
+
+    def prior_regressors(self, blocks: Blocks) -> Array:
+        """Return what the effects' prior mean may depend on: never an outcome of the model."""
+        return blocks.mean(self.rows.x[:, blocks.rows])

@@ -1,0 +1,141 @@
+"""Solving a system at each order, every order starting from what the others found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.basis import check_basis_size
+from .solver import Root, find_root
+from .system import System
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The estimate at one order. When splits are averaged, `splits` holds each one's root."""
+
+    root: Root
+    splits: list[tuple[System, Array]] = field(default_factory=list)
+    n_failed_splits: int = 0
+
+
+class Ladder:
+    """The roots of one system, found on demand."""
+
+    def __init__(self, system: System, maxiter: int, start: Array | None = None) -> None:
+        self.system, self._maxiter, self._given = system, maxiter, start
+        self._roots: dict[int, Root] = {}
+        self._start: Array | None = None
+        coarse = system.coarse()
+        self._coarse = None if coarse is None else Ladder(coarse, maxiter, start)
+
+    def _first_point(self) -> Array:
+        if self._start is None:
+            with np.errstate(all="ignore"):
+                self._start = self.system.start(self._given)
+        return self._start
+
+    def _attempt(self, order: int, start: Array, jacobian: Array | None = None) -> Root:
+        free = self.system.free(start)
+
+        def whole(part: Array) -> Array:
+            point = start.copy()
+            point[free] = part
+            return point
+
+        root = find_root(
+            lambda part: self.system.equations(whole(part), order)[free],
+            start[free],
+            self._maxiter,
+            self.system.tolerance,
+            jacobian,
+        )
+        return root._replace(point=whole(root.point))
+
+    def _below(self, order: int, solve: bool) -> Array | None:
+        """Return the nearest good root below `order`. Order 1 is too erratic to start from."""
+        for lower in range(order - 1, -1, -1):
+            if lower != 1 and (solve or lower in self._roots):
+                root = self.root(lower)
+                if root.converged and root.is_maximum:
+                    return root.point
+        return None
+
+    def _attempts(self, order: int) -> Iterator[Root]:
+        if self._coarse is not None:
+            rough = self._coarse.root(order)
+            if rough.converged:
+                self.system.learn_from(self._coarse.system)
+                start = rough.point
+                if not self.system.free(start).all():
+                    start = np.where(self.system.free(start), start, self._first_point())
+                yield self._attempt(order, start, rough.jacobian)
+        near = self._below(order, solve=self.system.climbs and self._given is None)
+        if near is not None:
+            yield self._attempt(order, near)
+        yield self._attempt(order, self._first_point())
+        lower = self._below(order, solve=True)
+        if lower is not None and lower is not near:
+            yield self._attempt(order, lower)
+        for start in self.system.restarts(self._first_point() if lower is None else lower):
+            yield self._attempt(order, start)
+
+    def root(self, order: int) -> Root:
+        order = self.system.effective_order(order)
+        if order not in self._roots:
+            check_basis_size(self.system.dim, order)
+            tried = []
+            for root in self._attempts(order):
+                tried.append(root)
+                if root.converged and root.is_maximum:
+                    break
+            self._roots[order] = max(tried, key=lambda r: (r.converged, r.converged and r.is_maximum))
+        return self._roots[order]
+
+
+class Solver:
+    """Solves the splits pooled, or each alone and then averages."""
+
+    def __init__(
+        self, system: System, aggregate: str, maxiter: int, start: Array | None = None
+    ) -> None:
+        self.system, self.aggregate, self.maxiter = system, aggregate, maxiter
+        systems = [system]
+        if aggregate == "mean":
+            systems = [system.single_split(split) for split in range(system.n_splits)]
+        self._ladders = [Ladder(each, maxiter, start) for each in systems]
+        self._solutions: dict[int, Solution] = {}
+
+    def expect(self, order: int) -> None:
+        """Announce the highest order, and refuse it at once if its basis is too large."""
+        check_basis_size(self.system.dim, self.system.effective_order(order))
+        for system in (self.system, *(ladder.system for ladder in self._ladders)):
+            system.top_order = max(system.top_order, order)
+
+    def solve(self, order: int) -> Solution:
+        if order not in self._solutions:
+            self.expect(order)
+            self._solutions[order] = self._solve(order)
+        return self._solutions[order]
+
+    def _solve(self, order: int) -> Solution:
+        roots = [ladder.root(order) for ladder in self._ladders]
+        if self.aggregate == "pool":
+            return Solution(roots[0])
+        good = [
+            (ladder.system, root.point)
+            for ladder, root in zip(self._ladders, roots)
+            if root.converged and root.is_maximum
+        ]
+        if not good:
+            failure = roots[0]._replace(converged=False, message="no single split has a root")
+            return Solution(failure, [], len(roots))
+        coordinates = self.system.coordinates
+        point = np.mean([each for _, each in good], axis=0)
+        theta = np.mean([coordinates.theta(each) for _, each in good], axis=0)
+        point[: len(theta)] = coordinates.point(theta)
+        iterations = max(root.iterations for root in roots)
+        return Solution(Root(point, True, iterations, "converged"), good, len(roots) - len(good))

@@ -1,0 +1,214 @@
+"""Preliminary effects for a panel: shrunken, maximum-likelihood, or the user's own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.arrays import Array, Blocks
+from .likelihood import Likelihood
+from .modes import Modes, find_modes
+
+# Counting posterior variances this much larger keeps the prior's variance away from zero
+# when the effects hardly differ, where its equation would otherwise have no root.
+VARIANCE_INFLATION = 1.05
+MAX_PRIOR_REGRESSORS = 25
+
+
+class Preliminary(ABC):
+    """Effects for each of `blocks` as a function of theta and of the step's own parameters."""
+
+    def __init__(self, likelihood: Likelihood, blocks: Blocks) -> None:
+        self.likelihood, self.blocks = likelihood, blocks
+
+    def start(self, theta: Array) -> Array:
+        return np.zeros(0)
+
+    @abstractmethod
+    def effects(self, theta: Array, own: Array) -> Array | None:
+        """Return the effects, or None if they cannot be found at these parameters."""
+
+    def equations(self, own: Array) -> Array:
+        """Return each block's equations for `own`, at the effects last found."""
+        return np.zeros((0, len(self.blocks)))
+
+
+class Given(Preliminary):
+    def __init__(
+        self, likelihood: Likelihood, blocks: Blocks, by_unit: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(likelihood, blocks)
+        self._by_unit = by_unit
+
+    def effects(self, theta: Array, own: Array) -> Array:
+        return self.likelihood.from_user(theta, self._by_unit(theta)[:, self.blocks.unit])
+
+
+class _Solved(Preliminary):
+    """Effects that are re-solved at each theta, starting from the last solution."""
+
+    def __init__(self, likelihood: Likelihood, blocks: Blocks) -> None:
+        super().__init__(likelihood, blocks)
+        self._mean_x = blocks.mean(likelihood.rows.x[:, blocks.rows])
+        self._last: tuple[Array, Array, Modes] | None = None
+
+    @property
+    def modes(self) -> Modes:
+        assert self._last is not None
+        return self._last[2]
+
+    @abstractmethod
+    def _solve(self, theta: Array, own: Array, warm: Array | None) -> Modes | None: ...
+
+    def effects(self, theta: Array, own: Array) -> Array | None:
+        modes = None
+        with np.errstate(all="ignore"):
+            if self._last is not None:
+                old_theta, old_own, old = self._last
+                if np.array_equal(theta, old_theta) and np.array_equal(own, old_own):
+                    return old.effects
+                warm = old.effects.copy()
+                warm[0] -= self.likelihood.absorbed_weights(theta - old_theta) @ self._mean_x
+                modes = self._solve(theta, own, warm)
+            modes = modes or self._solve(theta, own, None)
+        if modes is None:
+            return None
+        self._last = theta.copy(), own.copy(), modes
+        return modes.effects
+
+
+class Maximised(_Solved):
+    """Each block's own maximum. A vanishing ridge stops those that run off to infinity."""
+
+    _RIDGE = 1e-11
+
+    def _solve(self, theta: Array, own: Array, warm: Array | None) -> Modes | None:
+        likelihood = self.likelihood
+        centre = likelihood.guess(theta, self.blocks)
+        precision = np.diag(self._RIDGE / likelihood.effect_scale**2)
+        start = centre if warm is None else warm
+        return find_modes(likelihood, theta, self.blocks, start, centre, precision)
+
+    @property
+    def unbounded(self) -> Array:
+        """Flag the blocks that only the ridge holds back."""
+        scale = self.likelihood.effect_scale
+        return np.einsum("aan,a->n", self.modes.variance, self._RIDGE / scale**2) > 1e-4
+
+
+def prior_design(regressors: Array) -> Array:
+    """Return a constant and the leading principal components of the units' regressors."""
+    n = regressors.shape[1]
+    centred = regressors - regressors.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.mean(centred**2, axis=1))
+    varies = spread > 1e-9 * np.abs(regressors).max(axis=1, initial=0)
+    standard = centred[varies] / spread[varies, None]
+    values, vectors = np.linalg.eigh(standard @ standard.T / n)
+    kept = np.flatnonzero(values > 1e-9)[-MAX_PRIOR_REGRESSORS:]
+    return np.vstack([np.ones(n), (vectors[:, kept] / np.sqrt(values[kept])).T @ standard])
+
+
+class Shrunken(_Solved):
+    """Posterior modes under a normal prior that is estimated along with them.
+
+    The prior mean is linear in `design`, and is fitted jointly with the modes. The step's own
+    parameters give the prior's covariance, and their equations are the fixed point of EM.
+    """
+
+    def __init__(self, likelihood: Likelihood, blocks: Blocks, design: Array, folds: int = 1) -> None:
+        super().__init__(likelihood, blocks)
+        self._design = np.ascontiguousarray(design[:, blocks.unit])
+        self._has_rows = blocks.sizes > 0
+        # A ridge worth one unit per regressor keeps the mean finite in small samples.
+        self._ridge = np.diag(np.r_[0.0, np.full(len(design) - 1, folds * (len(design) - 1.0))])
+        self._cross = self._design @ self._design.T
+        self._lower = np.tril_indices(likelihood.dim)
+        self.coefficients: Array | None = None
+        self._precision = np.zeros(0)
+
+    def _root(self, own: Array) -> Array:
+        """Return the Cholesky factor of the prior covariance."""
+        unit = np.zeros((self.likelihood.dim,) * 2)
+        unit[self._lower] = own
+        spread = np.exp(unit.diagonal() / 2)
+        np.fill_diagonal(unit, 1.0)
+        return self.likelihood.effect_scale[:, None] * unit * spread
+
+    def _own(self, covariance: Array) -> Array:
+        root = np.linalg.cholesky(covariance) / self.likelihood.effect_scale[:, None]
+        unit = root / root.diagonal()
+        np.fill_diagonal(unit, 2 * np.log(root.diagonal()))
+        return unit[self._lower]
+
+    def _regress(self, values: Array) -> Array:
+        return np.linalg.solve(self._cross + self._ridge, self._design @ values.T).T
+
+    def _mean_curvature(self, variance: Array, precision: Array) -> Array:
+        """Return the curvature in the mean's coefficients once the modes have adjusted."""
+        dim, design = len(precision), self._design
+        weights = precision[..., None] - np.einsum("ab,bcn,cd->adn", precision, variance, precision, optimize=dim > 1)
+        parts = [[(design * weights[a, b]) @ design.T for b in range(dim)] for a in range(dim)]
+        return np.block(parts) + np.kron(precision, self._ridge)
+
+    def _solve(
+        self, theta: Array, own: Array, warm: Array | None, accuracy: float = 1e-5
+    ) -> Modes | None:
+        try:
+            whiten = np.linalg.inv(self._root(own))
+            precision = whiten.T @ whiten
+            if warm is None:
+                known = self.coefficients if self._last is None else None
+                warm = self.likelihood.guess(theta, self.blocks) if known is None else known @ self._design
+            coefficients = self._regress(warm)
+
+            def update(effects: Array, step: Array, variance: Array, mean: Array) -> Array:
+                nonlocal coefficients
+                if np.abs(step / self.likelihood.effect_scale[:, None]).max() > 4:
+                    coefficients = self._regress(effects)  # too far for Newton's method
+                else:
+                    slope = precision @ ((effects + step - mean) @ self._design.T - coefficients @ self._ridge)
+                    change = np.linalg.solve(self._mean_curvature(variance, precision), slope.ravel())
+                    coefficients = coefficients + change.reshape(coefficients.shape)
+                return coefficients @ self._design
+
+            mean = coefficients @ self._design
+            modes = find_modes(self.likelihood, theta, self.blocks, warm, mean, precision, update, accuracy)
+        except np.linalg.LinAlgError:
+            return None
+        if modes is not None:
+            self.coefficients, self._precision = coefficients, precision
+        return modes
+
+    def _second_moments(self, modes: Modes) -> Array:
+        gap = modes.effects - modes.mean
+        return gap[:, None] * gap + VARIANCE_INFLATION * modes.variance
+
+    def start(self, theta: Array) -> Array:
+        own, warm = self._own(np.diag((2 * self.likelihood.effect_scale) ** 2)), None
+        for _ in range(4):
+            modes = self._solve(theta, own, warm, accuracy=1e-2)
+            if modes is None:
+                break
+            own, warm = self._own(self._second_moments(modes)[..., self._has_rows].mean(-1)), modes.effects
+        return own
+
+    def equations(self, own: Array) -> Array:
+        whiten = np.linalg.inv(self._root(own))
+        dim = len(whiten)
+        white = (np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)).reshape(dim, dim, -1)
+        return (white - np.eye(dim)[..., None])[self._lower] * self._has_rows
+
+    def mean_influence(self) -> Array:
+        """Return each block's influence on the mean's coefficients: (blocks, coefficients)."""
+        modes = self.modes
+        pull = (self._precision @ (modes.effects - modes.mean))[:, None] * self._design
+        pull = pull.reshape(-1, len(self.blocks))
+        pull -= pull.mean(axis=1, keepdims=True)
+        return (np.linalg.inv(self._mean_curvature(modes.variance, self._precision)) @ pull).T
+
+    def mean_response(self, effect: int) -> Array:
+        """Return how one effect of each block moves with the mean's coefficients."""
+        weights = self._precision @ self.modes.variance[effect]
+        return (weights[:, None] * self._design).reshape(-1, len(self.blocks)).T

@@ -1,0 +1,131 @@
+"""What every model hands to the solver, the sandwich and the bootstrap."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The map from the solver's coordinates, all of order one, to the parameters theta."""
+
+    origin: Array
+    matrix: Array
+    positive: Array  # these parameters are solved for in logs
+
+    @classmethod
+    def around(cls, theta: Array, matrix: Array, positive: Array) -> Coordinates:
+        return cls(_logs_where(theta, positive), matrix, positive)
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    def theta(self, point: Array) -> Array:
+        out = self.origin + self.matrix @ point[: len(self)]
+        out[self.positive] = np.exp(out[self.positive])
+        return out
+
+    def point(self, theta: Array) -> Array:
+        return np.linalg.solve(self.matrix, _logs_where(theta, self.positive) - self.origin)
+
+    def jacobian(self, point: Array) -> Array:
+        """Return d theta / d coordinates."""
+        return np.where(self.positive, self.theta(point), 1.0)[:, None] * self.matrix
+
+
+def _logs_where(theta: Array, positive: Array) -> Array:
+    out = np.array(theta, dtype=float)
+    if not (out[positive] > 0).all():
+        raise ValueError(f"Variances and other shape parameters must be positive: {out[positive]}.")
+    out[positive] = np.log(out[positive])
+    return out
+
+
+class Scores(NamedTuple):
+    """Block b adds ``mix @ matrix[b]`` to the equations. `matrix` may be sparse.
+
+    `keys` says what each block depends on: its unit, or a row of members padded with -1.
+    """
+
+    matrix: Any
+    mix: Array
+    keys: Array
+
+    def combine(self, weights: Array) -> Array:
+        """Return each block's contribution to ``weights @ equations``."""
+        return np.asarray(self.matrix @ (weights @ self.mix).T)
+
+
+class System(ABC):
+    """The estimating equations of one model on one sample and one set of splits.
+
+    A point holds the coordinates of theta, whose first entries are those in `names`, and then
+    any parameters of the preliminary step. There is one equation for each entry.
+    """
+
+    names: list[str]
+    coordinates: Coordinates
+    dim: int  # the most effects in a block
+    tolerance = 1e-9
+    n_splits = 0
+    # The highest order that will be asked for, so that work can be shared.
+    top_order = 0
+    # Whether to reach an order through the lower ones even when nothing has failed.
+    climbs = False
+
+    @abstractmethod
+    def start(self, theta: Array | None = None) -> Array:
+        """Return a starting point."""
+
+    @abstractmethod
+    def equations(self, point: Array, order: int) -> Array:
+        """Return the mean of u*_q over blocks, with the preliminary effects re-solved."""
+
+    @abstractmethod
+    def scores(self, point: Array, order: int) -> Scores:
+        """Return each block's first-order influence on `equations`."""
+
+    @abstractmethod
+    def single_split(self, split: int) -> System:
+        """Return the equations of one split alone."""
+
+    @abstractmethod
+    def redraw(
+        self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
+    ) -> System:
+        """Return a bootstrap sample: of `clusters`, or else of outcomes drawn at `point`."""
+
+    def free(self, point: Array) -> Array:
+        """Flag the coordinates to solve for. The others are already exact in `start`."""
+        return np.ones(len(point), dtype=bool)
+
+    def restarts(self, point: Array) -> list[Array]:
+        """Return other points to try when the search from `point` fails."""
+        return []
+
+    def coarse(self) -> System | None:
+        """Return a small part of a large sample, whose root is a cheap starting point."""
+        return None
+
+    def learn_from(self, coarse: Any) -> None:  # noqa: B027
+        """Take warm starts for the preliminary effects from the solved coarse system."""
+
+    def effective_order(self, order: int) -> int:
+        """Return the highest order that any block uses when `order` is asked for."""
+        return order
+
+    def information(self, point: Array, order: int) -> Array:
+        """Return the model-based variance of the summed equations for theta."""
+        raise ValueError(
+            "cov_type='nonrobust' needs independent blocks, and here they overlap. Use the "
+            "default cov_type, or 'bootstrap'."
+        )
+
+    def params(self, point: Array) -> Array:
+        return self.coordinates.theta(point)[: len(self.names)]

@@ -1,0 +1,1 @@
+"""The likelihood of one outcome, its expectations and its sampler. Private."""

@@ -1,0 +1,200 @@
+"""What the estimator needs to know about one outcome given its index."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..core.arrays import Array, spans
+from ..core.basis import get_basis
+from ..core.interpolation import GramInterpolant
+from ..core.projection import pair_exp
+from ..core.series import Series, exp_terms
+from .rules import FiniteSum, Rule, invert
+
+
+class RowTerms(NamedTuple):
+    """Taylor coefficients of degree 1 to q in the step of the index, for each row.
+
+    r is the likelihood ratio. The scores are those of the index, then of each shape.
+    """
+
+    log_ratio: Array  # log r at the observed outcome: (q, rows)
+    scores: Array  # at the observed outcome: (scores, rows)
+    log_kernel: Array  # log E[r(delta) r(delta')]: (q, q, rows)
+    cross: Array  # E[r(delta) score]: (q, scores, rows)
+
+
+class Start(NamedTuple):
+    index: float
+    shape: Array
+    index_scale: float
+
+
+class Distribution:
+    """A density with an index and shape parameters.
+
+    `logpdf` and `rule` are enough: everything else follows from them here. The built-in
+    families override methods with closed forms.
+    """
+
+    name: str
+    rule: Rule
+    support_text: str
+    shape_names: tuple[str, ...] = ()
+    positive: tuple[bool, ...] = ()
+    shape_start: tuple[float, ...] = ()
+    # A unit whose outcomes all equal `floor`, or all `ceiling`, has no finite effect.
+    floor: float | None = None
+    ceiling: float | None = None
+    log_link = False
+    # The index is measured in the outcome's units, so least squares gives good starts.
+    linear = False
+    takes_lag = False
+    root_tolerance = 1e-9
+    _table_accuracy = (1e-10, 8)
+    _table_width = 2.0
+
+    def __init__(self) -> None:
+        self._tables: dict[tuple[Any, ...], GramInterpolant] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_tables": {}}
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        raise NotImplementedError
+
+    def outside(self, y: Array) -> Array:
+        """Flag the outcomes that the family cannot produce."""
+        return np.zeros(len(y), dtype=bool)
+
+    @property
+    def n_points(self) -> int | None:
+        """The size of the support, if finite."""
+        return len(self.rule.points) if isinstance(self.rule, FiniteSum) else None
+
+    def draw(self, uniform: Array, index: Any, *shape: Any) -> Any:
+        raise NotImplementedError
+
+    def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
+        """Return outcomes and weights, of shape (nodes, rows), for taking expectations."""
+        return self.rule.nodes(
+            lambda y: self.logpdf(y, index, *shape),
+            lambda uniform: self.draw(uniform, index, *shape),
+            len(index),
+        )
+
+    def quantiles(self, uniforms: Array, index: Array, shape: Array) -> Array | None:
+        """Return the outcomes at given quantiles, where a formula for them is at hand."""
+        return None
+
+    def moving_nodes(self, index: Series, shape: Array) -> Series | None:
+        """Return the nodes as smooth functions of the effects, where the rule has such."""
+        return None
+
+    def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
+        uniforms = rng.random(len(index))
+        direct = self.quantiles(uniforms, index, shape)
+        if direct is not None:
+            return direct
+        parts = [invert(*self.nodes(index[s], shape), uniforms[s]) for s in spans(len(index), 2048)]
+        return np.concatenate(parts)
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        """Expand the log-density in the index; the first axis runs over degrees 0 to `order`."""
+        step = Series.variables(index[None], order)[0]
+        out = Series.lift(self.logpdf(y, step, *shape), step.basis)
+        return out.broadcast(np.broadcast_shapes(y.shape, index.shape))
+
+    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
+        size = np.broadcast_shapes(y.shape, index.shape)
+        if not len(shape):
+            return np.zeros((0, *size))
+        steps = Series.variables(shape, 1)
+        return Series.lift(self.logpdf(y, index, *steps), steps.basis).broadcast(size)[1:]
+
+    def _exact_gram(self, index: Array, shape: Array, order: int) -> Array:
+        y, weights = self.nodes(index, shape)
+        ratio = exp_terms(self.log_series(y, index, shape, order)[1:], get_basis(1, order))
+        features = np.concatenate([ratio, self.shape_scores(y, index, shape), [y, np.ones_like(y)]])
+        return np.einsum("amn,bmn->abn", features * weights, features)
+
+    def gram(self, index: Array, shape: Array, order: int) -> Array:
+        """Return the second moments of (r_1, ..., r_order, the shape scores, y, 1)."""
+        exact: Callable[[Array], Array] = partial(self._exact_gram, shape=shape.copy(), order=order)
+        if self.n_points is not None and self.n_points <= 8:
+            return exact(index)
+        if not np.isfinite(index).all():
+            return np.full((order + len(shape) + 2,) * 2 + index.shape, np.nan)
+        key = (order, *shape)
+        table = self._tables.get(key)
+        if table is None:
+            table = GramInterpolant(exact, self._table_width, *self._table_accuracy)
+            self._tables = {**dict(list(self._tables.items())[-3:]), key: table}
+        return table(index)
+
+    def terms_from_gram(self, y: Array, index: Array, shape: Array, gram: Array) -> RowTerms:
+        """Assemble row terms from the second moments of (r_1, ..., r_q, the shape scores)."""
+        order = len(gram) - len(shape)
+        log_ratio = self.log_series(y, index, shape, order)[1:]
+        return RowTerms(
+            log_ratio,
+            np.concatenate([log_ratio[:1], self.shape_scores(y, index, shape)]),
+            pair_exp(gram[:order, :order], get_basis(1, order), take_log=True),
+            gram[:order, [0, *range(order, len(gram))]],
+        )
+
+    def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+        return self.terms_from_gram(y, index, shape, self.gram(index, shape, order)[:-2, :-2])
+
+    def information(self, index: Array, shape: Array) -> Array:
+        """Return the expected outer product of the scores of the index and the shapes."""
+        return self.gram(index, shape, 1)[:-2, :-2]
+
+    def mean_series(self, index: Array, shape: Array, order: int) -> Array:
+        """Expand E[y] in the index."""
+        gram = self.gram(index, shape, max(order, 1))
+        return np.concatenate([gram[-1:, -2], gram[:order, -2]])
+
+    def mean(self, index: Series, shape: Array) -> Series:
+        """Return E[y] as a series in the effects."""
+        return index.compose(self.mean_series(index.value, shape, index.basis.order))
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        """Return a rough fit with one index for all rows."""
+        y = np.quantile(y, np.linspace(0, 1, 401)[1::2], method="nearest") if self.n_points is None else y
+        y, counts = np.unique(y, return_counts=True)
+        positive = np.array(self.positive, dtype=bool)
+
+        def shape_of(point: Array) -> Array:
+            return np.where(positive, np.exp(point[1:]), point[1:])
+
+        def loss(point: Array) -> float:
+            value = -np.sum(counts * self.logpdf(y, np.full(len(y), point[0]), *shape_of(point)))
+            return float(value) if np.isfinite(value) else 1e300
+
+        with np.errstate(all="ignore"):
+            given = np.array(self.shape_start)
+            first = np.where(positive, np.log(given), given)
+            grid = [np.r_[index, first] for index in np.sinh(np.linspace(-20, 20, 161))]
+            best = min(grid, key=loss)
+            # Shapes stay near the user's values: without effects they can run to a boundary.
+            reach = [(None, None)] + [(x - 1, x + 1) for x in first]
+            point = optimize.minimize(loss, best, method="Nelder-Mead", bounds=reach).x
+            if loss(point) >= 1e300:
+                raise ValueError(
+                    f"The log-density of family {self.name!r} is not finite at the observed "
+                    "outcomes. Check its formula, its support and the starting values in shape=."
+                )
+            score = self.log_series(y, np.full(len(y), point[0]), shape_of(point), 2)
+            curvature = -2 * np.average(score[2], weights=counts)
+        scale = 1 / np.sqrt(curvature) if curvature > 0 else 1.0
+        return Start(float(point[0]), shape_of(point), float(scale))
+
+    def check_density(self, start: Start) -> str | None:
+        """Say what is wrong with the density near a rough fit, if anything."""
+        return None

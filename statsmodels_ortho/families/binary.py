@@ -1,0 +1,169 @@
+"""Probit, logit and complementary log-log outcomes.
+
+With p the probability and f its derivative, all terms follow from the hazards f / p and
+f / (1 - p) and from the change of p relative to f. These stay accurate far in the tails.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..core import taylor
+from ..core.arrays import Array, flat
+from ..core.basis import get_basis
+from ..core.projection import pair_exp
+from ..core.series import Series, exp_terms
+from .base import Distribution, RowTerms, Start
+from .rules import FiniteSum
+
+
+class _Binary(Distribution):
+    support_text = "0 or 1"
+    floor, ceiling = 0.0, 1.0
+    takes_lag = True
+    rule = FiniteSum((0.0, 1.0))
+
+    def probability(self, index: Any) -> Any:
+        raise NotImplementedError
+
+    def _link(self, probability: float) -> float:
+        raise NotImplementedError
+
+    def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
+        """Return the log-density, the score and the information."""
+        raise NotImplementedError
+
+    def _relative_density(self, index: Array, order: int) -> Array:
+        """Expand f(index + delta) / f(index), for degrees 0 to `order`."""
+        raise NotImplementedError
+
+    def _relative_change(self, index: Array, order: int) -> Array:
+        """Expand (p(index + delta) - p(index)) / f(index), for degrees 1 to `order`."""
+        density = self._relative_density(index, order - 1)
+        return density / taylor.per_term(np.arange(1.0, order + 1), density)
+
+    def outside(self, y: Array) -> Array:
+        return (y != 0) & (y != 1)
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        return self.log_series(y, index, np.zeros(0), 0)[0]
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        y, index = np.broadcast_arrays(y, index)
+        out = np.empty((order + 1, *y.shape))
+        out[0], score, _ = self._pieces(y, index)
+        if order:
+            change = self._relative_change(index, order)
+            out[1:] = exp_terms(score * change, get_basis(1, order), take_log=True)
+        return out
+
+    def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+        _, score, information = self._pieces(y, index)
+        change, basis = self._relative_change(index, order), get_basis(1, order)
+        cross = information * change
+        return RowTerms(
+            exp_terms(score * change, basis, take_log=True),
+            score[None],
+            pair_exp(cross[:, None] * change, basis, take_log=True),
+            cross[:, None],
+        )
+
+    def information(self, index: Array, shape: Array) -> Array:
+        return self._pieces(np.zeros_like(index), index)[2][None, None]
+
+    def mean_series(self, index: Array, shape: Array, order: int) -> Array:
+        return self.probability(Series.variables(index[None], order)[0]).coef
+
+    def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
+        return (rng.random(len(index)) < self.probability(index)).astype(float)
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        return Start(self._link(y.mean()), np.zeros(0), 1.0)
+
+
+class Probit(_Binary):
+    name = "probit"
+
+    def probability(self, index: Any) -> Any:
+        return special.ndtr(index)
+
+    def _link(self, probability: float) -> float:
+        return special.ndtri(probability)
+
+    def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
+        sign = 2 * y - 1
+        log_density = -0.5 * index * index - 0.5 * np.log(2 * np.pi)
+        density = np.exp(log_density)
+        mills = np.sqrt(np.pi / 2) * special.erfcx(np.abs(index) * np.sqrt(0.5))
+        bulk = 1 - density * mills
+        likely = sign * index > 0
+        value = np.log(np.where(likely, bulk, mills)) + np.where(likely, 0.0, log_density)
+        low, high = density / bulk, 1 / mills
+        return value, sign * np.where(likely, low, high), low * high
+
+    def _relative_density(self, index: Array, order: int) -> Array:
+        return taylor.hermite(-index, order)
+
+
+class Logit(_Binary):
+    name = "logit"
+
+    def probability(self, index: Any) -> Any:
+        return special.expit(index)
+
+    def _link(self, probability: float) -> float:
+        return special.logit(probability)
+
+    def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
+        sign = 2 * y - 1
+        signed, odds = sign * index, np.exp(-np.abs(index))
+        bulk = 1 / (1 + odds)
+        tail = odds * bulk
+        value = np.minimum(signed, 0.0) + np.log(bulk)
+        return value, sign * np.where(signed > 0, tail, bulk), tail * bulk
+
+    def _relative_density(self, index: Array, order: int) -> Array:
+        # The slope of log f is -tanh(index / 2), and tanh' = 1 - tanh^2.
+        slope = np.empty((max(order, 1), *index.shape))
+        slope[0] = -np.tanh(0.5 * index)
+        for k in range(order - 1):
+            square = sum(slope[i] * slope[k - i] for i in range(k + 1))
+            slope[k + 1] = (square - (k == 0)) / (2 * (k + 1))
+        return _exp_of_integral(slope, order)
+
+
+class Cloglog(_Binary):
+    name = "cloglog"
+    # Beyond these the probability is 0 or 1 to machine precision, and exp would overflow.
+    _RANGE = (-700.0, 25.0)
+
+    def probability(self, index: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return -np.expm1(-np.exp(index))
+
+    def mean_series(self, index: Array, shape: Array, order: int) -> Array:
+        return super().mean_series(np.clip(index, *self._RANGE), shape, order)
+
+    def _link(self, probability: float) -> float:
+        return np.log(-np.log1p(-probability))
+
+    def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
+        rate = np.exp(np.clip(index, *self._RANGE))
+        probability = -np.expm1(-rate)
+        hazard = rate * np.exp(-rate) / probability
+        value = np.where(y == 1, np.log(probability), -rate)
+        return value, np.where(y == 1, hazard, -rate), hazard * rate
+
+    def _relative_density(self, index: Array, order: int) -> Array:
+        slope = -taylor.exp(np.clip(index, *self._RANGE), order)
+        slope[0] += 1
+        return _exp_of_integral(slope, order)
+
+
+def _exp_of_integral(slope: Array, order: int) -> Array:
+    out = taylor.integral(np.ones(slope.shape[1:]), slope, order)
+    out[1:] = exp_terms(flat(out[1:]), get_basis(1, order)).reshape(out[1:].shape)
+    return out

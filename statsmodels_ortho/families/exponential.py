@@ -1,0 +1,234 @@
+"""Gaussian, Poisson, negative binomial and gamma outcomes, in closed form.
+
+Their variance is quadratic in the mean, with leading coefficient c. If a(delta) is the change
+of the mean in standard deviations, E[r(delta) r(delta')] = (1 - c a(delta) a(delta'))^(-1/c).
+Nothing is summed over the support, so large counts cost nothing extra.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..core import taylor
+from ..core.arrays import Array
+from ..core.series import Series
+from .base import Distribution, RowTerms, Start
+from .rules import CountSum, Quadrature
+
+
+@cache
+def _mean_change_powers(order: int, log_link: bool) -> Array:
+    """Row n - 1 holds the coefficients of delta^n, or of (exp(delta) - 1)^n."""
+    step = Series.variables(np.zeros(1), order)[0]
+    change: Any = np.expm1(step) if log_link else step
+    return np.array([(change**n).coef[1:] for n in range(1, order + 1)])
+
+
+class _QuadraticVariance(Distribution):
+    def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
+        """Return the information about the index, and the variance's leading coefficient."""
+        raise NotImplementedError
+
+    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
+        """Return the coefficient of (change of mean)^n in the expected shape score, n >= 2."""
+        raise NotImplementedError
+
+    def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+        information, curvature = self._spread(index, shape)
+        powers = _mean_change_powers(order, self.log_link)
+        weights = np.empty((order, len(index)))
+        weights[0] = information
+        for n in range(1, order):
+            weights[n] = weights[n - 1] * information * (curvature * n / (n + 1))
+        cross = np.zeros((order, 1 + len(shape), len(index)))
+        cross[:, 0] = powers[0][:, None] * information
+        for n in range(2, order + 1 if len(shape) else 0):
+            cross[:, 1] += powers[n - 1][:, None] * self._shape_cross(index, shape, n)
+        log_ratio = self.log_ratio(y, index, shape, order)
+        return RowTerms(
+            log_ratio,
+            np.concatenate([log_ratio[:1], self.shape_scores(y, index, shape)]),
+            np.einsum("na,nb->abn", powers, powers) @ weights,
+            cross,
+        )
+
+    def log_ratio(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        return self.log_series(y, index, shape, order)[1:]
+
+    def _shape_information(self, index: Array, shape: Array) -> Any:
+        return self.gram(index, shape, 1)[1, 1]
+
+    def information(self, index: Array, shape: Array) -> Array:
+        out = np.zeros((1 + len(shape), 1 + len(shape), len(index)))
+        out[0, 0] = self._spread(index, shape)[0]
+        if len(shape):
+            out[1, 1] = self._shape_information(index, shape)
+        return out
+
+    def mean_series(self, index: Array, shape: Array, order: int) -> Array:
+        if self.log_link:
+            return taylor.exp(index, order)
+        return Series.variables(index[None], order)[0].coef
+
+
+class Gaussian(_QuadraticVariance):
+    name = "gaussian"
+    support_text = "a number"
+    shape_names = ("sigma2",)
+    positive = (True,)
+    linear = True
+    takes_lag = True
+    rule = Quadrature(-np.inf, np.inf)
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        return -0.5 * ((y - index) ** 2 / shape[0] + np.log(2 * np.pi * shape[0]))
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        residual = y - index
+        out = np.zeros((order + 1, *residual.shape))
+        out[0] = self.logpdf(y, index, *shape)
+        out[1:2] = residual / shape[0]
+        out[2:3] = -0.5 / shape[0]
+        return out
+
+    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
+        return (((y - index) ** 2 / shape[0] - 1) / (2 * shape[0]))[None]
+
+    def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
+        return np.full(len(index), 1 / shape[0]), 0.0
+
+    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
+        return self._shape_information(index, shape) if n == 2 else 0.0
+
+    def _shape_information(self, index: Array, shape: Array) -> Any:
+        return 0.5 / shape[0] ** 2
+
+    def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
+        z, weights = special.roots_hermitenorm(32)
+        y = index + np.sqrt(shape[0]) * z[:, None]
+        return y, np.broadcast_to((weights / weights.sum())[:, None], y.shape)
+
+    def quantiles(self, uniforms: Array, index: Array, shape: Array) -> Array:
+        return index + np.sqrt(shape[0]) * special.ndtri(uniforms)
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        return Start(y.mean(), np.array([within_variance]), np.sqrt(within_variance))
+
+
+class Poisson(_QuadraticVariance):
+    name = "poisson"
+    support_text = "zero or positive"
+    floor = 0.0
+    log_link = True
+    rule = CountSum()
+
+    def outside(self, y: Array) -> Array:
+        return y < 0
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        return y * index - np.exp(index) - special.gammaln(y + 1)
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        # The constant -log(y!) is left out: it is slow, and only `logpdf` needs it.
+        out = -taylor.exp(np.broadcast_to(index, y.shape), order)
+        out[0] += y * index
+        out[1:2] += y
+        return out
+
+    def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
+        return np.exp(index), 0.0
+
+    def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(index)).astype(float)
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        return Start(np.log(y.mean()), np.zeros(0), 1.0)
+
+
+class NegativeBinomial(_QuadraticVariance):
+    name = "negbin"
+    support_text = "a count (0, 1, 2, ...)"
+    shape_names = ("alpha",)
+    positive = (True,)
+    floor = 0.0
+    log_link = True
+    rule = CountSum()
+
+    def outside(self, y: Array) -> Array:
+        return (y < 0) | (y != np.round(y))
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        size, odds = 1 / shape[0], index + np.log(shape[0])
+        ways = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
+        return ways + y * odds - (y + size) * np.logaddexp(0.0, odds)
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        # As for Poisson, the terms free of the index are left out.
+        odds = np.broadcast_to(index + np.log(shape[0]), y.shape)
+        out = -(y + 1 / shape[0]) * taylor.softplus(odds, order)
+        out[0] += y * odds
+        out[1:2] += y
+        return out
+
+    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
+        alpha, mean = shape[0], np.exp(index)
+        gap = np.log1p(alpha * mean) - special.digamma(y + 1 / alpha) + special.digamma(1 / alpha)
+        return (gap / alpha**2 + (y - mean) / (alpha * (1 + alpha * mean)))[None]
+
+    def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
+        return special.expit(index + np.log(shape[0])) / shape[0], shape[0]
+
+    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
+        return (-special.expit(index + np.log(shape[0]))) ** n / (n * shape[0] ** 2)
+
+    def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(rng.gamma(1 / shape[0], shape[0] * np.exp(index))).astype(float)
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        alpha = (within_variance - y.mean()) / max(np.mean(y**2) - within_variance, 1e-12)
+        return Start(np.log(y.mean()), np.array([np.clip(alpha, 0.02, 2.0)]), 1.0)
+
+
+class Gamma(_QuadraticVariance):
+    name = "gamma"
+    support_text = "positive"
+    shape_names = ("shape",)
+    positive = (True,)
+    log_link = True
+    rule = Quadrature(0.0, np.inf)
+
+    def outside(self, y: Array) -> Array:
+        return y <= 0
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        k = shape[0]
+        return k * (np.log(k * y) - index - y * np.exp(-index)) - np.log(y) - special.gammaln(k)
+
+    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
+        relative = y * np.exp(-index)
+        return (np.log(shape[0] * relative) + 1 - relative - special.digamma(shape[0]))[None]
+
+    def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
+        return np.full(len(index), shape[0]), 1 / shape[0]
+
+    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
+        return -((-1.0) ** n) / n
+
+    def _shape_information(self, index: Array, shape: Array) -> Any:
+        return special.polygamma(1, shape[0]) - 1 / shape[0]
+
+    def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
+        unit_mean, weights = super().nodes(np.zeros(1), shape)
+        y = unit_mean * np.exp(index)
+        return y, np.broadcast_to(weights, y.shape)
+
+    def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
+        return np.maximum(rng.gamma(shape[0], np.exp(index) / shape[0]), 1e-300)
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        k = (np.mean(y**2) - within_variance) / within_variance
+        return Start(np.log(y.mean()), np.array([max(k, 0.3)]), 1.0)

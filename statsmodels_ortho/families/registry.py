@@ -1,0 +1,63 @@
+"""From what the user passes as `family` to a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from statsmodels.genmod import families as glm
+
+from .._options import check_choice
+from .base import Distribution
+from .binary import Cloglog, Logit, Probit
+from .custom import CustomDistribution, Family
+from .exponential import Gamma, Gaussian, NegativeBinomial, Poisson
+from .tobit import CensoredNormal, Tobit
+
+_BY_NAME: dict[str, Callable[[], Distribution]] = {
+    "gaussian": Gaussian,
+    "probit": Probit,
+    "logit": Logit,
+    "cloglog": Cloglog,
+    "poisson": Poisson,
+    "negbin": NegativeBinomial,
+    "gamma": Gamma,
+    "tobit": lambda: CensoredNormal(Tobit()),
+}
+_GLM_NAMES = {
+    ("Gaussian", "identity"): "gaussian",
+    ("Binomial", "probit"): "probit",
+    ("Binomial", "logit"): "logit",
+    ("Binomial", "cloglog"): "cloglog",
+    ("Poisson", "log"): "poisson",
+    ("NegativeBinomial", "log"): "negbin",
+    ("Gamma", "log"): "gamma",
+}
+
+
+def plain_family(family: Any) -> Any:
+    """Replace a statsmodels family by its name here; leave anything else as it is."""
+    if not isinstance(family, glm.Family):
+        return family
+    kind, link = type(family).__name__, type(family.link).__name__.lower()
+    if (kind, link) not in _GLM_NAMES:
+        known = ", ".join(f"{a} with the {b} link" for a, b in _GLM_NAMES)
+        raise ValueError(
+            f"family {kind} with the {link} link is not built in. Use one of: {known}; or write "
+            "your own with statsmodels_ortho.Family."
+        )
+    if kind == "NegativeBinomial" and family.alpha != 1.0:
+        raise ValueError(
+            f"alpha is estimated here, so alpha={family.alpha} would be ignored: use "
+            "family='negbin'."
+        )
+    return _GLM_NAMES[kind, link]
+
+
+def resolve_family(family: Any) -> Distribution:
+    """Return the distribution for a name, a statsmodels family, a `Tobit` or a `Family`."""
+    if isinstance(family, Family):
+        return CustomDistribution(family)
+    if isinstance(family, Tobit):
+        return CensoredNormal(family)
+    return _BY_NAME[check_choice("family", plain_family(family), _BY_NAME)]()

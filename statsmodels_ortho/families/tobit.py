@@ -1,0 +1,164 @@
+"""A normal outcome censored on either side, in closed form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..core import taylor
+from ..core.arrays import Array
+from ..core.basis import get_basis
+from ..core.series import Series, exp_terms
+from .base import Distribution, RowTerms, Start
+from .rules import Quadrature, legendre
+
+
+@dataclass(frozen=True)
+class Tobit:
+    """A tobit family with chosen censoring limits. ``family="tobit"`` means ``Tobit()``.
+
+    Parameters
+    ----------
+    left, right : float or None
+        The outcome is recorded as `left` when the latent outcome is below it, and as `right`
+        when above. None means no censoring on that side.
+
+    Examples
+    --------
+    >>> top_coded = Tobit(left=None, right=100.0)
+    """
+
+    left: float | None = 0.0
+    right: float | None = None
+
+    def __post_init__(self) -> None:
+        low, high = _limits(self)
+        if not low < high or np.isinf([low, high]).all():
+            raise ValueError(
+                f"Tobit needs at least one limit, and left < right; got left={self.left}, "
+                f"right={self.right}. Without censoring use family='gaussian'."
+            )
+
+
+def _limits(spec: Tobit) -> tuple[float, float]:
+    return (
+        -np.inf if spec.left is None else float(spec.left),
+        np.inf if spec.right is None else float(spec.right),
+    )
+
+
+def _hermite_tail(cut: Array, order: int) -> Array:
+    """Integrate h_m h_n phi from `cut` upwards, where h_k = He_k / k!, by parts."""
+    scaled, density = taylor.hermite(cut, order), taylor.normal_density(cut)
+    out = np.empty((order + 1, order + 1, len(cut)))
+    out[0, 0] = special.ndtr(-cut)
+    for n in range(1, order + 1):
+        for m in range(n + 1):
+            earlier = out[m - 1, n - 1] if m else 0.0
+            out[m, n] = out[n, m] = (scaled[m] * scaled[n - 1] * density + earlier) / n
+    return out
+
+
+class CensoredNormal(Distribution):
+    shape_names = ("sigma2",)
+    positive = (True,)
+    linear = True
+
+    def __init__(self, spec: Tobit) -> None:
+        super().__init__()
+        self.low, self.high = _limits(spec)
+        self.floor = self.low if np.isfinite(self.low) else None
+        self.ceiling = self.high if np.isfinite(self.high) else None
+        # Each limit with the side on which the censored mass lies.
+        self._atoms = [(x, s) for x, s in ((self.low, -1.0), (self.high, 1.0)) if np.isfinite(x)]
+        self.rule = Quadrature(self.low, self.high, tuple(x for x, _ in self._atoms))
+        self.name = "tobit" if spec == Tobit() else f"tobit [{self.low:g}, {self.high:g}]"
+        self.support_text = (
+            f"between the limits {self.low:g} and {self.high:g} (set them with "
+            "family=Tobit(left=..., right=...))"
+        )
+
+    def outside(self, y: Array) -> Array:
+        return (y < self.low) | (y > self.high)
+
+    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+        return self.log_series(y, index, np.array(shape), 0)[0]
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        y, index = np.broadcast_arrays(y, index)
+        sd = np.sqrt(shape[0])
+        z = (y - index) / sd
+        out = np.zeros((order + 1, *z.shape))
+        out[0] = -0.5 * (z * z + np.log(2 * np.pi * shape[0]))
+        out[1:2] = z / sd
+        out[2:3] = -0.5 / shape[0]
+        for limit, side in self._atoms:
+            censored = y == limit
+            steps = (side / sd) ** np.arange(order + 1)[:, None]
+            out[:, censored] = taylor.log_ndtr(-side * z[censored], order) * steps
+        return out
+
+    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
+        score = self.log_series(y, index, shape, 1)[1]
+        interior = (y > self.low) & (y < self.high)
+        return ((score * (y - index) - interior) / (2 * shape[0]))[None]
+
+    def _second_moments(self, index: Array, shape: Array, order: int) -> Array:
+        sd, top = np.sqrt(shape[0]), max(order, 2)
+        low, high = (np.clip((limit - index) / sd, -40, 40) for limit in (self.low, self.high))
+        # Mirror where the mass lies above the interval, so that tails are not differenced.
+        mirror = low + high < 0
+        inner = _hermite_tail(np.where(mirror, -high, low), top)
+        if len(self._atoms) == 2:
+            inner -= _hermite_tail(np.where(mirror, -low, high), top)
+        # r_k is h_k / sd^k, and the score of sigma2 is h_2 / sd^2.
+        degrees = np.array([*range(1, order + 1), 2])
+        scale = (np.where(mirror, -1.0, 1.0) / sd) ** degrees[:, None]
+        gram = inner[np.ix_(degrees, degrees)] * scale * scale[:, None]
+        for limit, side in self._atoms:
+            z = (limit - index) / sd
+            logs = taylor.log_ndtr(-side * z, order) * (side / sd) ** np.arange(order + 1)[:, None]
+            ratio = exp_terms(logs[1:], get_basis(1, order))
+            features = np.concatenate([ratio, ratio[:1] * z / (2 * sd)])
+            gram += np.exp(logs[0]) * features * features[:, None]
+        return gram
+
+    def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+        return self.terms_from_gram(y, index, shape, self._second_moments(index, shape, order))
+
+    def information(self, index: Array, shape: Array) -> Array:
+        return self._second_moments(index, shape, 1)
+
+    def mean_series(self, index: Array, shape: Array, order: int) -> Array:
+        sd = np.sqrt(shape[0])
+        latent = Series.variables(index[None], order)[0]
+
+        def excess(gap: Any) -> Any:
+            """E[max(gap + sd Z, 0)]"""
+            return gap * special.ndtr(gap / sd) + sd * taylor.normal_density(gap / sd)
+
+        if self.floor is None:
+            return (self.high - excess(self.high - latent)).coef
+        mean = self.low + excess(latent - self.low)
+        return (mean if self.ceiling is None else mean - excess(latent - self.high)).coef
+
+    def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
+        sd = np.sqrt(shape[0])
+        low, high = (np.clip((limit - index) / sd, -10, 10) for limit in (self.low, self.high))
+        z, steps = legendre(low, high, 6)
+        y = [np.clip(index + sd * z, self.low, self.high)]
+        weights = [taylor.normal_density(z) * steps]
+        for limit, side in self._atoms:
+            y.append(np.full((1, len(index)), limit))
+            weights.append(special.ndtr(side * (index - limit) / sd)[None])
+        return np.concatenate(y), np.concatenate(weights)
+
+    def quantiles(self, uniforms: Array, index: Array, shape: Array) -> Array:
+        return np.clip(index + np.sqrt(shape[0]) * special.ndtri(uniforms), self.low, self.high)
+
+    def start(self, y: Array, within_variance: float) -> Start:
+        variance = within_variance / max(np.mean((y > self.low) & (y < self.high)), 0.05)
+        return Start(y.mean(), np.array([variance]), np.sqrt(variance))

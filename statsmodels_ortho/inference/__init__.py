@@ -1,0 +1,1 @@
+"""Covariances, targets, the bootstrap and the diagnostic for q. Private."""

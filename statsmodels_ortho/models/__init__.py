@@ -1,0 +1,1 @@
+"""The model classes, which wire the lower layers together. Private."""

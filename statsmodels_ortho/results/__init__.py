@@ -1,0 +1,1 @@
+"""Results classes, tables, plots and saved state. Private."""
