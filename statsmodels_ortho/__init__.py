@@ -1,1 +1,48 @@
+"""Fixed-effect models without incidental-parameter bias.
+
+The method is the higher-order Neyman orthogonalization of Bonhomme, Jochmans and Weidner
+(2026). The names in ``__all__`` are the public interface; the subpackages other than
+`datasets` are private.
+"""
+
+from . import datasets
+from ._warnings import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    OrthoWarning,
+    PredictionWarning,
+    SeparationWarning,
+    SpecificationWarning,
+)
+from .core.series import NotSmoothError
+from .data.syntax import FormulaError
+from .families.custom import Family
+from .families.tobit import Tobit
+from .models.fe import OrthoFE
+from .models.gmm import OrthoGMM
+from .models.mixin import OrthoMixin
+from .models.nonlinear import OrthoNonlinear
+from .models.teams import OrthoTeams
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "Family",
+    "FormulaError",
+    "InferenceWarning",
+    "NotSmoothError",
+    "OrthoFE",
+    "OrthoGMM",
+    "OrthoMixin",
+    "OrthoNonlinear",
+    "OrthoTeams",
+    "OrthoWarning",
+    "PredictionWarning",
+    "SeparationWarning",
+    "SpecificationWarning",
+    "Tobit",
+    "datasets",
+]

@@ -27,16 +27,21 @@ def as_pandas(data: Any) -> Any:
     return data
 
 
-def as_frame(data: Any) -> tuple[pd.DataFrame, pd.Index]:
-    """Return the data with rows numbered from 0, and the user's index.
-
-    Named levels of the index become columns. The user's object is not changed.
-    """
+def as_table(data: Any) -> pd.DataFrame:
     data = as_pandas(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         data = pd.DataFrame(data)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
+    return data
+
+
+def as_frame(data: Any) -> tuple[pd.DataFrame, pd.Index]:
+    """Return the data with rows numbered from 0, and the user's index.
+
+    Named levels of the index become columns. The user's object is not changed.
+    """
+    data = as_table(data)
     frame = data.copy(deep=False)
     frame.index = pd.RangeIndex(len(frame))
     for name in data.index.names:

@@ -6,6 +6,7 @@ import pickle
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,23 @@ from .columns import numbers
 from .syntax import FormulaError, backticks_to_q
 
 
+_FORCED_ENGINE: ContextVar[str | None] = ContextVar("engine", default=None)
+
+
 def current_engine() -> str:
     """Return the engine that statsmodels is set to use."""
     options = getattr(statsmodels.formula, "options", None)  # new in statsmodels 0.15
-    return "patsy" if options is None else options.formula_engine
+    return _FORCED_ENGINE.get() or ("patsy" if options is None else options.formula_engine)
+
+
+@contextmanager
+def using_engine(engine: str) -> Iterator[None]:
+    """Read formulas as a saved model did, whatever statsmodels is set to now."""
+    token = _FORCED_ENGINE.set(engine)
+    try:
+        yield
+    finally:
+        _FORCED_ENGINE.reset(token)
 
 
 @contextmanager

@@ -52,6 +52,7 @@ class Panel:
     columns: Array  # the sample's columns that are kept
     notes: list[Note]
     gram: Array = field(default_factory=lambda: np.zeros((0, 0)))  # regressors, then dummies
+    n_unchanging: int = 0  # units of several rows whose outcome stays at a bound
     n_informative: int = 0  # the rows that `gram` is a mean over
     later_columns: list[Array] = field(default_factory=list)  # by level of each later term
     slope_centre: Array = field(default_factory=lambda: np.zeros(0))
@@ -300,6 +301,7 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     return Panel(
         sample, order, blocks, rows, columns, notes,
         gram=variation.gram[np.ix_(places, places)] / bounds.informative.sum(),
+        n_unchanging=int((~bounds.informative[blocks.starts[:-1]] & (blocks.sizes > 1)).sum()),
         n_informative=int(bounds.informative.sum()),
         later_columns=[number[low:high] for low, high in zip(first, first[1:])],
         slope_centre=slope_centre,

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._options import check_choice
 from ..core.arrays import Array
-from .columns import aligned, as_frame, as_pandas, column, subset_positions
+from .columns import aligned, as_frame, as_pandas, as_table, column, subset_positions
 from .design import current_engine
 from .syntax import FormulaError, GroupTerm, names_in, parse_groups, split_formula
 
@@ -35,6 +35,7 @@ class Request:
     engine: str = "patsy"
     subset: Array | None = None
     drop_missing: bool = True
+    original: pd.DataFrame | None = None  # the data of a formula, with the user's index
 
     def attach(self, role: str, values: Any) -> str:
         """Return the name of the column that holds `values`, adding it if need be."""
@@ -110,7 +111,8 @@ def caller_names(formula: str, eval_env: Any) -> dict[str, Any]:
 def formula_request(formula: str, data: Any, eval_env: Any) -> tuple[Request, str | None]:
     """Return the request, and the text after the bar."""
     outcome, regressors, after_bar = split_formula(formula)
-    frame, index = as_frame(data)
+    original = as_table(data)
+    frame, index = as_frame(original)
     env = {}
     called = names_in(formula)
     for name, value in caller_names(formula, eval_env).items():
@@ -122,6 +124,7 @@ def formula_request(formula: str, data: Any, eval_env: Any) -> tuple[Request, st
         else:
             env[name] = value
     request = Request(frame, index, outcome, regressors, formula, env=env, engine=current_engine())
+    request.original = original
     return request, after_bar
 
 

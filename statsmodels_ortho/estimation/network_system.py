@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import Array, Blocks
 from ..data.network import Network
 from .regression import Group, GroupBatch, Regression, solo_effects
-from .splits import row_ranks
+from .splits import held_solos, row_ranks
 from .system import Scores, System
 
 _COARSE_BLOCKS = 10_000
@@ -63,7 +63,7 @@ class NetworkSystem(System):
     ) -> None:
         self.regression, self.network, self.layout = regression, network, layout
         self.names, self.coordinates = regression.names, regression.coordinates
-        self.y = network.y
+        self.y, self.random_splits = network.y, layout.groups is None
         self.teams = np.flatnonzero(network.sizes > 1)
         if layout.groups is None:
             self.solos = self._in_canonical_order(network.solo_blocks())
@@ -93,9 +93,7 @@ class NetworkSystem(System):
     def _draw_splits(self, n_splits: int, rng: np.random.Generator) -> None:
         held = np.zeros((1, 0), dtype=np.int64)
         if self.layout.groups is None:
-            uniforms = rng.random((n_splits, len(self.solos)))[:, self.member_ranks]
-            places = self.solos.starts[:-1] + (uniforms * self.solos.sizes).astype(np.int64)
-            held = self.solos.row_numbers[places]
+            held = held_solos(self.solos, self.member_ranks, n_splits, rng)
         self._adopt(held, int(rng.integers(2**31)))
 
     def _adopt(self, held: Array, seed: int) -> None:

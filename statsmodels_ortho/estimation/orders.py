@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,14 +23,16 @@ class Solution:
 
 
 class Ladder:
-    """The roots of one system, found on demand."""
+    """The roots of one system, found on demand. `hints` are roots of a similar system."""
 
-    def __init__(self, system: System, maxiter: int, start: Array | None = None) -> None:
-        self.system, self._maxiter, self._given = system, maxiter, start
+    def __init__(
+        self, system: System, maxiter: int, start: Array | None, hints: Mapping[int, Root]
+    ) -> None:
+        self.system, self._maxiter, self._given, self._hints = system, maxiter, start, hints
         self._roots: dict[int, Root] = {}
         self._start: Array | None = None
-        coarse = system.coarse()
-        self._coarse = None if coarse is None else Ladder(coarse, maxiter, start)
+        coarse = None if hints else system.coarse()
+        self._coarse = None if coarse is None else Ladder(coarse, maxiter, start, {})
 
     def _first_point(self) -> Array:
         if self._start is None:
@@ -65,14 +67,14 @@ class Ladder:
         return None
 
     def _attempts(self, order: int) -> Iterator[Root]:
+        rough = self._hints.get(order)
         if self._coarse is not None:
             rough = self._coarse.root(order)
-            if rough.converged:
-                self.system.learn_from(self._coarse.system)
-                start = rough.point
-                if not self.system.free(start).all():
-                    start = np.where(self.system.free(start), start, self._first_point())
-                yield self._attempt(order, start, rough.jacobian)
+            self.system.learn_from(self._coarse.system)
+        if rough is not None and rough.converged:
+            free = self.system.free(rough.point)
+            start = rough.point if free.all() else np.where(free, rough.point, self._first_point())
+            yield self._attempt(order, start, rough.jacobian)
         near = self._below(order, solve=self.system.climbs and self._given is None)
         if near is not None:
             yield self._attempt(order, near)
@@ -100,20 +102,30 @@ class Solver:
     """Solves the splits pooled, or each alone and then averages."""
 
     def __init__(
-        self, system: System, aggregate: str, maxiter: int, start: Array | None = None
+        self,
+        system: System,
+        aggregate: str,
+        maxiter: int,
+        start: Array | None = None,
+        hints: Mapping[int, Root] | None = None,
     ) -> None:
         self.system, self.aggregate, self.maxiter = system, aggregate, maxiter
         systems = [system]
         if aggregate == "mean":
             systems = [system.single_split(split) for split in range(system.n_splits)]
-        self._ladders = [Ladder(each, maxiter, start) for each in systems]
+        self._ladders = [Ladder(each, maxiter, start, hints or {}) for each in systems]
         self._solutions: dict[int, Solution] = {}
+        self._obstacle: str | None = None
 
     def expect(self, order: int) -> None:
         """Announce the highest order, and refuse it at once if its basis is too large."""
         check_basis_size(self.system.dim, self.system.effective_order(order))
         for system in (self.system, *(ladder.system for ladder in self._ladders)):
             system.top_order = max(system.top_order, order)
+
+    def refuse(self, reason: str) -> None:
+        """Record that no order has an estimate."""
+        self._obstacle = reason
 
     def solve(self, order: int) -> Solution:
         if order not in self._solutions:
@@ -122,6 +134,8 @@ class Solver:
         return self._solutions[order]
 
     def _solve(self, order: int) -> Solution:
+        if self._obstacle is not None:
+            return Solution(Root(np.zeros(len(self.system.coordinates)), False, 0, self._obstacle))
         roots = [ladder.root(order) for ladder in self._ladders]
         if self.aggregate == "pool":
             return Solution(roots[0])

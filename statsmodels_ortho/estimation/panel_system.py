@@ -43,6 +43,8 @@ class PanelSystem(System):
         self.likelihood, self.units, self.plan, self._design = likelihood, units, plan, design
         self.names, self.coordinates = likelihood.names, likelihood.coordinates
         self.dim, self.tolerance, self.n_splits = likelihood.dim, likelihood.tolerance, plan.n_splits
+        self.random_splits = plan.kind == "split" and likelihood.rows.lagged is None
+        self.can_simulate = plan.kind != "callable"
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary

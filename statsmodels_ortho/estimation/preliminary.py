@@ -13,7 +13,7 @@ from .modes import Modes, find_modes
 
 # Counting posterior variances this much larger keeps the prior's variance away from zero
 # when the effects hardly differ, where its equation would otherwise have no root.
-VARIANCE_INFLATION = 1.05
+VARIANCE_INFLATION = 1.02
 MAX_PRIOR_REGRESSORS = 25
 
 

@@ -90,8 +90,7 @@ class GroupBatch:
             means = sum(w * m for w, m in zip(on_mean, self._means(theta, self._point)))
             return means + (on_log_sd * np.log(self._sds(theta))).sum(axis=0)
 
-        coordinates = self._regression.coordinates
-        scales = np.where(coordinates.positive, self._theta, 1.0) * np.abs(coordinates.matrix.diagonal())
+        scales = self._regression.coordinates.scales(self._theta)
         return precise_gradient(weighted, self._theta[wanted], 1e-3 * scales[wanted])
 
     def orthogonalized(self, outputs: list[Any]) -> Array:

@@ -54,3 +54,18 @@ def random_folds(
 def forward_fold(blocks: Blocks, dim: int) -> tuple[Blocks, Blocks]:
     """Hold out the early rows: later outcomes depend on earlier ones, not the reverse."""
     return _halves(blocks, blocks.row_numbers, dim, moments_first=False)
+
+
+def held_solos(solos: Blocks, ranks: Array, n_splits: int, rng: np.random.Generator) -> Array:
+    """Return the solo output that each split holds for each member: (splits, members).
+
+    Each split is a uniform draw, but a member's outputs take turns, which cuts the noise that
+    the splits add.
+    """
+    places = np.empty((len(solos), n_splits), dtype=np.int64)
+    in_order = np.argsort(ranks)
+    for size in np.unique(solos.sizes):
+        members = in_order[solos.sizes[in_order] == size]
+        turns = np.tile(np.arange(size), (len(members), -(-n_splits // size), 1))
+        places[members] = rng.permuted(turns, axis=2).reshape(len(members), -1)[:, :n_splits]
+    return solos.row_numbers[solos.starts[:-1] + places.T]

@@ -34,6 +34,10 @@ class Coordinates:
     def point(self, theta: Array) -> Array:
         return np.linalg.solve(self.matrix, _logs_where(theta, self.positive) - self.origin)
 
+    def scales(self, theta: Array) -> Array:
+        """Return how far each parameter can move alone with an effect of order one."""
+        return np.where(self.positive, theta, 1.0) * np.abs(self.matrix.diagonal())
+
     def jacobian(self, point: Array) -> Array:
         """Return d theta / d coordinates."""
         return np.where(self.positive, self.theta(point), 1.0)[:, None] * self.matrix
@@ -74,6 +78,8 @@ class System(ABC):
     dim: int  # the most effects in a block
     tolerance = 1e-9
     n_splits = 0
+    random_splits = False
+    can_simulate = True
     # The highest order that will be asked for, so that work can be shared.
     top_order = 0
     # Whether to reach an order through the lower ones even when nothing has failed.

@@ -32,7 +32,8 @@ class CES(Regression):
         self.names += [f"{name}(3)" for name in ("beta", "gamma", "sigma2") if 3 in self.sizes]
         solo = np.flatnonzero(network.sizes == 1)
         # A team-level covariate is measured from its value on solo outputs.
-        self.x = network.x - np.where(from_solos, 0.0, network.x[:, solo[0]])[:, None]
+        self.origin = np.where(from_solos, 0.0, network.x[:, solo[0]])
+        self.x = network.x - self.origin[:, None]
         self.within = self.x[from_solos] * 0.0
         solos = network.solo_blocks()
         values = self.x[from_solos][:, solos.rows]

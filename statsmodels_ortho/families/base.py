@@ -77,6 +77,10 @@ class Distribution:
         """The size of the support, if finite."""
         return len(self.rule.points) if isinstance(self.rule, FiniteSum) else None
 
+    @property
+    def is_binary(self) -> bool:
+        return self.rule == FiniteSum((0.0, 1.0))
+
     def draw(self, uniform: Array, index: Any, *shape: Any) -> Any:
         raise NotImplementedError
 

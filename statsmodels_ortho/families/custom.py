@@ -107,7 +107,7 @@ class CustomDistribution(Distribution):
         self.shape_start = tuple(float(value) for value in spec.shape.values())
         self.positive = tuple(name not in spec.signed for name in spec.shape)
         self.support_text = f"within its support ({spec.bounds or spec.support})"
-        self.takes_lag = self.rule == _NAMED_SUPPORTS["binary"]
+        self.takes_lag = self.is_binary
         if self.takes_lag:
             self.floor, self.ceiling = 0.0, 1.0
         elif isinstance(self.rule, CountSum):

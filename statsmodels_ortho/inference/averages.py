@@ -1,0 +1,256 @@
+"""Averages over a panel's units or rows, orthogonalized with the b_q term."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.series import Series
+from ..data.columns import aligned, factorize, listed, numbers, rows_text
+from ..data.panel import Panel
+from ..estimation.block_likelihood import as_argument
+from ..estimation.likelihood import Batch, Moment, stacked
+from ..estimation.panel_system import PanelSystem
+from ..estimation.preliminary import Maximised
+from .sandwich import Influence, Part
+from .targets import Derived, Target
+
+_MAX_SUBGROUPS = 100
+
+
+class Subgroups(NamedTuple):
+    """Subgroups of rows or of units. `labels` is [""] when there is just the whole sample."""
+
+    codes: Array | None
+    labels: list[str]
+
+    def masks(self, items: Any) -> Array:
+        if self.codes is None:
+            return np.ones((1, len(items)))
+        return (self.codes[items] == np.arange(len(self.labels))[:, None]).astype(float)
+
+    def names(self, names: list[str]) -> list[str]:
+        return [name + label for name in names for label in self.labels]
+
+
+def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
+    """Return a column in the panel's order, unless it is made of the model's outcomes."""
+    sample = panel.sample
+    outcomes = sample.encoder.columns_of(sample.request.outcome, sample.request.frame)
+    if name in outcomes + [sample.encoder.display(lag) for lag in sample.lagged_outcome]:
+        raise ValueError(
+            f"The {role} {name!r} is an outcome of the model, so it cannot be treated as given. "
+            "Moments that involve outcomes belong in OrthoGMM, which reads them from z.y."
+        )
+    return sample.values(name, role).iloc[panel.order]
+
+
+def subgroups(panel: Panel, by: Any, per_unit: bool) -> Subgroups:
+    if by is None:
+        return Subgroups(None, [""])
+    sample = panel.sample
+    if isinstance(by, str):
+        values = exogenous(panel, by, "subgroup variable")
+    else:
+        values = aligned(by, sample.request.index, "by").iloc[sample.positions[panel.order]]
+    codes, levels = factorize(values)
+    name = "group" if values.name is None else values.name
+    if (codes < 0).any():
+        rows = rows_text(sample.labels[panel.order[codes < 0]])
+        raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
+    if len(levels) > _MAX_SUBGROUPS:
+        raise ValueError(f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer.")
+    if per_unit:
+        first = codes[panel.blocks.starts[:-1]]
+        mixed = panel.blocks.sum(codes != panel.blocks.spread(first)) > 0
+        if mixed.any():
+            raise ValueError(
+                f"by={name!r} changes within unit(s) {listed(panel.units[mixed])}. An average over "
+                "units needs one subgroup per unit."
+            )
+        codes = first
+    return Subgroups(codes, [f" | {name}={level}" for level in levels])
+
+
+class PanelAverage(Target):
+    """The mean of a moment over rows or over units, within each subgroup.
+
+    `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        moment: Callable[[Batch], Moment],
+        groups: Subgroups,
+        per_unit: bool,
+        needs_finite_effects: bool,
+    ) -> None:
+        self.names, self._moment, self._groups = groups.names(names), moment, groups
+        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+
+    def _weights(self, system: PanelSystem) -> tuple[Array, Array]:
+        """Return each block's weight, and its weighted count in each output."""
+        blocks = system.blocks
+        if self._per_unit:
+            weights, counts = np.ones(len(blocks)), self._groups.masks(blocks.unit)
+        else:
+            # Under splitting, a block's rows stand for all the rows of its unit.
+            weights = np.tile(system.units.sizes, system.n_folds) / blocks.sizes
+            counts = blocks.sum(self._groups.masks(blocks.row_numbers)) * weights
+        return weights, np.tile(counts.T, len(self.names) // len(counts))
+
+    def _sums(self, system: PanelSystem, theta: Array, effects: Array, order: int) -> Array:
+        with np.errstate(all="ignore"):
+            return system.moments(theta, effects, order, self._moment) * self._weights(system)[0][:, None]
+
+    def estimate(self, system: Any, point: Array, order: int) -> Array:
+        sums = self._sums(system, *system.at(point), order).sum(axis=0)
+        with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
+            return sums / self._weights(system)[1].sum(axis=0)
+
+    def check(self, system: PanelSystem, point: Array, order: int, units: pd.Index) -> None:
+        """Refuse an average that is not finite, naming units."""
+        theta, effects = system.at(point)
+        prelim = system.prelim
+        if self._needs_finite and isinstance(prelim, Maximised) and prelim.unbounded.any():
+            raise ValueError(
+                f"Under prelim='mle' the effects of {prelim.unbounded.sum()} unit(s) are infinite "
+                f"({listed(units[prelim.unbounded])}), so this average does not exist. Use "
+                "prelim='shrink'."
+            )
+        broken = ~np.isfinite(self._sums(system, theta, effects, order)).all(axis=1)
+        if broken.any():
+            named = units[np.unique(system.blocks.unit[broken])]
+            raise ValueError(
+                f"The function is not finite for {len(named)} unit(s) ({listed(named)}). It must be "
+                "defined at their data and at any preliminary effect, negative ones included."
+            )
+
+    def direct(self, system: Any, point: Array, order: int) -> Influence:
+        theta, effects = system.at(point)
+        sums, counts = self._sums(system, theta, effects, order), self._weights(system)[1]
+        pull, response = system.through_prior(effects, sums, lambda at: self._sums(system, theta, at, order))
+        total = counts.sum(axis=0)
+        values = (sums - counts * sums.sum(axis=0) / total + pull @ response.T) / total
+        return [Part(values, system.blocks.unit)]
+
+    def correction_variances(self, system: Any, point: Array, order: int) -> Array:
+        weights, counts = self._weights(system)
+        total = counts.sum(axis=0)
+        return system.correction_variances(point, order, self._moment, weights) / np.outer(total, total)
+
+
+def count_arguments(function: Callable[..., Any], most: int) -> int:
+    """Count the positional arguments that a function requires; a ufunc takes one."""
+    if not callable(function):
+        raise TypeError(f"Pass a function of the effect, such as lambda eta: eta**2, not {function!r}.")
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return 1
+    count = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+    if count > most:
+        raise TypeError(f"The function needs {count} arguments, but is given at most {most}.")
+    return max(count, 1)
+
+
+def as_outputs(result: Any, ndim: int, last: bool = False) -> list[Any]:
+    """Return a function's result as a list of outputs, each with at most `ndim` axes."""
+    if isinstance(result, Mapping):
+        return list(result.values())
+    if isinstance(result, list | tuple):
+        return list(result)
+    if np.ndim(result) <= ndim:
+        return [result]
+    return list(np.moveaxis(result, -1, 0) if last else result)
+
+
+def output_names(result: Any, count: int, names: Any) -> list[str]:
+    if names is None:
+        keyed = isinstance(result, Mapping)
+        names = result if keyed else ["average"] if count == 1 else [f"average{k + 1}" for k in range(count)]
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(names) != count:
+        raise ValueError(f"The function has {count} output(s), but names has {len(names)}.")
+    return names
+
+
+class _UnitData:
+    """The units' means of any numeric column."""
+
+    def __init__(self, panel: Panel, units: Array, known: dict[str, Array]) -> None:
+        self._panel, self._units, self._known = panel, units, known
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._known:
+            values = numbers(exogenous(self._panel, name, "variable"), f"variable {name!r}")
+            self._known[name] = self._panel.blocks.mean(values)
+        return self._known[name][self._units]
+
+
+def _unit_average(names: list[str], outputs: Callable[[Batch], list[Any]], groups: Subgroups) -> PanelAverage:
+    def moment(batch: Batch) -> Moment:
+        n = len(batch.blocks)
+        coef = stacked(outputs(batch), batch.basis, (n,)).coef[:, :, None] * groups.masks(batch.blocks.unit)
+        coef = coef.reshape(len(coef), -1, n)
+        return Moment(coef[0], coef[1:])
+
+    return PanelAverage(names, moment, groups, per_unit=True, needs_finite_effects=True)
+
+
+def function_average(
+    panel: Panel, system: PanelSystem, point: Array, function: Callable[..., Any], names: Any, by: Any
+) -> PanelAverage:
+    """Return the average over units of ``function(eta[, params[, data]])``."""
+    count, parameter_names = count_arguments(function, 3), system.names
+    known: dict[str, Array] = {}
+
+    def call(theta: Array, effects: Series, units: Array) -> Any:
+        params = pd.Series(theta[: len(parameter_names)], parameter_names)
+        return function(*[as_argument(effects), params, _UnitData(panel, units, known)][:count])
+
+    # A trial on one unit shows the number of outputs, and which axis they lie on.
+    theta, effects = system.at(point)
+    one = system.likelihood.to_user(theta, Series.variables(effects[:, :1], 1))
+    with np.errstate(all="ignore"):
+        trial = call(theta, one, system.blocks.unit[:1])
+    last = isinstance(trial, Series | np.ndarray) and trial.ndim == 2 and trial.shape[1] > 1
+    return _unit_average(
+        output_names(trial, len(as_outputs(trial, 1, last)), names),
+        lambda batch: as_outputs(call(batch.theta, batch.effects, batch.blocks.unit), 1, last),
+        subgroups(panel, by, per_unit=True),
+    )
+
+
+def effect_moments(panel: Panel, system: PanelSystem, by: Any) -> Derived:
+    """Return the mean, variance and standard deviation of each effect, and their covariances."""
+    likelihood, groups = system.likelihood, subgroups(panel, by, per_unit=True)
+    effects, dim = likelihood.effect_names, likelihood.dim
+    pairs = [(a, a) for a in range(dim)] + list(combinations(range(dim), 2))
+
+    def outputs(batch: Batch) -> list[Any]:
+        # Taking out the regressors' level keeps second moments from cancelling.
+        near = batch.effects - likelihood.effect_map(batch.theta)[1][:, None]
+        return [*batch.effects, *near, *(near[a] * near[b] for a, b in pairs)]
+
+    def combine(raw: Array) -> tuple[Array, Array]:
+        table: Any = Series.variables(raw, 1)
+        table = np.reshape(table, (-1, len(groups.labels)))
+        second = [table[2 * dim + k] - table[dim + a] * table[dim + b] for k, (a, b) in enumerate(pairs)]
+        with np.errstate(invalid="ignore"):
+            rows = [row for a in range(dim) for row in (table[a], second[a], np.sqrt(second[a]))]
+        out: Any = np.concatenate(rows + second[dim:])
+        return out.value, out.coef[1:].T
+
+    suffixes = [""] if dim == 1 else [f"({name})" for name in effects]
+    names = [kind + suffix for suffix in suffixes for kind in ("mean", "variance", "sd")]
+    names += [f"covariance({effects[a]}, {effects[b]})" for a, b in pairs[dim:]]
+    raw = _unit_average([""] * (2 * dim + len(pairs)), outputs, groups)
+    return Derived([raw], groups.names(names), combine)

@@ -1,0 +1,174 @@
+"""The one bootstrap. Each draw has its own random stream, so workers cannot change it."""
+
+from __future__ import annotations
+
+import pickle
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from ..core.arrays import Array
+from ..estimation.orders import Solution, Solver
+from ..estimation.solver import Root
+from ..estimation.system import System
+from .targets import Target
+
+
+class Task(NamedTuple):
+    """A target, orthogonalized to `order`, at the root of order `at`."""
+
+    target: Target
+    order: int
+    at: int
+
+
+def evaluate(task: Task, system: System, solution: Solution) -> Array:
+    """Evaluate at a solution; averaged splits are each evaluated at their own root."""
+    if not solution.root.converged:
+        return np.full(len(task.target.names), np.nan)
+    roots = solution.splits or [(system, solution.root.point)]
+    return np.mean([task.target.estimate(each, point, task.order) for each, point in roots], axis=0)
+
+
+@dataclass(frozen=True)
+class Settings:
+    n_boot: int
+    seed: int
+    method: str
+    robust: bool
+    n_splits: int
+    n_jobs: int | None
+    progress: bool | None
+
+
+@dataclass
+class Job:
+    """Everything that a worker needs."""
+
+    system: System
+    aggregate: str
+    maxiter: int
+    source: Array  # where a parametric bootstrap draws outcomes
+    clusters: Array | None
+    hints: Mapping[int, Root]
+    settings: Settings
+    tasks: list[Task]
+
+    def draw(self, number: int, known: dict[int, Root]) -> tuple[list[Array], dict[int, Root]]:
+        """Return the tasks' values in one draw, and its roots for reuse by later tasks."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(number,)))
+        system = self.system.redraw(self.source, rng, self.settings.n_splits, self.clusters)
+        solver = Solver(system, self.aggregate, self.maxiter, hints=self.hints)
+        solver.expect(max(task.at for task in self.tasks))
+        solutions = {order: Solution(root) for order, root in known.items()}
+        with np.errstate(all="ignore"):
+            for order in sorted({task.at for task in self.tasks} - set(known)):
+                solutions[order] = solver.solve(order)
+            values = [evaluate(task, system, solutions[task.at]) for task in self.tasks]
+        pooled = {q: s.root._replace(jacobian=None) for q, s in solutions.items() if not s.splits}
+        return values, pooled
+
+
+_OPEN_JOB: dict[str, Job] = {}
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _work(token: str, packed: Array, number: int, known: dict[int, Root]) -> Any:
+    job = _OPEN_JOB.get(token)
+    if job is None:
+        job = pickle.loads(packed.tobytes())
+        _OPEN_JOB.clear()
+        _OPEN_JOB[token] = job
+    # One BLAS thread avoids oversubscription, and makes sums add up in the same order.
+    with _thread_pools().limit(limits=1):
+        return job.draw(number, known)
+
+
+def _run(job: Job, known: list[dict[int, Root]]) -> Iterator[Any]:
+    import cloudpickle
+    import joblib
+
+    # As one array, the job is memory-mapped by joblib, or scattered by Dask, just once.
+    token, packed = uuid.uuid4().hex, np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
+    _OPEN_JOB[token] = job
+    try:
+        with _thread_pools().limit(limits=1):
+            yield from joblib.Parallel(n_jobs=job.settings.n_jobs, return_as="generator")(
+                joblib.delayed(_work)(token, packed, number, roots) for number, roots in enumerate(known)
+            )
+    finally:
+        _OPEN_JOB.pop(token, None)
+
+
+@dataclass
+class Draws:
+    """The draws so far. Asking for a new task replays the same samples."""
+
+    job: Job
+    roots: list[dict[int, Root]]
+    values: dict[Task, Array] = field(default_factory=dict)
+
+    @property
+    def settings(self) -> Settings:
+        return self.job.settings
+
+    def compute(self, tasks: list[Task]) -> None:
+        """Fill `values` for the tasks. An interrupt of the first run keeps the finished draws."""
+        from tqdm.auto import tqdm
+
+        tasks = [task for task in dict.fromkeys(tasks) if task not in self.values]
+        if not tasks:
+            return
+        self.job.tasks, finished = tasks, []
+        hidden = None if self.settings.progress is None else not self.settings.progress
+        results = _run(self.job, self.roots)
+        try:
+            with tqdm(total=len(self.roots), desc="Bootstrap", unit="draw", disable=hidden) as bar:
+                for result in results:
+                    finished.append(result)
+                    bar.update()
+        except KeyboardInterrupt:
+            if self.values or len(finished) < 2:
+                raise
+        finally:
+            with warnings.catch_warnings():  # joblib remarks on the draws that it cancels
+                warnings.simplefilter("ignore", UserWarning)
+                results.close()  # type: ignore[attr-defined]
+        self.roots = [roots for _, roots in finished]
+        for place, task in enumerate(tasks):
+            self.values[task] = np.array([values[place] for values, _ in finished])
+
+
+def usable(draws: Array) -> Array:
+    """Keep the draws that succeeded, ignoring outputs that never do."""
+    finite = np.isfinite(draws)
+    return draws[finite[:, finite.any(axis=0)].all(axis=1) & finite.any()]
+
+
+def covariance_of(draws: Array, robust: bool) -> Array:
+    """Return the covariance of the draws that succeeded.
+
+    The robust one has interdecile standard errors and the correlation of normal scores.
+    """
+    draws = usable(draws)
+    size = draws.shape[1]
+    if len(draws) < 2:
+        return np.full((size, size), np.nan)
+    if not robust:
+        return np.cov(draws, rowvar=False).reshape(size, size)
+    low, high = np.quantile(draws, [0.1, 0.9], axis=0)
+    scores = special.ndtri(stats.rankdata(draws, axis=0) / (len(draws) + 1))
+    scaled = scores / (np.linalg.norm(scores, axis=0) + 1e-300) * (high - low) / (2 * special.ndtri(0.9))
+    return scaled.T @ scaled

@@ -1,0 +1,123 @@
+"""The covariance of Theorem 2, from each block's influence on an estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.differences import forward_jacobian
+from ..estimation.system import System
+
+
+class Part(NamedTuple):
+    """Blocks' contributions (blocks, outputs), and the units or members that each depends on."""
+
+    values: Array
+    keys: Array
+
+
+Influence = list[Part]
+
+
+def mapped(influence: Influence, matrix: Array) -> Influence:
+    """Return the influence on ``matrix @ estimate``."""
+    return [Part(values @ matrix.T, keys) for values, keys in influence]
+
+
+def _sums(values: Array, codes: Array, size: int) -> Array:
+    return np.array([np.bincount(codes, line, size) for line in values.T]).reshape(-1, size)
+
+
+class Dependence(Protocol):
+    def covariance(self, influence: Influence) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Independent clusters of units. `codes` gives each unit's cluster."""
+
+    codes: Array
+    name: str
+    correction: bool = True
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def covariance(self, influence: Influence) -> Array:
+        n = self.count
+        sums = np.sum([_sums(values, self.codes[keys], n) for values, keys in influence], axis=0)
+        return sums @ sums.T * (np.nan if n < 2 else n / (n - 1) if self.correction else 1.0)
+
+
+class SharedMembers:
+    """Blocks are dependent if and only if they share a member."""
+
+    def covariance(self, influence: Influence) -> Array:
+        """Sum over such pairs of blocks, by inclusion and exclusion over the shared sets."""
+        parts = [Part(values, np.sort(keys, axis=1)) for values, keys in influence]
+        total = np.zeros((parts[0].values.shape[1],) * 2)
+        for size in range(1, max(keys.shape[1] for _, keys in parts) + 1):
+            sets, contributions = [], []
+            for values, keys in parts:
+                for columns in combinations(range(keys.shape[1]), size):
+                    complete = keys[:, columns[0]] >= 0
+                    sets.append(keys[:, columns][complete])
+                    contributions.append(values[complete])
+            members = np.concatenate(sets)
+            if len(members):
+                codes = members[:, 0]
+                for column in members.T[1:]:
+                    codes = pd.factorize(codes * (members.max() + 1) + column)[0]
+                sums = _sums(np.concatenate(contributions), codes, codes.max() + 1)
+                total += (-1) ** (size + 1) * sums @ sums.T
+        return _nearest_covariance(total)
+
+
+def _nearest_covariance(matrix: Array) -> Array:
+    """Raise negative eigenvalues, which small networks can produce, to their size."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    scale = np.sqrt(np.abs(matrix.diagonal())) + 1e-300
+    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+    if values.min(initial=0.0) > -1e-10:
+        return matrix
+    return (vectors * np.abs(values)) @ vectors.T * scale * scale[:, None]
+
+
+class Linearization:
+    """A system at its root: how each block moves the estimate of theta."""
+
+    def __init__(self, system: System, point: Array, order: int) -> None:
+        self.system, self.point, self.order = system, point, order
+        self.scores = system.scores(point, order)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The total derivative of the equations, with the preliminary effects re-solved."""
+
+        def equations(point: Array) -> Array:
+            return self.system.equations(point, self.order)
+
+        return forward_jacobian(equations, self.point, equations(self.point))
+
+    def influence(self, gradient: Array) -> Part:
+        """Return the influence on a function of the point that has this gradient."""
+        weights = -np.linalg.solve(self.jacobian.T, gradient.T).T
+        return Part(self.scores.combine(weights), self.scores.keys)
+
+    @cached_property
+    def _model_covariance(self) -> Array:
+        chain = self.system.coordinates.jacobian(self.point)
+        return np.linalg.inv(chain.T @ self.system.information(self.point, self.order) @ chain)
+
+    def model_covariance(self, gradient: Array) -> Array:
+        """Return what theta adds to a function's covariance if the likelihood is right."""
+        gradient = gradient[:, : len(self.system.coordinates)]
+        return gradient @ self._model_covariance @ gradient.T

@@ -1,0 +1,115 @@
+"""Anything that is estimated from a solved system: its parameters, or an average."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._warnings import InferenceWarning, Note
+from ..core.arrays import Array
+from ..core.differences import forward_jacobian
+from ..estimation.system import System
+from .sandwich import Influence, Part, mapped
+
+
+class Expansion(NamedTuple):
+    """An estimate to first order: the blocks' direct influence, and its gradient in the point."""
+
+    direct: Influence
+    gradient: Array
+
+
+class Target(ABC):
+    names: list[str]
+
+    @abstractmethod
+    def estimate(self, system: System, point: Array, order: int) -> Array:
+        """Return the target, orthogonalized to `order`, at a root of the system."""
+
+    @abstractmethod
+    def direct(self, system: System, point: Array, order: int) -> Influence:
+        """Return each block's influence with theta held fixed."""
+
+    def expand(self, system: System, point: Array, order: int) -> Expansion:
+        def estimate(at: Array) -> Array:
+            return self.estimate(system, at, order)
+
+        direct = self.direct(system, point, order)
+        return Expansion(direct, forward_jacobian(estimate, point, estimate(point)))
+
+    def correction_variances(self, system: System, point: Array, order: int) -> Array | None:
+        """Return the model's covariance of the correction of each order, where it is known."""
+        return None
+
+    def notes(self, system: System, point: Array, order: int) -> list[Note]:
+        """Say whether the corrections grow with the order, so that q cannot be trusted."""
+        variances = self.correction_variances(system, point, order) if order > 2 else None
+        if variances is None:
+            return []
+        sizes = np.einsum("qaa->qa", variances)
+        growing = sizes[-1] > np.maximum(sizes[:-1].min(axis=0), sizes[:2].max(axis=0)) + 1e-300
+        if not growing.any():
+            return []
+        names = ", ".join(name for name, flag in zip(self.names, growing) if flag)
+        text = (
+            f"The corrections to {names} grow with q: that of order {order} varies more than "
+            "those of orders 1 and 2. Each order removes bias but adds more noise, as for "
+            "log(eta) near 0. Compare orders with fit_orders, and prefer a lower q."
+        )
+        return [Note(text, InferenceWarning)]
+
+
+class Parameters(Target):
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    def estimate(self, system: System, point: Array, order: int) -> Array:
+        return system.params(point)
+
+    def direct(self, system: System, point: Array, order: int) -> Influence:
+        return []
+
+    def expand(self, system: System, point: Array, order: int) -> Expansion:
+        gradient = np.zeros((len(self.names), len(point)))
+        gradient[:, : len(system.coordinates)] = system.coordinates.jacobian(point)[: len(self.names)]
+        return Expansion([], gradient)
+
+
+class Equations(Parameters):
+    """The parameters' estimating equations, which the diagnostic compares across orders."""
+
+    def estimate(self, system: System, point: Array, order: int) -> Array:
+        return system.equations(point, order)[: len(self.names)]
+
+    def direct(self, system: System, point: Array, order: int) -> Influence:
+        scores = system.scores(point, order)
+        return [Part(scores.combine(np.eye(len(self.names), len(point))), scores.keys)]
+
+    expand = Target.expand
+
+
+class Derived(Target):
+    """A smooth function of other targets, with its Jacobian."""
+
+    def __init__(
+        self, sources: list[Target], names: list[str], function: Callable[[Array], tuple[Array, Array]]
+    ) -> None:
+        self.sources, self.names, self._function = sources, names, function
+
+    def _inputs(self, system: System, point: Array, order: int) -> Array:
+        return np.concatenate([each.estimate(system, point, order) for each in self.sources])
+
+    def estimate(self, system: System, point: Array, order: int) -> Array:
+        return self._function(self._inputs(system, point, order))[0]
+
+    def direct(self, system: System, point: Array, order: int) -> Influence:
+        jacobian = self._function(self._inputs(system, point, order))[1]
+        blocks = np.split(jacobian, np.cumsum([len(each.names) for each in self.sources])[:-1], axis=1)
+        return [
+            part
+            for each, block in zip(self.sources, blocks)
+            for part in mapped(each.direct(system, point, order), block)
+        ]

@@ -1,0 +1,228 @@
+"""What all models share: the fitting options, `fit_orders`, and being pickled as a recipe."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .._options import check_choice, check_integer, check_keywords, to_seed
+from .._warnings import OrthoWarning
+from ..core.arrays import Array
+from ..data.columns import listed
+from ..data.design import current_engine, using_engine
+from ..estimation.orders import Solver
+from ..estimation.system import System
+from ..inference.run import Run
+from ..inference.sandwich import Dependence
+from ..results.estimates import NotAvailableError
+from ..results.path import PARAMETERS, OrderPath
+from ..results.storage import Deferred, freeze, rebuild_model
+
+Model = TypeVar("Model", bound="Recorded")
+
+_BOOTSTRAP_OPTIONS = ("n_boot", "method", "se", "n_splits", "rng", "n_jobs", "progress")
+_NAMED_TARGETS: dict[str, Callable[[Any], Any]] = {
+    "margeff": lambda res: res.get_margeff(),
+    "effect_moments": lambda res: res.effect_moments(),
+    "observed": lambda res: res.average_output("observed"),
+    "random": lambda res: res.average_output("random"),
+    "difference": lambda res: res.average_output("difference"),
+}
+
+
+class Recorded:
+    """A model that remembers how it was made, and is pickled as just that."""
+
+    _call: dict[str, Any]
+    _own_attributes: frozenset[str] = frozenset()
+
+    def __new__(cls: type[Model], *args: Any, **kwargs: Any) -> Model:
+        self = super().__new__(cls)
+        self._record(None, args, kwargs)
+        return self
+
+    def _record(self, constructor: str | None, args: Iterable[Any], kwargs: Mapping[str, Any]) -> None:
+        def held(value: Any) -> Any:
+            return value.copy(deep=False) if isinstance(value, pd.DataFrame | pd.Series) else value
+
+        self._call = {
+            "constructor": constructor,
+            "engine": current_engine(),
+            "args": [held(value) for value in args],
+            "kwargs": {name: held(value) for name, value in kwargs.items()},
+        }
+
+    def _users_attributes(self) -> dict[str, Any]:
+        """Return what a subclass or its user has set on the model."""
+        return {k: v for k, v in vars(self).items() if k not in self._own_attributes}
+
+    def _recipe(self) -> dict[str, Any]:
+        return {"class": type(self), **self._call, "attributes": self._users_attributes()}
+
+    @classmethod
+    def _from_recipe(cls, recipe: dict[str, Any]) -> Any:
+        make = cls if recipe["constructor"] is None else getattr(cls, recipe["constructor"])
+        with using_engine(recipe["engine"]), warnings.catch_warnings():
+            warnings.simplefilter("ignore", OrthoWarning)  # they were issued the first time
+            model = make(*recipe["args"], **recipe["kwargs"])
+        vars(model).update(recipe["attributes"])
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuild_model, (freeze(self._recipe()),)
+
+
+class Fitting(Recorded):
+    """Subclasses say how options become a `Run`, and a run's order becomes results."""
+
+    _DEFAULT_OPTIONS: dict[str, Any]
+    _TARGET_NAMES: tuple[str, ...] = ()
+    _COV_TYPES: tuple[str, ...] = ("cluster", "nonrobust", "bootstrap")
+    _CLUSTER_OPTIONS: tuple[str, ...] = ()
+
+    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+        """Return the model to report, which has fewer rows if clusters are missing, and its run."""
+        raise NotImplementedError
+
+    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> Any:
+        raise NotImplementedError
+
+    def _options(self, where: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any] | None]:
+        """Return the options of the analytic fit, and those of the bootstrap if one is wanted."""
+        check_keywords(where, given, self._DEFAULT_OPTIONS)
+        options = {**self._DEFAULT_OPTIONS, **given}
+        check_integer("maxiter", options["maxiter"], 1)
+        cov_type = check_choice("cov_type", options["cov_type"], self._COV_TYPES)
+        cov_kwds = dict(options["cov_kwds"] or {})
+        valid = {
+            "cluster": self._CLUSTER_OPTIONS,
+            "nonrobust": (),
+            "bootstrap": _BOOTSTRAP_OPTIONS + self._CLUSTER_OPTIONS[:1],
+        }
+        check_keywords(f"cov_kwds for cov_type={cov_type!r}", cov_kwds, valid[cov_type])
+        bootstrap = None
+        if cov_type == "bootstrap":
+            if cov_kwds.get("method") == "parametric" and "groups" in cov_kwds:
+                raise ValueError("A parametric bootstrap has no use for cov_kwds['groups']: remove one.")
+            bootstrap = {name: cov_kwds.pop(name) for name in _BOOTSTRAP_OPTIONS if name in cov_kwds}
+            options["cov_type"] = "cluster"
+        options["cov_kwds"] = cov_kwds
+        options["rng"] = None if options["rng"] is None else to_seed(options["rng"])
+        return options, bootstrap
+
+    def _deferred(self, method: str, arguments: dict[str, Any]) -> dict[str, Deferred]:
+        arguments = {**arguments, "disp": False}
+        return {"model": Deferred(self), "steps": Deferred([(method, arguments)])}
+
+    def _fit(self, q: int, given: Mapping[str, Any]) -> Any:
+        q = check_integer("q", q, 0)
+        options, bootstrap = self._options("fit()", given)
+        model, run = self._start(options)
+        if bootstrap is not None:
+            run.bootstrap_settings(**bootstrap)  # refuse bad options before the work
+        res = model._results(run, q, options, first_time=bootstrap is None)
+        _report(options, run, [q])
+        return res.bootstrap(**bootstrap) if bootstrap is not None and res.converged else res
+
+    def _targets(self, targets: Any) -> dict[str, Callable[[Any], Any]]:
+        listed_alone = [targets] if isinstance(targets, str) or callable(targets) else targets or []
+        if not isinstance(targets, Mapping):
+            targets = {t if isinstance(t, str) else f"target{k + 1}": t for k, t in enumerate(listed_alone)}
+        if PARAMETERS in targets:
+            raise ValueError(f"A target cannot be named {PARAMETERS!r}: choose another name.")
+        return {
+            str(name): t if callable(t) else _NAMED_TARGETS[check_choice("A target that is no function", t, self._TARGET_NAMES)]
+            for name, t in targets.items()
+        }
+
+    def _fit_orders(self, orders: Iterable[int], targets: Any, mle: bool, given: Mapping[str, Any]) -> OrderPath:
+        if not isinstance(orders, Iterable):
+            raise TypeError(f"orders must list the orders, as range(7) does, not be {orders!r}.")
+        orders = sorted({check_integer("Each order", q, 0) for q in orders})
+        if not orders:
+            raise ValueError("orders is empty: pass, for example, range(5).")
+        computations = self._targets(targets)
+        options, bootstrap = self._options("fit_orders()", given)
+        model, run = self._start(options)
+        run.solver.expect(orders[-1])
+        if bootstrap is not None:
+            run.bootstrap_settings(**bootstrap)
+        fits: dict[Any, Any] = {}
+        if mle:
+            plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
+            fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)
+        for q in orders:
+            fits[q] = model._results(run, q, options, first_time=q == orders[-1] and bootstrap is None)
+        _report(options, run, orders)
+        extras = {name: value for name, value in (("targets", targets), ("mle", mle)) if value}
+        arguments = {"orders": orders, **extras, **options}
+        path = OrderPath._build(fits, computations, model._deferred("fit_orders", arguments))
+        return path if bootstrap is None else path.bootstrap(**bootstrap)
+
+    def initialize(self) -> None:
+        """Do nothing: statsmodels' degrees of freedom would not count the effects."""
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available on the model: predictions need the effects, which the results hold."""
+        raise NotAvailableError("Predictions need the effects: call predict on the results of fit().")
+
+
+def _report(options: Mapping[str, Any], run: Run, orders: list[int]) -> None:
+    for q in orders if options["disp"] else []:
+        root = run.solver.solve(q).root
+        print(f"q={q}: {root.message} after {root.iterations} iteration(s).")
+
+
+def split_options(options: dict[str, Any], random: bool, default: int, reason: str) -> int:
+    """Return the number of random splits, and fix a seed for them in `options`."""
+    if not random:
+        for name in ("n_splits", "aggregate"):
+            if options[name] is not None:
+                raise ValueError(f"{name} would be ignored: {reason}. Leave it out.")
+        return 0
+    options["rng"] = to_seed(options["rng"])
+    return default if options["n_splits"] is None else check_integer("n_splits", options["n_splits"], 1)
+
+
+def parameter_vector(values: Any, names: list[str], role: str) -> Array:
+    """Return one finite number per parameter; a Series or a dict is matched by name."""
+    if isinstance(values, Mapping | pd.Series) and any(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
+        if set(values.keys()) != set(names):
+            raise ValueError(f"{role} must name exactly these parameters: {listed(names, 30)}.")
+        values = [values[name] for name in names]
+    values = np.atleast_1d(np.asarray(values, dtype=float))
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ValueError(f"{role} must hold {len(names)} finite number(s), for {listed(names, 30)}.")
+    return values
+
+
+def make_run(system: System, dependence: Dependence, options: Mapping[str, Any]) -> Run:
+    aggregate = check_choice("aggregate", options["aggregate"] or "pool", ("pool", "mean"))
+    start = options["start_params"]
+    start = None if start is None else parameter_vector(start, system.names, "start_params")
+    solver = Solver(system, aggregate, options["maxiter"], start)
+    return Run(solver, dependence, options["cov_type"] == "nonrobust", options["rng"])
+
+
+def split_header(run: Run) -> list[tuple[str, str]]:
+    """Return the summary's lines on the random splits."""
+    if not run.system.random_splits:
+        return []
+    how = "pooled" if run.solver.aggregate == "pool" else "averaged"
+    return [("Splits", f"{run.system.n_splits}, {how}"), ("Seed (rng)", str(run.seed))]
+
+
+COMMON_OPTIONS: dict[str, Any] = {
+    "n_splits": None,
+    "aggregate": None,
+    "rng": None,
+    "cov_type": "cluster",
+    "cov_kwds": None,
+    "start_params": None,
+    "maxiter": 100,
+    "disp": False,
+}

@@ -1,0 +1,101 @@
+"""`OrthoFE`: panel models in which the effects enter a linear index."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from statsmodels.base.model import GenericLikelihoodModel
+
+from .._options import check_keywords
+from .._warnings import Note
+from ..data.panel import Panel, index_panel
+from ..data.sample import Sample
+from ..estimation.index_likelihood import IndexLikelihood
+from ..families.registry import plain_family, resolve_family
+from .mixin import OrthoMixin
+
+
+class OrthoFE(OrthoMixin, GenericLikelihoodModel):
+    r"""A fixed-effect panel model, estimated without incidental-parameter bias.
+
+    Given its unit's effects, each outcome follows `family` with the index
+
+    .. math:: x_{it}'\beta + \eta_i + z_{it}'\eta_i^{z} + \text{offset}_{it}.
+
+    Parameters
+    ----------
+    endog : array_like
+    exog : array_like or None
+        Without a constant.
+    groups : array_like
+        Each row's unit. Further columns are later group terms, such as the year.
+    family : str, statsmodels family, Tobit or Family
+        "gaussian", "probit", "logit", "cloglog", "poisson", "negbin" (NB2), "gamma" or "tobit".
+        Counts and gamma use the log link.
+    slopes : array_like, optional
+        The variables z on which each unit has its own slope.
+    time : array_like, optional
+        Orders a unit's rows. Formulas need it for ``lag()``.
+    offset, exposure : array_like, optional
+        Added to the index, the exposure in logs.
+    missing : {"drop", "raise"}
+
+    See Also
+    --------
+    OrthoMixin : The methods, and models with any likelihood.
+
+    Examples
+    --------
+    >>> from statsmodels_ortho import OrthoFE, datasets
+    >>> data = datasets.load_wage_panel()
+    >>> model = OrthoFE.from_formula("union ~ married + exper | nr", data, family="probit")
+    >>> res = model.fit()
+    """
+
+    _KEYWORDS = ("groups", "family", "slopes", "time", "offset", "exposure", "missing")
+    _ROLES = ("time", "offset", "exposure")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        groups: Any = None,
+        *,
+        family: Any = "gaussian",
+        slopes: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        check_keywords(type(self).__name__, unknown, self._KEYWORDS)
+        self.family = plain_family(family)
+        self._distribution = resolve_family(self.family)
+        self._binary = self._distribution.is_binary
+        if not isinstance(groups, Sample):
+            roles = {"time": time, "offset": offset, "exposure": exposure}
+            groups = self._read(endog, exog, groups, slopes, missing, **roles)
+        super().__init__(endog, exog, groups, extra_params_names=self._distribution.shape_names)
+        self._own_attributes = frozenset({*vars(self), "formula"})
+
+    @classmethod
+    def _wants_binary(cls, keywords: dict[str, Any]) -> bool:
+        return resolve_family(keywords.get("family", "gaussian")).is_binary
+
+    def _recipe(self) -> dict[str, Any]:
+        recipe = super()._recipe()
+        return {**recipe, "kwargs": {**recipe["kwargs"], "family": self.family}}
+
+    def _arrange(self, sample: Sample) -> Panel:
+        return index_panel(sample, self._distribution)
+
+    def _adopt(self, sample: Sample) -> None:
+        super()._adopt(sample)
+        self._built = IndexLikelihood(self._panel, self._distribution)
+
+    def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
+        panel, family = self._panel, self._distribution
+        count = panel.n_unchanging
+        notes = [Note(f"In {count} unit(s) the outcome never changes; they are kept.")] * (count > 0)
+        return family.name, notes, {"family": self.family}

@@ -1,0 +1,249 @@
+"""`OrthoGMM`: any target that a moment of the data and the effects defines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.sandbox.regression.gmm import GMM
+
+from .._options import check_choice, check_integer, check_keywords
+from .._warnings import ConvergenceWarning, Note
+from ..core.arrays import Array
+from ..data.request import caller_names
+from ..inference.gmm import MomentEstimator, UserMoments, efficient_weights
+from ..inference.run import Run
+from ..results.estimates import NotAvailableError, Source
+from ..results.gmm import MomentResults
+from ..results.panel import PanelResults
+from ..results.path import OrderPath
+from .base import Fitting, parameter_vector
+from .fe import OrthoFE
+from .mixin import OrthoMixin
+
+_OWN_OPTIONS = {"weights": "two-step", "joint": False}
+
+
+class OrthoGMM(Fitting, GMM):
+    r"""GMM on moments that are orthogonalized to a panel's effects.
+
+    The target :math:`\mu` solves :math:`E\,u(Z; \theta, \eta, \mu) = 0`. The likelihood of
+    `model` makes each moment orthogonal to order q, and gives :math:`\theta`.
+
+    Parameters
+    ----------
+    model : OrthoFE, or another model with OrthoMixin
+    moment : callable
+        ``moment(z, theta, eta, mu)`` returns a list of moments, in plain NumPy. ``z.y`` is the
+        outcome, ``z.index`` the linear index with the effects, and ``z["x"]`` any other column.
+        `theta` is a Series and `mu` an array. ``z.y`` can have extra leading axes.
+    start_params : dict or array_like
+        Starting values of mu; a dict also names them.
+    level : {"row", "unit"}
+        "row" moments are elementwise and averaged over rows. "unit" moments see a unit's rows
+        on the last axis, reduce it to length one, and are averaged over units.
+
+    Examples
+    --------
+    >>> from statsmodels_ortho import OrthoGMM, datasets
+    >>> def moment(z, theta, eta, mu):
+    ...     return [eta - mu[0], (eta - mu[0]) ** 2 - mu[1] ** 2]
+    >>> model = OrthoGMM.from_formula(
+    ...     "lwage ~ union + exper | nr", datasets.load_wage_panel(),
+    ...     moment=moment, start_params={"mean": 1.0, "sd": 0.5})
+    >>> res = model.fit()
+    """
+
+    _DEFAULT_OPTIONS = {**OrthoMixin._DEFAULT_OPTIONS, **_OWN_OPTIONS}
+    _CLUSTER_OPTIONS = OrthoMixin._CLUSTER_OPTIONS
+    _COV_TYPES = ("cluster", "bootstrap")
+
+    def __init__(
+        self, model: OrthoMixin, moment: Callable[..., Any], start_params: Any, *, level: str = "row", **unknown: Any
+    ) -> None:
+        check_keywords("OrthoGMM", unknown, ("model", "moment", "start_params", "level"))
+        if not isinstance(model, OrthoMixin):
+            raise TypeError("model must be an OrthoFE, or have OrthoMixin. From results, pass res.model.")
+        if not callable(moment):
+            raise TypeError("moment must be a function moment(z, theta, eta, mu).")
+        self.model, self.moment, self.level = model, moment, check_choice("level", level, ("row", "unit"))
+        named = isinstance(start_params, Mapping | pd.Series)
+        names = list(start_params.keys()) if named else [f"mu{k + 1}" for k in range(np.size(start_params))]
+        self._names, self._first = [str(name) for name in names], parameter_vector(start_params, names, "start_params")
+        sample = model._panel.sample
+        GMM.__init__(self, sample.y, None, None, k_params=len(names))
+        self.data.ynames, self.data.xnames = sample.outcome_name, self._names
+        self._own_attributes = frozenset({*vars(self), "formula", "_own_attributes"})
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        moment: Callable[..., Any],
+        start_params: Any,
+        level: str = "row",
+        **keywords: Any,
+    ) -> OrthoGMM:
+        """Create the model on ``OrthoFE.from_formula(formula, data, subset, **keywords)``.
+
+        `moment`, `start_params` and `level` are as in the constructor.
+        """
+        keywords["eval_env"] = caller_names(str(formula), keywords.get("eval_env", 0))
+        out = cls(OrthoFE.from_formula(formula, data, subset, **keywords), moment, start_params, level=level)
+        out.formula = formula
+        return out
+
+    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+        start, options["start_params"] = options["start_params"], None
+        model, run = self.model._start(options)
+        options["start_params"] = start
+        return (self if model is self.model else type(self)(model, self.moment, dict(zip(self._names, self._first)), level=self.level)), run
+
+    def _weight_matrix(self, weights: Any, count: int) -> Array:
+        if isinstance(weights, str):
+            check_choice("weights, unless it is a matrix,", weights, ("two-step", "identity"))
+            return np.eye(count)
+        matrix = np.asarray(weights, dtype=float)
+        if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise ValueError(f"weights must be a symmetric positive definite {count} x {count} matrix.")
+        return matrix
+
+    def _estimator(self, run: Run, q: int, options: dict[str, Any]) -> MomentEstimator:
+        system: Any = run.system
+        point, panel = run.point(q), self.model._panel
+        start = self._first if options["start_params"] is None else parameter_vector(options["start_params"], self._names, "start_params")
+        moments = UserMoments(panel, self.moment, self.level, system.names)
+        if not run.converged(q):
+            return MomentEstimator(moments, len(start), self._names, start, np.eye(len(start)), options["joint"])
+        count = moments.count(system, point, start)
+        if count < len(start):
+            raise ValueError(f"{count} moment(s) cannot identify {len(start)} parameters: add moments.")
+        moments.average(start, count).check(system, point, q, panel.units)
+        estimator = MomentEstimator(moments, count, self._names, start, self._weight_matrix(options["weights"], count))
+        estimator.rescale(system, point)
+        if not np.isfinite(estimator.estimate(system, point, q)).all():
+            return estimator
+        fit, two_step = run.linearization(q), isinstance(options["weights"], str) and options["weights"] == "two-step"
+        weights = estimator.weights
+        if options["joint"]:
+            covariance, k = estimator.joint_covariance(fit, run.dependence), len(point)
+            # Given weights apply to the user's moments; those of theta's equations are efficient.
+            weights = efficient_weights(covariance) if two_step and count > len(start) else linalg.block_diag(
+                efficient_weights(covariance[:k, :k]), weights * len(system.units)
+            )
+        elif two_step and count > len(start):
+            weights = efficient_weights(estimator.moment_covariance(fit, run.dependence))
+        return estimator.next_step(fit, weights, options["joint"])
+
+    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> MomentResults:
+        plain = {name: value for name, value in options.items() if name not in _OWN_OPTIONS}
+        first_step = self.model._results(run, q, {**plain, "start_params": None}, first_time)
+        return self._second_step(first_step, options, {"q": q, **options})
+
+    def _second_step(self, first_step: PanelResults, options: dict[str, Any], arguments: dict[str, Any]) -> MomentResults:
+        run, q = first_step._source.run, first_step.q
+        if run.solver.aggregate == "mean":
+            raise ValueError("OrthoGMM pools the splits: leave aggregate out.")
+        estimator = self._estimator(run, q, options)
+        source = Source(run, estimator, q)
+        df, statistic = estimator.count - len(self._names), np.nan
+        notes = [Note(f"Moments are averaged over {self.level}s, with units treated as sampled and theta as estimated.")]
+        if not np.isfinite(run.value(source.task)).all():
+            text = f"The moments have no solution for mu at q={q}, so the fit has not converged. Check that they identify mu, or try other start_params."
+            notes.append(Note(text, ConvergenceWarning if first_step.converged else None))
+        elif df:
+            try:
+                statistic = estimator.j_statistic(run.linearization(q), run.dependence)
+            except ValueError:  # only possible under fixed weights; jtest() explains
+                statistic = None  # type: ignore[assignment]
+        weights = options["weights"] if isinstance(options["weights"], str) else "given"
+        header = [pair for pair in self.model._header(run) if pair[0] != "Model"]
+        state = {
+            **{key: first_step._state[key] for key in ("outcome", "nobs", "n_groups", "df_resid", "notes")},
+            "title": "Orthogonalized GMM Results",
+            "label": "coef",
+            "header": [
+                ("Model", "OrthoGMM"), *header, ("No. Moments", str(estimator.count)), ("Weights", weights),
+                ("Theta", "joint" if options["joint"] else "first step"),
+            ],
+            "first_step": first_step,
+            "weights": estimator.weights[-estimator.count :, -estimator.count :],
+            "j_statistic": statistic,
+            "j_df": df,
+        }  # fmt: skip
+        return MomentResults._build(source, state, self._deferred("fit", arguments), notes, first_time=False)
+
+    def fit(self, q: int | None = None, *, first_step: PanelResults | None = None, **options: Any) -> MomentResults:
+        """Orthogonalize the moments to order q, and solve them.
+
+        Parameters
+        ----------
+        q : int, optional
+            3 by default, or the order of `first_step`.
+        first_step : PanelResults, optional
+            A fit of the same likelihood and data, which supplies theta, the preliminary effects,
+            the splits and the kind of covariance. By default that fit is made here.
+        **options
+            weights : {"two-step", "identity"} or array_like
+                The weight matrix on the moments' means.
+            joint : bool
+                Estimate theta too from all the moments, stacked with its own equations. This
+                changes the estimates only if mu is over-identified.
+            start_params : array_like
+                Other starting values of mu.
+
+            Without `first_step`, also the options of `OrthoMixin.fit`, such as `prelim`.
+
+        Returns
+        -------
+        MomentResults
+            With the covariance of the paper's Theorem 2.
+        """
+        if first_step is None:
+            return self._fit(3 if q is None else q, options)
+        check_keywords("fit(first_step=...)", options, (*_OWN_OPTIONS, "start_params", "disp"))
+        if q is not None and check_integer("q", q, 0) != first_step.q:
+            raise ValueError(f"first_step has q={first_step.q}, so q={q} cannot be used with it.")
+        theirs, ours = first_step._panel, self.model._panel
+        same = theirs is ours or first_step.model._describe()[0] == self.model._describe()[0] and all(
+            np.array_equal(a, b) for a, b in zip(
+                (theirs.rows.y, theirs.rows.x, theirs.rows.slopes, theirs.rows.later, theirs.blocks.starts, theirs.sample.positions[theirs.order]),
+                (ours.rows.y, ours.rows.x, ours.rows.slopes, ours.rows.later, ours.blocks.starts, ours.sample.positions[ours.order]),
+            )
+        )
+        if not same:
+            raise ValueError("first_step was fitted to another model or sample. Build OrthoGMM(first_step.model, ...).")
+        options = {**_OWN_OPTIONS, "start_params": None, **options}
+        return self._second_step(first_step, options, {"first_step": first_step, **options})
+
+    def fit_orders(self, orders: Iterable[int] = range(5), **options: Any) -> OrderPath:
+        """Fit several orders on the same splits. The options are those of `fit`.
+
+        Returns
+        -------
+        OrderPath
+        """
+        return self._fit_orders(orders, None, False, options)
+
+    def momcond(self, params: Any, first_step: PanelResults | None = None) -> Array:
+        """Return each unit's orthogonalized moments at mu = `params`.
+
+        Theta, the order and the effects are those of `first_step`, or else of the default fit.
+        """
+        fit = (first_step or self.model.fit())._need_root("moment")
+        system: Any = fit.run.system
+        moment = UserMoments(self.model._panel, self.moment, self.level, system.names).moment
+        values = system.moments(*system.at(fit.run.point(fit.q)), fit.q, moment(parameter_vector(params, self._names, "params")))
+        return values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
+
+    def fitgmm(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: statsmodels' own solvers would ignore the estimation of theta."""
+        raise NotAvailableError("statsmodels' GMM solvers would ignore the estimation of theta: use fit().")
+
+    fitgmm_cu = fititer = fitgmm

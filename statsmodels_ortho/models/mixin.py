@@ -1,0 +1,471 @@
+"""`OrthoMixin`: from a panel's likelihood to orthogonalized estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._options import check_integer, check_keywords
+from .._warnings import Note, announce
+from ..core.arrays import Array
+from ..core.basis import check_basis_size
+from ..core.differences import precise_gradient
+from ..data.columns import is_missing
+from ..data.panel import Panel, plain_panel
+from ..data.request import Request, array_request, caller_names, formula_request
+from ..data.sample import Sample, read_sample
+from ..data.syntax import FormulaError
+from ..estimation.block_likelihood import BlockLikelihood, BlockModel
+from ..estimation.likelihood import Likelihood
+from ..estimation.model_check import check_unit
+from ..estimation.panel_system import PanelSystem, Plan
+from ..inference.run import Run
+from ..results.panel import PanelResults
+from ..results.path import OrderPath
+from ..results.storage import Deferred
+from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header
+from .panel_options import cluster_values, make_clusters, make_plan
+from .profile import evaluate_at
+
+
+class ModelCheck(NamedTuple):
+    """The verdict of `OrthoMixin.check`, and the measurements by unit."""
+
+    passed: bool
+    table: pd.DataFrame
+
+
+class OrthoMixin(Fitting):
+    r"""Give a ``GenericLikelihoodModel`` orthogonalized estimation, from a block's likelihood.
+
+    Subclass ``(OrthoMixin, GenericLikelihoodModel)``, in that order, and define the members
+    below. The mixin forms
+
+    .. math:: u^*_q = u - (\Sigma_{wu} - b_q)' \Sigma_{ww}^{-1} w_q,
+
+    where :math:`w_q` holds the density's derivatives in the effects up to order q, divided by
+    the density. Blocks of one length are passed together: `endog` is (..., blocks, rows), with
+    possible leading axes, and `exog` is (blocks, rows, columns). `eta` is (blocks, 1), or a
+    sequence of such if there are several effects.
+
+    ``block_loglike(params, eta, endog, exog)``
+        The log-density in plain NumPy, by row or summed over the last axis.
+    ``block_derivatives(params, eta, endog, exog, order)``
+        In place of that, a list of its derivatives in `eta` of order 0 to `order`. With several
+        effects, a dict keyed by tuples of exponents.
+    ``support`` or ``block_draw(params, eta, noise, exog)``
+        The values that an outcome can take, or the map from standard normal noise to outcomes.
+    ``row_mean(params, eta, exog)``
+        Optional: E[y] by row, for marginal effects and predictions.
+
+    Parameters
+    ----------
+    endog : array_like
+    exog : array_like or None
+        Without a constant, unless your likelihood wants one.
+    groups : array_like
+        Each row's unit.
+    time : array_like, optional
+        Orders the rows of a block; by default they keep the data's order.
+    missing : {"drop", "raise"}
+    extra_params_names : list of str, optional
+        The parameters after the coefficients. This can be a class attribute instead.
+
+    Attributes
+    ----------
+    effect_names : sequence of str
+        One name per effect of a unit.
+    independent_rows : bool
+        Set it when rows are independent given the effects, and return the log-density by row.
+        Expectations are then exact at a cost linear in the rows, and ``prelim="split"`` works.
+    n_nodes, n_draws : int or None
+        With ``block_draw``, expectations use Gauss-Hermite quadrature with `n_nodes` per row (24
+        for independent rows, else 7), or simulation if `n_draws` is set.
+    start_params, start_effects : sequence of float, optional
+        By default coefficients and effects start at 0, and extra parameters at 1.
+    """
+
+    effect_names: Sequence[str] = ("effect",)
+    extra_params_names: Sequence[str] = ()
+    support: Sequence[float] | None = None
+    independent_rows = False
+    n_nodes: int | None = None
+    n_draws: int | None = None
+    start_effects: Sequence[float] | None = None
+
+    _DEFAULT_OPTIONS = {"prelim": "shrink", **COMMON_OPTIONS}
+    _TARGET_NAMES = ("margeff", "effect_moments")
+    _CLUSTER_OPTIONS = ("groups", "use_correction")
+    _KEYWORDS: tuple[str, ...] = ("groups", "time", "missing", "extra_params_names")
+    _ROLES: tuple[str, ...] = ("time",)
+    _binary = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        groups: Any = None,
+        *,
+        time: Any = None,
+        missing: str = "drop",
+        extra_params_names: Sequence[str] | None = None,
+        **unknown: Any,
+    ) -> None:
+        check_keywords(type(self).__name__, unknown, self._KEYWORDS)
+        before = set(vars(self)) - {"_call"}
+        if extra_params_names is not None:
+            self.extra_params_names = list(extra_params_names)
+        self._adopt(groups if isinstance(groups, Sample) else self._read(endog, exog, groups, None, missing, time=time))
+        self._own_attributes = frozenset({*vars(self), "formula", "_own_attributes"} - before - {"extra_params_names"})
+        announce(self._panel.notes)
+
+    def _read(self, endog: Any, exog: Any, groups: Any, slopes: Any, missing: str, **roles: Any) -> Sample:
+        request = array_request(endog, exog)
+        request.set_groups(None, groups, slopes)
+        request.configure(missing, **roles)
+        return read_sample(request, self._binary)
+
+    @classmethod
+    def _wants_binary(cls, keywords: dict[str, Any]) -> bool:
+        return cls.support is not None and set(cls.support) == {0, 1}
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **keywords: Any,
+    ) -> Any:
+        """Create the model from a formula with group terms.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + C(region) | id + year"``. There is no intercept among the
+            parameters, since the effects absorb it.
+        data : DataFrame
+            From pandas or polars. It is never changed.
+        subset : array_like, optional
+            A boolean mask, or labels of the index.
+        groups : str or array_like, optional
+            The unit, in place of a group term.
+        missing : {"drop", "raise"}
+        eval_env : int or dict
+            How many frames above the caller the formula's other names are looked up, or the
+            names themselves.
+        **keywords
+            The model's own, such as `family`. `time`, `offset` and `exposure` can be column
+            names or arrays.
+        """
+        names = caller_names(formula, eval_env) if isinstance(formula, str) else {}
+        given = {"subset": subset, "groups": groups, "missing": missing, "eval_env": names, **keywords}
+        if "slopes" in keywords:
+            raise TypeError("With a formula, write slopes in the group term: '| id[x]'.")
+        request, after_bar = formula_request(formula, data, names)
+        request.set_groups(after_bar, groups)
+        request.configure(missing, subset, **{role: keywords.pop(role, None) for role in cls._ROLES})
+        sample = read_sample(request, cls._wants_binary(keywords))
+        exog = pd.DataFrame(sample.x.T, columns=sample.names, copy=False)
+        model: Any = cls(pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **keywords)
+        model.formula = formula
+        model._record("from_formula", (formula, request.original), given)
+        return model
+
+    def _arrange(self, sample: Sample) -> Panel:
+        terms = sample.encoder.terms
+        if len(terms) > 1 or terms[0].slopes or sample.lagged_outcome:
+            raise FormulaError(
+                "A model with its own block likelihood takes one plain group term, and no lag of "
+                "the outcome: write slopes and dynamics in block_loglike, and other factors as C(...)."
+            )
+        return plain_panel(sample)
+
+    def _adopt(self, sample: Sample) -> None:
+        self._panel = panel = self._arrange(sample)
+        self._built: Likelihood | None = None
+        self._clusters_given: pd.Series | None = None
+        x = panel.sample.x if len(panel.columns) == len(panel.sample.x) else panel.sample.x[panel.columns]
+        base: Any = super()
+        base.__init__(panel.sample.y, x.T if len(x) else None, hasconst=False)
+        extras = list(self.extra_params_names)
+        data: Any = vars(self)["data"]
+        data.ynames, data.xnames = panel.sample.outcome_name, [*panel.names, *extras]
+        self.nparams, self.k_extra = len(data.xnames), len(extras)
+        self.groups = panel.units[panel.sample.factors[0].codes]
+        if len(set(data.xnames)) < self.nparams:
+            raise ValueError(f"A regressor has the name of another parameter ({', '.join(extras)}): rename it.")
+
+    def _make_likelihood(self) -> Likelihood:
+        names = [*self._panel.names, *self.extra_params_names]
+        loglike, derivatives, draw, row_mean = (
+            getattr(self, name, None) for name in ("block_loglike", "block_derivatives", "block_draw", "row_mean")
+        )
+        if (loglike is None) == (derivatives is None) or self.support is None and draw is None:
+            raise TypeError(
+                f"{type(self).__name__} must define one of block_loglike and block_derivatives, and "
+                "also support or block_draw."
+            )
+        if (self.support is not None) + (self.n_nodes is not None) + (self.n_draws is not None) > 1:
+            raise ValueError("Set only one of support, n_nodes and n_draws: each chooses a rule.")
+        start = getattr(self, "start_params", None)
+        start = [0.0] * len(self._panel.names) + [1.0] * self.k_extra if start is None else start
+        effects = list(self.effect_names)
+        first = [0.0] * len(effects) if self.start_effects is None else self.start_effects
+        model = BlockModel(
+            names, effects, parameter_vector(start, names, "start_params"),
+            parameter_vector(first, effects, "start_effects"), loglike, derivatives, draw, row_mean,
+            self.support, self.n_nodes, self.n_draws, self.independent_rows,
+        )  # fmt: skip
+        return BlockLikelihood(self._panel, model)
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        """Built anew each time, since the user may have changed the model's settings."""
+        return self._built or self._make_likelihood()
+
+    def _without_missing(self, clusters: pd.Series) -> Any:
+        """Return the model on the rows whose cluster is known."""
+        request: Request = self._panel.sample.request
+        name = f"<{clusters.name or 'cluster'}>"
+        request = replace(request, frame=request.frame.assign(**{name: clusters}), roles={**request.roles, "cluster": name})
+        out = object.__new__(type(self))
+        vars(out).update(vars(self))
+        out._adopt(read_sample(request, self._binary))
+        out._clusters_given = clusters
+        return out
+
+    def _recipe(self) -> dict[str, Any]:
+        return {**super()._recipe(), "clusters": self._clusters_given}
+
+    @classmethod
+    def _from_recipe(cls, recipe: dict[str, Any]) -> Any:
+        model = super()._from_recipe(recipe)
+        return model if recipe["clusters"] is None else model._without_missing(recipe["clusters"])
+
+    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+        model, values, cov_kwds = self, None, options["cov_kwds"]
+        if cov_kwds.get("groups") is not None:
+            values = cluster_values(cov_kwds["groups"], self._panel)
+            cov_kwds["groups"] = values.set_axis(self._panel.sample.request.index)
+            if is_missing(values)[self._panel.sample.positions].any():
+                model = self._without_missing(values)
+                announce(note for note in model._panel.notes if note not in self._panel.notes)
+        panel, likelihood = model._panel, model._likelihood
+        clusters = make_clusters(values, panel, cov_kwds.get("use_correction", True))
+        plan = make_plan(options, panel, likelihood)
+        system = PanelSystem.build(likelihood, panel.blocks, plan, np.random.default_rng(options["rng"]))
+        run = make_run(system, clusters, options)
+        if panel.obstacle is not None:
+            run.solver.refuse(panel.obstacle)
+        return model, run
+
+    def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
+        """Return the family's name, remarks on the units, and what predictions need."""
+        return "user-defined", [], {"family": None, "shell": (type(self), self._users_attributes())}
+
+    def _header(self, run: Run) -> list[tuple[str, str]]:
+        panel, system = self._panel, run.system
+        sizes, terms = panel.blocks.sizes, panel.sample.encoder.terms
+        slopes = f"[{', '.join(panel.slope_names)}]" if panel.slope_names else ""
+        return [
+            ("Model", type(self).__name__),
+            ("Family", self._describe()[0]),
+            ("Effects", " + ".join([terms[0].name + slopes, *(term.name for term in terms[1:])])),
+            ("No. Observations", str(sizes.sum())),
+            ("No. Units", str(len(sizes))),
+            ("Rows per Unit", str(sizes[0]) if np.ptp(sizes) == 0 else f"{sizes.min()} to {sizes.max()}"),
+            ("Prelim", system.plan.kind),  # type: ignore[attr-defined]
+            *split_header(run),
+        ]
+
+    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> PanelResults:
+        panel, (_, notes, form) = self._panel, self._describe()
+        request, kind = panel.sample.request, run.system.plan.kind  # type: ignore[attr-defined]
+        singletons = int((panel.blocks.sizes == 1).sum())
+        notes = [Note(f"{singletons} unit(s) are singletons, with one row; they are kept.")] * (singletons > 0) + notes
+        state = {
+            "title": "Fixed-Effect Maximum Likelihood" if (q, kind) == (0, "mle") else "Orthogonalized Fixed-Effect Results",
+            "outcome": panel.sample.outcome_name,
+            "header": self._header(run),
+            "prelim": kind,
+            "notes": [note.text for note in panel.notes + notes],
+        }
+        form = {
+            **form,
+            "encoder": panel.sample.encoder.state(),
+            "from_formula": request.formula is not None,
+            "given_terms": [term.factors for term in request.terms],
+        }
+        deferred = {**self._deferred("fit", {"q": q, **options}), "form": Deferred(form)}
+        return PanelResults._from_run(run, q, panel, state, deferred, first_time)
+
+    def fit(self, q: int = 3, prelim: Any = "shrink", **options: Any) -> PanelResults:
+        """Solve the estimating equations that are orthogonal to the effects to order q.
+
+        Parameters
+        ----------
+        q : int
+            The order. 0 plugs the preliminary effects in without correction.
+        prelim : {"shrink", "mle", "split"}, Series, DataFrame or callable
+            The preliminary effects: posterior modes, each unit's MLE, or modes from held-out
+            rows; your own values by unit; or a function from the parameters (a Series) to such
+            values. ``fit(q=0, prelim="mle")`` is the usual fixed-effect MLE.
+        **options
+            n_splits : int
+                Under "split", the number of random half splits, each used both ways (10).
+            aggregate : {"pool", "mean"}
+                Sum the splits' equations and solve once (the default), or average their roots.
+            rng : int or Generator
+                Seeds the splits and any bootstrap. By default a seed is drawn and printed.
+            cov_type : {"cluster", "nonrobust", "bootstrap"}
+                The sandwich (the default), the model-based covariance, or the bootstrap.
+            cov_kwds : dict
+                ``groups``, clusters coarser than the unit. For the sandwich also
+                ``use_correction``, the factor G / (G - 1); for "bootstrap", the arguments of the
+                results' ``bootstrap``.
+            start_params : array_like
+            maxiter : int
+            disp : bool
+                Print how the search ended.
+
+        Returns
+        -------
+        PanelResults
+            If there is no root, a warning is issued, ``converged`` is False and the estimates
+            are NaN.
+        """
+        return self._fit(q, {"prelim": prelim, **options})
+
+    def fit_orders(
+        self, orders: Iterable[int] = range(5), *, targets: Any = None, mle: bool = False, **options: Any
+    ) -> OrderPath:
+        """Fit several orders on the same splits, with the diagnostic between them.
+
+        Parameters
+        ----------
+        orders : iterable of int
+        targets : list or dict, optional
+            Averages to report at each order: "margeff", "effect_moments", or functions from
+            results to an average, such as ``lambda res: res.average(np.exp)``. A dict names them.
+        mle : bool
+            Put the fixed-effect MLE first.
+        **options
+            Those of `fit`, `prelim` included.
+
+        Returns
+        -------
+        OrderPath
+        """
+        return self._fit_orders(orders, targets, mle, options)
+
+    def _by_unit(self, params: Any, effects: Any, later_effects: Any, q: int) -> Array:
+        likelihood, theta, values = evaluate_at(self._panel, self._likelihood, params, effects, later_effects)
+        caps = likelihood.caps(self._panel.blocks)
+        q = q if caps is None else min(q, int(caps.max()))
+        check_basis_size(likelihood.dim, q)
+        scores = likelihood.scores(theta, self._panel.blocks, values, q)[:, : self.nparams]
+        return scores.toarray() if sparse.issparse(scores) else scores
+
+    def ortho_score(self, params: Any, effects: Any, q: int = 3, *, later_effects: Any = None) -> pd.DataFrame:
+        """Return each unit's orthogonalized score u*_q.
+
+        Parameters
+        ----------
+        params : array_like
+        effects : Series or DataFrame
+            The preliminary effects, by unit.
+        q : int
+        later_effects : dict of Series, optional
+            The levels of any later group terms, as in the results.
+
+        Returns
+        -------
+        DataFrame
+            One row per unit and one column per parameter.
+        """
+        scores = self._by_unit(params, effects, later_effects, check_integer("q", q, 0))
+        return pd.DataFrame(scores, self._panel.units, self._likelihood.names)
+
+    def loglikeobs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return `loglike` by unit, since the unit is the independent observation here."""
+        likelihood, theta, values = evaluate_at(self._panel, self._likelihood, params, effects, later_effects)
+        return likelihood.loglike(theta, self._panel.blocks, values)
+
+    def loglike(self, params: Any, effects: Any = None, later_effects: Any = None) -> float:
+        """Return the log-likelihood, with the effects profiled out unless they are given.
+
+        The profile is what the uncorrected MLE maximizes; orthogonalized estimates do not.
+
+        Parameters
+        ----------
+        params : array_like
+        effects : Series or DataFrame, optional
+        later_effects : dict of Series, optional
+            Needed with `effects` if there are later group terms.
+        """
+        return float(self.loglikeobs(params, effects, later_effects).sum())
+
+    def score_obs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return the plain score by unit, at the effects that `loglike` uses."""
+        return self._by_unit(params, effects, later_effects, 0)
+
+    def score(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return the gradient of `loglike`, which takes the same arguments."""
+        return self.score_obs(params, effects, later_effects).sum(axis=0)
+
+    def hessian(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return the Hessian of `loglike`, by differences of `score`."""
+        likelihood = self._likelihood if effects is None else self._likelihood.with_known_effects()
+        params, k = parameter_vector(params, likelihood.names, "params"), self.nparams
+        axes = likelihood.coordinates.matrix[:k, :k] * np.where(likelihood.coordinates.positive[:k], params, 1.0)
+
+        def along(step: Array) -> Array:
+            return self.score(params + axes @ step, effects, later_effects)
+
+        hessian = np.linalg.solve(axes.T, precise_gradient(along, np.zeros(k), np.full(k, 1e-3)))
+        return (hessian + hessian.T) / 2
+
+    def check(self, q: int = 3, params: Any = None, n_units: int = 3) -> ModelCheck:
+        """Check that the density integrates to one, and that u*_q is orthogonal to order q.
+
+        For a few units, u*_q is averaged over the outcomes that they could have had, at effects
+        that are wrong by delta. That average must vanish like delta to the power q + 1.
+
+        Parameters
+        ----------
+        q : int
+        params : array_like, optional
+            Where to check; by default near the starting values.
+        n_units : int
+
+        Returns
+        -------
+        ModelCheck
+            ``passed``, and a ``table`` with each unit's total ``mass``, its scores' largest mean
+            in standard deviations, the ``drift`` of u*_q and the ``rate`` at which that vanishes
+            (inf if there is none).
+        """
+        panel, likelihood = self._panel, self._likelihood
+        check_basis_size(likelihood.dim, check_integer("q", q, 0))
+        system = PanelSystem.build(likelihood, panel.blocks, Plan("shrink"), np.random.default_rng(0))
+        start = None if params is None else parameter_vector(params, likelihood.names, "params")
+        point = system.start(start)
+        if params is None:  # coefficients of zero would make the check trivial
+            point[: len(panel.names)] += 0.3
+        theta, effects = system.at(point)
+        if np.isnan(effects).any():  # wrong derivatives can defeat the search for modes
+            effects = likelihood.guess(theta, panel.blocks)
+        chosen = np.argsort(-np.minimum(panel.blocks.sizes, 4), kind="stable")[: check_integer("n_units", n_units, 1)]
+        rows = [check_unit(likelihood, theta, panel.blocks.take(np.array([u])), effects[:, [u]], q) for u in chosen]
+        table = pd.DataFrame(rows, panel.units[chosen])
+        return ModelCheck(bool(table["passed"].all()), table)

@@ -1,0 +1,135 @@
+"""What the results of every model's `fit` share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import ConvergenceWarning, InferenceWarning, Note
+from ..inference.run import Run
+from ..inference.targets import Target
+from . import plots
+from .estimates import Estimates, Source, Step
+from .storage import Deferred
+
+Derived = TypeVar("Derived", bound=Estimates)
+
+
+class AverageResults(Estimates):
+    """Orthogonalized averages. Their standard errors include the estimation of theta.
+
+    They have the attributes and methods that all results share: ``params``, ``bse``,
+    ``conf_int``, ``t_test``, ``summary``, ``bootstrap``, ``q_diagnostic`` and the rest.
+    """
+
+    _kind = "average"
+
+
+def root_notes(run: Run, q: int) -> list[Note]:
+    """Say what went wrong in the search for a root, if anything."""
+    solution, system = run.solver.solve(q), run.system
+    root = solution.root
+    if not root.converged:
+        if root.iterations == 0 and root.message.startswith("Separation"):
+            return [Note(f"No root exists at q={q}, so the fit has not converged.")]
+        distance = np.abs(root.point[: len(system.names)])
+        drifted = ""
+        if distance.max(initial=0) > 6:
+            with np.errstate(all="ignore"):
+                place = int(distance.argmax())
+                drifted = f", with {system.names[place]} drifting to {system.params(root.point)[place]:.3g}"
+        text = (
+            f"No root was found at q={q}, so the fit has not converged and reports no estimates: "
+            f"{root.message}{drifted}. Try another q, a simpler model, start_params= or maxiter=."
+        )
+        return [Note(text, ConvergenceWarning)]
+    notes = []
+    if solution.n_failed_splits:
+        text = (
+            f"{solution.n_failed_splits} of {system.n_splits} splits have no root at q={q} and are "
+            "left out of the average, which can bias it. aggregate='pool' avoids this."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if not root.is_maximum:
+        text = (
+            f"At the root for q={q} the equations slope the wrong way, as a score does at a minimum "
+            "of the likelihood, and no other root was found. Do not rely on it."
+        )
+        notes.append(Note(text, InferenceWarning))
+    return notes
+
+
+class FitResults(Estimates):
+    """A fitted model.
+
+    Attributes
+    ----------
+    effects : Series or DataFrame
+        Each unit's or member's effect, from all of its data. These are not bias-corrected.
+    prelim : str
+    n_splits : int
+    seed : int or None
+        Pass it as `rng` to repeat the fit.
+    mle_retvals : dict
+        ``converged``, ``iterations``, ``message``, ``n_failed_splits`` and ``last_params``,
+        where the search ended.
+    """
+
+    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+        super().__init__(state, deferred)
+        self.effects = state["effects"]
+        self.prelim: str = state["prelim"]
+        self.n_splits: int = state["n_splits"]
+        self.seed: int | None = state["seed"]
+        self.mle_retvals: dict[str, Any] = state["retvals"]
+
+    @staticmethod
+    def _solver_state(run: Run, q: int) -> dict[str, Any]:
+        solution = run.solver.solve(q)
+        root = solution.root
+        with np.errstate(all="ignore"):
+            last = pd.Series(run.system.params(root.point), run.system.names)
+        retvals = {
+            "converged": root.converged,
+            "iterations": root.iterations,
+            "message": root.message,
+            "n_failed_splits": solution.n_failed_splits,
+            "last_params": last,
+        }
+        return {"retvals": retvals, "n_splits": run.system.n_splits, "seed": run.seed, "label": "coef"}
+
+    @property
+    def model(self) -> Any:
+        """The model. After `remove_data`, only its names remain."""
+        if "model" not in self._deferred:
+            return self._names_only()
+        return self._deferred["model"].get()
+
+    def _derive(
+        self,
+        kind: type[Derived],
+        target: Target,
+        step: Step,
+        title: str,
+        notes: Iterable[Note],
+        label: str = "estimate",
+    ) -> Derived:
+        """Return results for a target at this fit's order, splits and kind of covariance."""
+        run = self._source.run
+        kept = {key: self._state[key] for key in ("outcome", "header", "nobs", "n_groups", "df_resid")}
+        state = {**kept, "title": title, "label": label, "notes": []}
+        notes = [*notes, *target.notes(run.system, run.point(self.q), self.q)]
+        return kind._build(Source(run, target, self.q), state, self._then(step), notes, first_time=False)
+
+    def plot_effects(self, *, ax: Any = None) -> Any:
+        """Plot a histogram of `effects`, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes or array of Axes, optional
+            One for each effect.
+        """
+        return plots.plot_histograms(pd.DataFrame(self.effects), None, self._state["group_word"], ax)

@@ -1,0 +1,294 @@
+"""The results of panel models, and their marginal effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._options import check_choice
+from .._warnings import InferenceWarning, Note
+from ..core.arrays import Array
+from ..data.panel import Panel
+from ..estimation.panel_system import PanelSystem
+from ..estimation.preliminary import Maximised
+from ..inference import averages, margins
+from ..inference.bootstrap import Task
+from ..inference.run import Run
+from .estimates import Estimates, NotAvailableError, Source
+from .fitted import AverageResults, FitResults, root_notes
+from .prediction import Predictor
+from .storage import Deferred
+
+_OVER_ROWS = Note("Averaged over all rows, with units treated as sampled and theta as estimated.")
+_OVER_UNITS = Note("Averaged over units, which are treated as sampled, with theta as estimated.")
+
+
+class MarginalEffects(Estimates):
+    """Average marginal effects, with the names that statsmodels' margins use.
+
+    Attributes
+    ----------
+    margeff, margeff_se, margeff_cov : ndarray
+        The same numbers as ``params``, ``bse`` and ``cov_params()``.
+    """
+
+    _kind = "margeff"
+
+    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+        super().__init__(state, deferred)
+        self.margeff, self.margeff_se = self.params.to_numpy(), self.bse.to_numpy()
+        self.margeff_cov = self.cov_params().to_numpy()
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effects as a DataFrame, with the columns of statsmodels' margins."""
+        names = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+        return super().summary_frame(alpha).set_axis([self._state["label"], *names], axis=1)
+
+
+def _effects(panel: Panel, system: PanelSystem, point: Array, found: bool) -> Any:
+    likelihood = system.likelihood
+    values = np.full((likelihood.dim, len(panel.units)), np.nan)
+    if found:
+        theta, inner = system.coordinates.theta(point), system.unit_effects(point)
+        values = likelihood.to_user(theta, inner)
+        if isinstance(system.prelim, Maximised):
+            away = np.sign(inner - likelihood.guess(theta, system.units))
+            values = np.where(system.prelim.unbounded, away * np.inf if len(away) == 1 else np.nan, values)
+    if likelihood.dim == 1:
+        return pd.Series(values[0], panel.units, name="effect")
+    return pd.DataFrame(values.T, panel.units, likelihood.effect_names)
+
+
+class PanelResults(FitResults):
+    """A fitted `OrthoFE`, or another model with `OrthoMixin`.
+
+    Attributes
+    ----------
+    effects : Series or DataFrame
+        By unit: the preliminary effects at the estimate, or under ``prelim="split"`` the
+        shrunken effects from all rows. Under "mle" they can be infinite (NaN with slopes).
+    later_effects : dict of Series
+        The levels of the other group terms, each relative to its first.
+    dropped : list of str
+        The columns that could not be estimated.
+    """
+
+    _kind = "panel"
+
+    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+        super().__init__(state, deferred)
+        self.later_effects: dict[str, pd.Series] = state["later_effects"]
+        self.dropped: list[str] = state["dropped"]
+
+    @classmethod
+    def _from_run(
+        cls, run: Run, q: int, panel: Panel, state: dict[str, Any], deferred: dict[str, Deferred], first_time: bool
+    ) -> PanelResults:
+        system: Any = run.system
+        point, found, sample = run.point(q), run.converged(q), panel.sample
+        theta = system.coordinates.theta(point) if found else np.full(len(system.coordinates), np.nan)
+        later = np.append(theta[len(system.names) :], 0.0)
+        notes = root_notes(run, q)
+        caps = system.likelihood.caps(system.blocks)
+        if caps is not None and (caps < q).any():
+            capped = len(np.unique(system.blocks.unit[caps < q]))
+            notes.append(Note(f"The order is capped below q={q} in {capped} unit(s) with too few rows."))
+        is_mle = found and q == 0 and system.plan.kind == "mle"
+        n_effects = len(panel.units) * system.dim
+        state = {
+            **state,
+            **cls._solver_state(run, q),
+            "effects": _effects(panel, system, point, found),
+            "later_effects": {
+                term.name: pd.Series(later[places], factor.levels, name=term.name)
+                for term, factor, places in zip(sample.encoder.terms[1:], sample.factors[1:], panel.later_columns)
+            },
+            "columns": panel.columns,
+            "dropped": [name for k, name in enumerate(sample.names) if k not in panel.columns],
+            "predicted": panel.predicted,
+            "llf": float(system.likelihood.loglike(theta, system.blocks, system.at(point)[1]).sum()) if is_mle else None,
+            "nobs": len(sample.y),
+            "n_groups": len(panel.units),
+            "df_resid": len(sample.y) - n_effects - len(theta),
+            "group_word": "units",
+        }
+        state["header"] = [*state["header"], ("Df Model", str(len(system.names))), ("Df Residuals", str(state["df_resid"]))]
+        return cls._build(Source(run, run.parameters, q), state, deferred, notes, first_time)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, which only ``fit(q=0, prelim="mle")`` maximizes."""
+        if self._state["llf"] is None:
+            raise NotAvailableError(f"llf is not available: {self._NO_LIKELIHOOD}")
+        return self._state["llf"]
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        groups: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        slopes: Any = None,
+    ) -> pd.Series:
+        """Predict each row at the estimates and at its unit's `effects`.
+
+        Single predictions are not bias-corrected; `average_outcome` is.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New data. By default, the rows that the fit used.
+        which : {"mean", "linear"}
+        groups, offset, exposure, slopes : array, optional
+            Needed when the model has them and `exog` has no such columns.
+
+        Returns
+        -------
+        Series
+            NaN where a value is missing and, with a warning, for units that the fit never saw.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        predictor = Predictor(self._state, self._deferred["form"].get())
+        extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
+        if exog is not None:
+            return predictor.new_data(exog, which, extras)
+        if any(values is not None for values in extras.values()):
+            raise ValueError("groups, offset, exposure and slopes describe new data: pass exog too.")
+        return predictor.in_sample(self._panel.sample, which)
+
+    @property
+    def _panel(self) -> Panel:
+        if "model" not in self._deferred:
+            raise ValueError("This needs the data, which remove_data() has dropped. Pass new data.")
+        return self.model._panel
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The predicted mean of each row used."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The outcome less `fittedvalues`."""
+        return self._panel.sample.y - self.fittedvalues
+
+    def _checked(self, target: averages.PanelAverage) -> averages.PanelAverage:
+        run = self._source.run
+        target.check(run.system, run.point(self.q), self.q, self._panel.units)  # type: ignore[arg-type]
+        return target
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        variables: bool | str | list[str] | None = None,
+        by: Any = None,
+    ) -> MarginalEffects:
+        """Return marginal effects on E[y], averaged over rows and orthogonalized to order q.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Where the regressors are held. The units' effects are always averaged over.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            A derivative, an elasticity or a semi-elasticity.
+        atexog : dict, optional
+            Values to hold columns at, by name or position; with `variables`, by variable.
+        dummy : bool
+            Use the change from 0 to 1 for what is always 0 or 1.
+        count : bool
+            Use half the change from x - 1 to x + 1 for what is always a count.
+        variables : True, str or list of str, optional
+            Give one effect per variable, differentiating through the formula, instead of one
+            per column. Factors give contrasts with their first level. True takes all.
+        by : str or array, optional
+            Average within these subgroups of rows.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        self._need_root("marginal effect")
+        arguments = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count, "variables": variables, "by": by}
+        target, notes = margins.marginal_effects(self._panel, **arguments)  # type: ignore[arg-type]
+        held = [Note(f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}".replace("  ", " ").strip() + ".")]
+        notes = [_OVER_ROWS, *held * (at != "overall" or bool(atexog)), *notes]
+        return self._derive(
+            MarginalEffects, self._checked(target), ("get_margeff", arguments),
+            "Orthogonalized Marginal Effects", notes, margins.METHOD_LABELS[method],
+        )  # fmt: skip
+
+    def average_outcome(self, at: Mapping[str, Any] | None = None, *, by: Any = None) -> AverageResults:
+        """Return the mean of E[y] over rows, with some variables set to chosen values.
+
+        Parameters
+        ----------
+        at : dict, optional
+            A value, or a list of values, for variables of the formula. Each combination gives
+            one mean; compare them with ``t_test``.
+        by : str or array, optional
+            Average within these subgroups of rows.
+
+        Returns
+        -------
+        AverageResults
+        """
+        self._need_root("average")
+        target = self._checked(margins.mean_outcomes(self._panel, at, by))
+        step = ("average_outcome", {"at": at, "by": by})
+        return self._derive(AverageResults, target, step, "Orthogonalized Mean Outcome", [_OVER_ROWS])
+
+    def average(self, h: Callable[..., Any], *, names: Any = None, by: Any = None) -> AverageResults:
+        """Return the average over units of a smooth function of their effects.
+
+        Parameters
+        ----------
+        h : callable
+            ``h(eta)``, ``h(eta, params)`` or ``h(eta, params, data)``, in plain NumPy. With
+            several effects, ``eta[0]`` is the intercept and ``eta[1]`` the first slope.
+            `params` is a Series, and ``data["x"]`` is the unit's mean of a column. Return a
+            list or a dict for several averages.
+        names : list of str, optional
+        by : str or array, optional
+            Average within these subgroups of units.
+
+        Returns
+        -------
+        AverageResults
+        """
+        run = self._need_root("average").run
+        target = averages.function_average(self._panel, run.system, run.point(self.q), h, names, by)  # type: ignore[arg-type]
+        step = ("average", {"h": h, "names": names, "by": by})
+        return self._derive(AverageResults, self._checked(target), step, "Orthogonalized Average", [_OVER_UNITS])
+
+    def effect_moments(self, *, by: Any = None) -> AverageResults:
+        """Return the corrected mean, variance and standard deviation of the effects.
+
+        With slopes, each effect has its own rows, and their covariances follow.
+
+        Parameters
+        ----------
+        by : str or array, optional
+            Describe these subgroups of units.
+
+        Returns
+        -------
+        AverageResults
+        """
+        run = self._need_root("average").run
+        target = averages.effect_moments(self._panel, run.system, by)  # type: ignore[arg-type]
+        self._checked(target.sources[0])  # type: ignore[arg-type]
+        notes = [_OVER_UNITS]
+        if np.isnan(run.value(Task(target, self.q, self.q))).any():
+            text = "A corrected variance is negative, so it has no standard deviation: the data show no spread beyond noise."
+            notes.append(Note(text, InferenceWarning))
+        return self._derive(AverageResults, target, ("effect_moments", {"by": by}), "Distribution of the Effects", notes)

@@ -1,0 +1,250 @@
+"""Results at several orders, side by side: the paper's Tables 1 and 2."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._options import check_choice
+from .._warnings import ConvergenceWarning
+from ..inference.bootstrap import Task
+from ..inference.diagnostic import gap_tasks
+from . import plots
+from .diagnostic import QDiagnostic
+from .estimates import Estimates, bootstrap_step, replay
+from .storage import Deferred, Saveable
+from .tables import Cell, Summary, Table, number, pairs_table, rounded
+
+Key = int | str
+Column = dict[Key, Estimates]
+PARAMETERS = "params"
+
+
+def _label(key: Key) -> str:
+    return {"mle": "MLE", 0: "Plug-in"}.get(key, f"q={key}")
+
+
+def _diagnosed(column: Column) -> list[int]:
+    """Return the orders from 1 whose successor was fitted too."""
+    found = [key for key, res in column.items() if isinstance(key, int) and res.converged]
+    return [q for q in found if q > 0 and q + 1 in found]
+
+
+class OrderPath(Saveable):
+    """One model at several orders, on the same splits.
+
+    ``path[q]`` is the results at order q, and ``path["mle"]`` the MLE if it was asked for.
+
+    Attributes
+    ----------
+    orders : list
+    params, bse : DataFrame
+        One row per order; NaN where there is no root.
+    targets : dict
+        For each target's name, its results by order.
+    diagnostics : dict
+        For "params" and for each target's name, the `QDiagnostic` by order.
+    """
+
+    _kind = "path"
+
+    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+        super().__init__(state, deferred)
+        self._columns: dict[str, Column] = state["columns"]
+        self._fits = self._columns[PARAMETERS]
+        self.orders = list(self._fits)
+        self.targets = {name: column for name, column in self._columns.items() if name != PARAMETERS}
+        self.diagnostics: dict[str, dict[int, QDiagnostic]] = state["diagnostics"]
+        index = pd.Index(self.orders, name="q")
+        self.params = pd.DataFrame([res.params for res in self._fits.values()]).set_axis(index)
+        self.bse = pd.DataFrame([res.bse for res in self._fits.values()]).set_axis(index)
+        for res in self._members():
+            res._deferred.update({k: v for k, v in self._deferred.items() if k == "model"})
+
+    def _members(self) -> list[Estimates]:
+        return [res for column in self._columns.values() for res in column.values()]
+
+    def _saved_form(self) -> dict[str, Any]:
+        """Save the data once, rather than with every order."""
+        kept = [(res, res._deferred) for res in self._members()]
+        try:
+            for res, parts in kept:
+                res._deferred = {name: part for name, part in parts.items() if name != "model"}
+            return super()._saved_form()
+        finally:
+            for res, parts in kept:
+                res._deferred = parts
+
+    @classmethod
+    def _build(
+        cls, fits: Column, targets: Mapping[str, Callable[[Any], Estimates]], deferred: dict[str, Deferred]
+    ) -> OrderPath:
+        columns = {PARAMETERS: fits}
+        for name, compute in targets.items():
+            columns[name] = {key: compute(res) for key, res in fits.items() if res.converged}
+            if not all(isinstance(res, Estimates) for res in columns[name].values()):
+                raise TypeError(f"Target {name!r} must return results, as lambda res: res.get_margeff() does.")
+        return cls._with_diagnostics(columns, deferred)
+
+    @classmethod
+    def _with_diagnostics(cls, columns: dict[str, Column], deferred: dict[str, Deferred]) -> OrderPath:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the table shows the gap
+            diagnostics = {
+                name: {q: column[q]._diagnose(column[q]._source.run, column[q + 1]._source.target) for q in _diagnosed(column)}
+                for name, column in columns.items()
+            }
+        return cls({"columns": columns, "diagnostics": diagnostics}, deferred)
+
+    def __getitem__(self, q: Key) -> Any:
+        if q not in self._fits:
+            raise KeyError(f"Order {q!r} was not fitted; the path has {self.orders}.")
+        return self._fits[q]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.orders)
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    def remove_data(self) -> None:
+        """Drop the data from the results at every order."""
+        super().remove_data()
+        self._deferred["steps"] = Deferred([])
+        for res in self._members():
+            res.remove_data()
+
+    def bootstrap(self, n_boot: int = 200, **options: Any) -> OrderPath:
+        """Return the path with bootstrap errors and diagnostics, from one set of draws.
+
+        The options are those of a result's ``bootstrap``. A parametric bootstrap draws outcomes
+        at the highest order that has a root.
+        """
+        if any(res._live is None for res in self._members()):
+            return replay(self._deferred.get("model"), self._deferred["steps"]).bootstrap(n_boot, **options)
+        tasks: dict[Any, list[Task]] = {}
+        for column in self._columns.values():
+            for res in column.values():
+                tasks.setdefault(res._source.run, []).append(res._source.task)
+            for q in _diagnosed(column):
+                source = column[q + 1]._source
+                tasks[source.run] += gap_tasks(source.run, source.target, q)
+        runs, steps, settings = {}, {}, None
+        # The MLE is a run of its own and comes last, with as many draws as the others finished.
+        for run in reversed(list(tasks)):
+            if any(run.converged(task.at) for task in tasks[run]):
+                settings = run.bootstrap_settings(n_boot, **options) if settings is None else replace(settings, n_splits=0)
+                runs[run] = run.bootstrapped(settings, tasks[run])
+                steps[run] = bootstrap_step(settings, runs[run])
+                settings = replace(settings, n_boot=steps[run][1]["n_boot"])
+        if not runs:
+            raise ValueError("There is nothing to bootstrap, since no order has a root.")
+        history = [*self._deferred["steps"].get(), next(iter(steps.values()))]
+        columns: dict[str, Column] = {name: {} for name in self._columns}
+        for name, column in self._columns.items():
+            for key, res in column.items():
+                run, first = res._source.run, name == PARAMETERS and key == self.orders[-1]
+                out = columns[name][key] = res._with_run(runs.get(run, run), None, first)
+                out._deferred = {**res._deferred, "steps": Deferred([*history, ("_member", {"name": name, "key": key})])}
+        return self._with_diagnostics(columns, {**self._deferred, "steps": Deferred(history)})
+
+    def _member(self, name: str, key: Key) -> Estimates:
+        """Saved files call this by name."""
+        return self._columns[name][key]
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row for each order and estimate, parameters first and then targets.
+
+        The columns are ``table`` ("params" or a target's name), ``q``, ``name``, ``estimate``,
+        ``std_err``, ``lower``, ``upper``, ``converged``, and the diagnostic's ``statistic``,
+        ``df``, ``pvalue`` and ``move``.
+        """
+        rows = []
+        for table, column in self._columns.items():
+            for key in self.orders if column else []:
+                res, test = column.get(key), self.diagnostics[table].get(key)  # type: ignore[arg-type]
+                names = next(iter(column.values())).params.index
+                values = np.full((len(names), 6), np.nan) if res is None else res.summary_frame(alpha).to_numpy()
+                for name, (b, se, _, _, low, high) in zip(names, values):
+                    tested = [np.nan] * 4 if test is None else [test.statistic, test.df, test.pvalue, test.move[name]]
+                    rows.append([table, key, name, b, se, low, high, res is not None and res.converged, *tested])
+        names = "table q name estimate std_err lower upper converged statistic df pvalue move"
+        return pd.DataFrame(rows, columns=names.split())
+
+    def _table(self, tables: list[str], title: str) -> Table:
+        shown = [name for name in tables if self._columns[name]]
+        names = [list(next(iter(self._columns[name].values())).params.index) for name in shown]
+        header, rows = [""], []
+        for table, labels in zip(shown, names):
+            header += [table] if table != PARAMETERS and len(labels) == 1 else labels
+            header += ["S_q", "move"]
+        for key in self.orders:
+            first: list[Cell] = [_label(key)]
+            second: list[Cell] = [""]
+            for table, labels in zip(shown, names):
+                res, test = self._columns[table].get(key), self.diagnostics[table].get(key)  # type: ignore[arg-type]
+                if res is None or not res.converged:
+                    first += ["no root"] * len(labels)
+                    second += [""] * len(labels)
+                else:
+                    first += map(number, res.params)
+                    second += [number(se, template="({})") for se in res.bse]
+                if test is None or test._verdict:
+                    first += [(test and test._verdict) or "", ""]
+                    second += ["", ""]
+                else:
+                    first += [rounded(test.statistic, 2), rounded(test.move.abs().max(), 2)]
+                    second += [f"[{test.pvalue:.3f}]", ""]
+            rows += [first, second] if any(second) else [first]
+        return Table(header, rows, title)
+
+    def summary(self) -> Summary:
+        """Return the estimates by order, with standard errors and the diagnostic.
+
+        Targets follow in a second table. The CSV form is `to_frame`.
+
+        Returns
+        -------
+        Summary
+        """
+        fits = list(self._fits.values())
+        top = fits[-1]
+        pairs = [pair for pair in top._header() if pair[0] not in ("Order q", "Converged") and "Hansen" not in pair[0]]
+        tables = [pairs_table(pairs, top._state["title"]), self._table([PARAMETERS], "")]
+        if any(self.targets.values()):
+            tables.append(self._table(list(self.targets), "Targets"))
+        legend = (
+            "Standard errors in parentheses. S_q tests order q against q + 1, with its p-value in "
+            "brackets; move is the largest change of an estimate between them, in standard errors."
+        )
+        notes = dict.fromkeys(note for res in self._members() for note in res.notes)
+        frame = self.to_frame()
+        cells = [[rounded(v) if isinstance(v, float) else str(v) for v in row] for row in frame.to_numpy().tolist()]
+        return Summary(tables, [legend, *notes], [Table(list(frame.columns), cells)])  # type: ignore[arg-type]
+
+    def plot(
+        self, names: str | list[str] | None = None, *, target: str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot estimates and intervals against q, and return the figure.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The estimates to show; all by default.
+        target : str, optional
+            Show this target instead of the parameters.
+        alpha : float
+        ax : Axes or array of Axes, optional
+            One for each name.
+        """
+        table = PARAMETERS if target is None else check_choice("target", target, self.targets)
+        chosen = next(iter(self._columns[table].values()))._chosen(names)
+        frame = self.to_frame(alpha)
+        frame = frame[(frame["table"] == table) & frame["name"].isin(chosen)]
+        labels = ["MLE" if key == "mle" else str(key) for key in self.orders]
+        return plots.plot_orders(frame, labels, alpha, ax)

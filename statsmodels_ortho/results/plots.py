@@ -1,0 +1,77 @@
+"""Plots. matplotlib is optional, so it is imported only here and only when needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.ces import log_ces
+
+
+def _axes(ax: Any, count: int) -> tuple[Any, list[Any]]:
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise ValueError(f"This plot has {count} panel(s) but ax holds {len(axes)}. Pass one each, or choose names.")
+        return axes[0].figure, axes
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    size = (5.5, 3.8) if count == 1 else (3.8 * columns, 2.9 * rows)
+    figure, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return figure, list(grid.ravel()[:count])
+
+
+def _plain(text: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def plot_orders(frame: pd.DataFrame, labels: Sequence[str], alpha: float, ax: Any) -> Any:
+    """Draw estimates and intervals; `frame` has one row per name and order."""
+    names = list(dict.fromkeys(frame["name"]))
+    figure, axes = _axes(ax, len(names))
+    places = np.arange(len(labels))
+    for axis, name in zip(axes, names):
+        part = frame[frame["name"] == name]
+        estimate = part["estimate"].to_numpy()
+        axis.errorbar(places, estimate, part["upper"].to_numpy() - estimate, fmt="o", capsize=3)
+        for place in places[np.isnan(estimate)]:
+            axis.text(place, 0.5, "no root", transform=axis.get_xaxis_transform(), rotation=90, ha="center", va="center", color="gray")
+        axis.set_xticks(places, labels)
+        axis.set(title=_plain(name), xlabel="order q", ylabel=f"estimate, {1 - alpha:.0%} interval", xlim=(-0.5, len(labels) - 0.5))
+    return figure
+
+
+def plot_histograms(values: pd.DataFrame, marks: pd.Series | None, unit: str, ax: Any) -> Any:
+    figure, axes = _axes(ax, values.shape[1])
+    for axis, (name, column) in zip(axes, values.items()):
+        finite = column[np.isfinite(column)]
+        axis.hist(finite, bins=int(np.clip(np.sqrt(len(finite)) * 1.5, 8, 60)), edgecolor="white", linewidth=0.4)
+        left_out = f" ({len(column) - len(finite)} not finite)" * (len(finite) < len(column))
+        axis.set(xlabel=_plain(name), ylabel=f"{unit}{left_out}")
+        if marks is not None:
+            axis.axvline(marks[name], color="black", linestyle="--", label="estimate")
+            axis.legend(frameon=False)
+    return figure
+
+
+def plot_production(effects: Array, beta: float, gamma: float, variance: float, ax: Any) -> Any:
+    figure, (axis,) = _axes(ax, 1)
+    own = np.linspace(*np.exp(np.quantile(effects, [0.02, 0.95])), 200)
+    for share in (0.9, 0.75, 0.5, 0.25, 0.1):
+        partner = np.full(len(own), np.quantile(effects, share))
+        output = beta * np.exp(log_ces(np.array([np.log(own), partner]), gamma) + variance / 2)
+        axis.plot(own, output, label=f"{np.exp(partner[0]):.3g} ({share:.0%})")
+    axis.set(xlabel="first member's effect, in levels", ylabel="expected output of the pair", title=f"Production function, gamma = {gamma:.2f}")
+    axis.legend(title="partner's effect (percentile)", frameon=False)
+    return figure

@@ -1,0 +1,212 @@
+"""The saved form of results: built-in types only, under a format version.
+
+Pickles name `restore` by this module's path, so neither may ever move. They hold no object of
+this package, pandas or NumPy, and so outlive changes in all three. The user's own functions
+are the exception; they are packed apart, and unpacked only when they are needed.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import pickle
+import types
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+
+FORMAT_VERSION = 1
+# Entry v turns the saved form of version v into that of version v + 1.
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+_PACKAGE = __name__.partition(".")[0]
+_PLAIN = (type(None), bool, int, float, str, bytes)
+
+
+def _is_public(kind: type) -> bool:
+    return getattr(importlib.import_module(_PACKAGE), kind.__name__, None) is kind
+
+
+def _freeze_column(values: Any) -> Any:
+    """Freeze the values of a Series or an Index."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        values = pd.Categorical(values)
+        return ("categorical", freeze(values.codes), freeze(values.categories), bool(dtype.ordered))
+    if isinstance(dtype, pd.PeriodDtype):
+        return ("periods", freeze(pd.PeriodIndex(values).asi8), pd.PeriodIndex(values).freqstr)
+    if isinstance(dtype, np.dtype):
+        return freeze(values.to_numpy())
+    if dtype.kind in "iufb" and not values.isna().any() or dtype.kind == "f":
+        return freeze(np.array(values.to_numpy(dtype=object, na_value=np.nan).tolist()))
+    return freeze(values.to_numpy(dtype=object, na_value=None))
+
+
+def freeze(value: Any) -> Any:
+    """Return `value` as nested built-in types. Every container is a tuple led by its kind."""
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if type(value) in (list, tuple):
+        return (type(value).__name__, [freeze(item) for item in value])
+    if type(value) is dict:
+        return ("dict", [(freeze(key), freeze(item)) for key, item in value.items()])
+    if isinstance(value, np.ndarray) and not value.dtype.names:
+        if value.dtype == object:
+            return ("objects", value.shape, [freeze(item) for item in value.ravel().tolist()])
+        return ("array", value.dtype.str, value.shape, value.tobytes())
+    if isinstance(value, pd.MultiIndex):
+        return ("levels", [freeze(value.get_level_values(k)) for k in range(value.nlevels)])
+    if isinstance(value, pd.RangeIndex):
+        return ("range", value.start, value.stop, value.step, freeze(value.name))
+    if isinstance(value, pd.Index):
+        return ("index", _freeze_column(value), freeze(value.name))
+    if isinstance(value, pd.Series):
+        return ("series", _freeze_column(value), freeze(value.index), freeze(value.name))
+    if isinstance(value, pd.DataFrame):
+        columns = [_freeze_column(part) for _, part in value.items()]
+        return ("frame", columns, freeze(value.index), freeze(value.columns))
+    if isinstance(value, pd.Timestamp):
+        return ("timestamp", value.isoformat())
+    if isinstance(value, types.ModuleType):
+        return ("module", value.__name__)
+    if isinstance(value, type) and _is_public(value):
+        return ("class", value.__name__)
+    if isinstance(value, Saveable):
+        return ("saved", value._saved_form())
+    if hasattr(value, "_recipe") and not isinstance(value, type):
+        return ("model", freeze(value._recipe()))
+    if dataclasses.is_dataclass(value) and _is_public(type(value)):
+        return ("family", type(value).__name__, freeze(dict(vars(value))))
+    import cloudpickle
+
+    return ("pickle", cloudpickle.dumps(value))
+
+
+def _objects(shape: tuple[int, ...], items: list[Any]) -> Any:
+    out = np.empty(len(items), dtype=object)
+    for place, item in enumerate(items):
+        out[place] = thaw(item)
+    return out.reshape(shape)
+
+
+def _frame(columns: list[Any], index: Any, names: Any) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(map(thaw, columns))), index=pd.RangeIndex(len(thaw(index))))
+    return frame.set_axis(thaw(index)).set_axis(thaw(names), axis=1)
+
+
+def _public(name: str) -> Any:
+    return getattr(importlib.import_module(_PACKAGE), name)
+
+
+def rebuild_model(frozen: Any) -> Any:
+    recipe = thaw(frozen)
+    return recipe["class"]._from_recipe(recipe)
+
+
+_THAW: dict[str, Callable[..., Any]] = {
+    "list": lambda items: [thaw(item) for item in items],
+    "tuple": lambda items: tuple(thaw(item) for item in items),
+    "dict": lambda items: {thaw(key): thaw(item) for key, item in items},
+    "objects": _objects,
+    "array": lambda dtype, shape, raw: np.frombuffer(raw, dtype).reshape(shape).copy(),
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(thaw(codes), thaw(levels), ordered),
+    "periods": lambda ordinals, freq: pd.arrays.PeriodArray(thaw(ordinals), dtype=pd.PeriodDtype(freq)),
+    "levels": lambda levels: pd.MultiIndex.from_arrays([thaw(level) for level in levels]),
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=thaw(name)),
+    "index": lambda values, name: pd.Index(thaw(values), name=thaw(name)),
+    "series": lambda values, index, name: pd.Series(thaw(values), thaw(index), name=thaw(name)),
+    "frame": _frame,
+    "timestamp": pd.Timestamp,
+    "module": importlib.import_module,
+    "class": _public,
+    "saved": lambda form: restore(form),
+    "model": rebuild_model,
+    "family": lambda name, fields: _public(name)(**thaw(fields)),
+    "pickle": pickle.loads,
+}
+
+
+def thaw(frozen: Any) -> Any:
+    return _THAW[frozen[0]](*frozen[1:]) if isinstance(frozen, tuple) else frozen
+
+
+class Deferred:
+    """A value that may still be in its saved form."""
+
+    def __init__(self, value: Any = None, frozen: Any = None) -> None:
+        self._value, self._frozen = value, frozen
+
+    def get(self) -> Any:
+        if self._value is None:
+            self._value = thaw(self._frozen)
+        return self._value
+
+    def frozen(self) -> Any:
+        return freeze(self._value) if self._frozen is None else self._frozen
+
+
+class Saveable:
+    """Results that consist of `_state`, which always opens, and of `_deferred` parts."""
+
+    _kinds: ClassVar[dict[str, type[Saveable]]] = {}
+    _kind: ClassVar[str]  # the class's name in saved files, fixed for good
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            Saveable._kinds[cls._kind] = cls
+
+    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+        self._state, self._deferred = state, deferred or {}
+
+    def _saved_form(self) -> dict[str, Any]:
+        return {
+            "version": FORMAT_VERSION,
+            "kind": self._kind,
+            "state": freeze(self._state),
+            "deferred": {name: part.frozen() for name, part in self._deferred.items()},
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self._saved_form(),)
+
+    def remove_data(self) -> None:
+        """Drop the data, keeping what `summary` and predictions for new data need."""
+        self._deferred = {name: part for name, part in self._deferred.items() if name != "model"}
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save to a path or an open binary file, in a form that later releases will open.
+
+        Parameters
+        ----------
+        fname : str, path or file
+        remove_data : bool
+            Call `remove_data` first, as statsmodels does.
+        """
+        if remove_data:
+            self.remove_data()
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Load saved results. As with any pickle, load only files that you trust."""
+        return load_pickle(fname)
+
+
+def restore(form: dict[str, Any]) -> Any:
+    """Rebuild results from their saved form, of this or any earlier version."""
+    if form["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"These results were saved in format {form['version']}, but this release reads up to "
+            f"format {FORMAT_VERSION}. Upgrade statsmodels_ortho."
+        )
+    for version in range(form["version"], FORMAT_VERSION):
+        form = MIGRATIONS[version](form)
+    deferred = {name: Deferred(frozen=part) for name, part in form["deferred"].items()}
+    return Saveable._kinds[form["kind"]](thaw(form["state"]), deferred)
