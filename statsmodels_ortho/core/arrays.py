@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ Array = npt.NDArray[Any]
 
 def flat(values: Array, leading: int = 1) -> Array:
     """Return a writable C-ordered float array whose trailing axes are merged into one."""
-    values = np.require(values, np.float64, ["C", "W"])
-    return values.reshape(*values.shape[:leading], int(np.prod(values.shape[leading:])))
+    flags = values.flags
+    if not (flags.c_contiguous and flags.writeable and values.dtype == np.float64):
+        values = np.array(values, dtype=np.float64, order="C")
+    return values.reshape(*values.shape[:leading], prod(values.shape[leading:]))
 
 
 def spans(length: int, width: int) -> Iterator[slice]:
@@ -64,7 +67,7 @@ class Blocks:
 
     def sum(self, values: Array) -> Array:
         """Add up the last axis, one entry per row, within blocks."""
-        table = flat(values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1]))
+        table = flat(values.reshape(prod(values.shape[:-1]), values.shape[-1]))
         return kernels.segment_sum(table, self.starts).reshape(*values.shape[:-1], len(self))
 
     def mean(self, values: Array) -> Array:

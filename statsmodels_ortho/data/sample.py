@@ -160,10 +160,15 @@ def _learn_regressors(
     }
     for name in encoder.levels:  # the engines choose contrasts by this flag
         inputs[name] = inputs[name].cat.as_unordered()
+    # A sum of numeric columns needs no engine, which would copy them several times.
+    terms = split(regressors, "+") if isinstance(regressors, str) else regressors
+    numeric = terms == encoder.variables and all(
+        name.isidentifier() and values.dtype.kind in "if" for name, values in columns.items()
+    )
     encoder.designs["<regressors>"] = (
         encoder.learn(regressors, inputs, len(request.frame))
-        if isinstance(regressors, str)
-        else Design(regressors)
+        if isinstance(regressors, str) and not numeric
+        else Design(terms)
     )
     return inputs
 

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 
 class IndexBatch(Batch):
+    where: slice
+
     def __init__(
         self,
         model: IndexLikelihood,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,6 +26,15 @@ from .system import Coordinates
 
 # Chunks of about this many rows keep the work of a low order within the processor's cache.
 _CHUNK_ROWS = 16384
+
+
+class RowWeights(NamedTuple):
+    """A chunk's u*_q: its rows' weights on the index and the shapes, and on the lag's slopes."""
+
+    where: slice
+    blocks: Blocks
+    weights: Array
+    on_step: Array | None
 
 
 class IndexLikelihood(Likelihood):
@@ -111,9 +120,16 @@ class IndexLikelihood(Likelihood):
             out = out + np.append(self.split(theta)[2], 0.0)[self.rows.later[:, rows]].sum(axis=0)
         return out
 
+    def common_index(self, theta: Array, rows: Array | slice) -> Array:
+        """Return the index without the unit's effects."""
+        out = self.split(theta)[0] @ self.rows.x[:, rows]
+        if self.rows.offset is not None or self.rows.n_later:
+            out += self.fixed_index(theta, rows)
+        return out
+
     def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
-        out = self.split(theta)[0] @ self.rows.x[:, blocks.rows]
-        out += blocks.spread(effects[0]) + self.fixed_index(theta, blocks.rows)
+        out = self.common_index(theta, blocks.rows)
+        out += blocks.spread(effects[0])
         for effect, values in zip(effects[1:], self.rows.slopes):
             out += blocks.spread(effect) * values[blocks.rows]
         return out
@@ -149,6 +165,10 @@ class IndexLikelihood(Likelihood):
         for where, chunk in self._chunks(blocks, order):
             yield IndexBatch(self, theta, where, chunk, effects[:, where], order)
 
+    def row_weights(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[RowWeights]:
+        for batch in self.batches(theta, blocks, effects, order):
+            yield RowWeights(batch.where, batch.blocks, *batch.row_scores())
+
     def _by_level(self, weights: Array, rows: Array | slice) -> Array:
         out = np.zeros(self.rows.n_later + 1)
         for codes in self.rows.later if self.rows.n_later else ():
@@ -157,8 +177,8 @@ class IndexLikelihood(Likelihood):
 
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros(len(theta))
-        for batch in self.batches(theta, blocks, effects, order):
-            rows, (weights, on_step) = batch.blocks.rows, batch.row_scores()
+        for _, chunk, weights, on_step in self.row_weights(theta, blocks, effects, order):
+            rows = chunk.rows
             slopes = self.rows.x[:, rows] @ weights[0]
             if on_step is not None and self.rows.lagged is not None:
                 slopes += self.rows.lagged.step[:, rows] @ on_step
@@ -170,13 +190,12 @@ class IndexLikelihood(Likelihood):
 
     def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Any:
         dense, levels = np.empty((len(self.names), len(blocks))), []
-        for batch in self.batches(theta, blocks, effects, order):
-            chunk, (weights, on_step) = batch.blocks, batch.row_scores()
+        for where, chunk, weights, on_step in self.row_weights(theta, blocks, effects, order):
             slopes = self.rows.x[:, chunk.rows] * weights[0]
             if on_step is not None and self.rows.lagged is not None:
                 slopes += self.rows.lagged.step[:, chunk.rows] * on_step
-            dense[: len(slopes), batch.where] = chunk.sum(slopes)
-            dense[len(slopes) :, batch.where] = chunk.sum(weights[1:])
+            dense[: len(slopes), where] = chunk.sum(slopes)
+            dense[len(slopes) :, where] = chunk.sum(weights[1:])
             if self.rows.n_later:
                 levels.append(block_adder(chunk, weights[0]) @ self._dummies(chunk))
         if not levels:

@@ -31,6 +31,18 @@ class Regression(ABC):
     @abstractmethod
     def sd(self, theta: Array, size: int, rows: Array) -> Any: ...
 
+    def row_scores(
+        self, theta: Array, wanted: Array, effects: Array, rows: Array, on_mean: Array, on_log_sd: Array
+    ) -> Array:
+        """Differentiate ``on_mean * mean + on_log_sd * log(sd)`` in the `wanted` parameters."""
+
+        def weighted(values: Array) -> Array:
+            at = theta.copy()
+            at[wanted] = values
+            return on_mean * self.mean(at, effects, rows) + on_log_sd * np.log(self.sd(at, len(effects), rows))
+
+        return precise_gradient(weighted, theta[wanted], 1e-3 * self.coordinates.scales(theta)[wanted])
+
 
 class Group(NamedTuple):
     """Blocks of one pattern: row r of each involves the members in places ``pattern[r]``."""
@@ -46,7 +58,7 @@ class Group(NamedTuple):
 
     def chunks(self, order: int) -> Iterator[Group]:
         terms = len(get_basis(len(self.members), order))
-        width = int(np.clip(2**17 // terms**2, 64, 4096))
+        width = int(np.clip(2**18 // terms**2, 64, 4096))
         return (self.take(part) for part in spans(len(self.split), width))
 
 
@@ -84,14 +96,11 @@ class GroupBatch:
         on_mean = (self._residual - correction(self._shifts.coef[1:], self.multipliers)) / self._sd
         on_log_sd = self._residual**2 - 1 - correction(self._squares.coef[1:], self.multipliers)
 
-        def weighted(values: Array) -> Array:
-            theta = self._theta.copy()
-            theta[wanted] = values
-            means = sum(w * m for w, m in zip(on_mean, self._means(theta, self._point)))
-            return means + (on_log_sd * np.log(self._sds(theta))).sum(axis=0)
-
-        scales = self._regression.coordinates.scales(self._theta)
-        return precise_gradient(weighted, self._theta[wanted], 1e-3 * scales[wanted])
+        parts = [
+            self._regression.row_scores(self._theta, wanted, self._point[list(places)], *row)
+            for places, *row in zip(self._group.pattern, self._group.rows, on_mean, on_log_sd)
+        ]
+        return np.sum(parts, axis=0)
 
     def orthogonalized(self, outputs: list[Any]) -> Array:
         """Return u*_q for functions of the effects alone."""

@@ -63,7 +63,7 @@ def _iterate(
     value = equations(point)
     if not np.isfinite(value).all():
         return Root(point, False, 0, "the equations are not finite at the starting values")
-    radius, crawling = 1.0, 0
+    radius, crawling, rate = 1.0, 0, 1.0
     for iteration in range(1, maxiter + 1):
         fresh = jacobian is None
         if jacobian is None:
@@ -75,7 +75,8 @@ def _iterate(
             jacobian = None
             continue
         size = np.abs(step).max()
-        if size < tolerance:
+        # Steps have been shrinking at this rate, so this is the error that the step leaves.
+        if size * max(rate, 0.02) < tolerance:
             return Root(point + step, True, iteration, "converged", jacobian)
 
         fraction = min(1.0, radius / size)
@@ -102,7 +103,7 @@ def _iterate(
             radius = max(2 * fraction * size, 0.25)
         surprise = new_value - value - jacobian @ taken
         jacobian = jacobian + np.outer(surprise, taken) / (taken @ taken)
-        point, value = point + taken, new_value
+        point, value, rate = point + taken, new_value, min(2 * shrink, 1.0)
         if shrink > 0.5:
             jacobian = None
     return Root(point, False, maxiter, f"the limit of {maxiter} iteration(s) was reached")

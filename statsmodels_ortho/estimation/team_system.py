@@ -13,6 +13,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.ces import PairData, PairParameters, PairPolynomials, PairSummary, log_ces
+from ..core.differences import precise_gradient
 from ..data.collinearity import whitening
 from ..data.network import Network
 from .network_system import NetworkSystem, team_pattern
@@ -66,6 +67,17 @@ class CES(Regression):
 
     def sd(self, theta: Array, size: int, rows: Array) -> Any:
         return np.sqrt(theta[self.places(size)[2]])
+
+    def row_scores(
+        self, theta: Array, wanted: Array, effects: Array, rows: Array, on_mean: Array, on_log_sd: Array
+    ) -> Array:
+        out = np.zeros((len(theta), len(rows)))
+        beta, gamma, variance = self.places(len(effects))
+        out[: self.k], out[variance] = self.x[:, rows] * on_mean, on_log_sd / (2 * theta[variance])
+        if len(effects) > 1:
+            slope = precise_gradient(lambda at: log_ces(effects, at[0]), theta[[gamma]], np.array([1e-3]))
+            out[beta], out[gamma] = on_mean / theta[beta], on_mean * slope[0]
+        return out[wanted]
 
     def pair_parameters(self, theta: Array) -> PairParameters:
         beta, gamma, solo, pair = theta[self.k : self.k + 4]
@@ -160,6 +172,14 @@ class TeamSystem(NetworkSystem):
         wanted = np.flatnonzero(self.free(theta))
         return self.block_scores(theta, order, self.groups[int(self._fast) :], wanted)
 
+    def _slow_total(self, theta: Array, order: int) -> Array:
+        """Teams of three do not involve the pairs' parameters, so moving those costs nothing."""
+        involved = np.delete(theta, self.regression.places(2)) if self._fast else theta
+        key = (order, involved.tobytes())
+        if key not in self._cache:
+            self._cache[key] = self._slow_scores(theta, order).sum(axis=0)
+        return self._cache[key].copy()
+
     def _pair_units(self, theta: Array) -> Array:
         """Return what turns the pairs' scores in logs into scores for theta."""
         beta, _, solo, pair = theta[self.regression.k : self.regression.k + 4]
@@ -175,7 +195,7 @@ class TeamSystem(NetworkSystem):
 
     def equations(self, point: Array, order: int) -> Array:
         theta, k = self.coordinates.theta(point), self.regression.k
-        total = np.zeros(len(theta)) if self._tabulated_only else self._slow_scores(theta, order).sum(0)
+        total = np.zeros(len(theta)) if self._tabulated_only else self._slow_total(theta, order)
         if self._fast:
             pairs = self._pair_total(theta, order, "observed", lambda: self.groups[0], False)
             total[k : k + 4] += pairs * self._pair_units(theta) / self.n_splits

@@ -10,7 +10,7 @@ from .._options import check_keywords
 from .._warnings import Note
 from ..data.panel import Panel, index_panel
 from ..data.sample import Sample
-from ..estimation.index_likelihood import IndexLikelihood
+from ..estimation.fast_panels import index_likelihood
 from ..families.registry import plain_family, resolve_family
 from .mixin import OrthoMixin
 
@@ -92,7 +92,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
 
     def _adopt(self, sample: Sample) -> None:
         super()._adopt(sample)
-        self._built = IndexLikelihood(self._panel, self._distribution)
+        self._built = index_likelihood(self._panel, self._distribution)
 
     def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
         panel, family = self._panel, self._distribution
