@@ -8,10 +8,6 @@ from typing import Any
 import numba
 import numpy as np
 
-# Pivots of the unit-diagonal matrix fade out below this size. Fading, unlike a cut-off,
-# keeps the estimating equations smooth in the parameters.
-PIVOT_FLOOR = 1e-12
-
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the result on disk where that is allowed."""
@@ -87,7 +83,7 @@ def pair_exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: 
 
 
 @compiled
-def factor(matrix: Any) -> Any:
+def factor(matrix: Any, floor: float) -> Any:
     """LDL' of the matrices scaled to a unit diagonal: L, the inverse pivots and the scales."""
     size, _, n = matrix.shape
     lower = np.empty((size, size, n))
@@ -111,7 +107,7 @@ def factor(matrix: Any) -> Any:
                     lower[a, b, i] = line[i] * inverse[b, i]
         for i in range(n):
             pivot = 0.0 if work[a, i] < 0.0 else work[a, i]
-            inverse[a, i] = pivot / (pivot * pivot + PIVOT_FLOOR**2)
+            inverse[a, i] = pivot / (pivot * pivot + floor * floor)
     return lower, inverse, scale
 
 

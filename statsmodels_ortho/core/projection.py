@@ -16,6 +16,12 @@ from .arrays import Array, flat
 from .basis import Basis
 from .series import Series, exp_terms
 
+# Directions of the unit-diagonal Sigma_ww fade out as their pivots fall below a floor. Fading,
+# unlike a cut-off, keeps the moments smooth in the parameters. A score has almost nothing in
+# such directions. An average can lean on them, through outcomes too rare to be ever seen, and
+# would then magnify rounding errors; hence its higher floor.
+SCORE_FLOOR, AVERAGE_FLOOR = 1e-12, 1e-8
+
 
 def pair_exp(terms: Array, basis: Basis, take_log: bool = False) -> Array:
     """Map the coefficients of log E[r(delta) r(delta')] to Sigma_ww, or back.
@@ -35,11 +41,12 @@ class Projection:
     basis : Basis
     caps : ndarray of shape (blocks,), optional
         The highest order to use in each block.
+    floor : float
     """
 
-    def __init__(self, sigma: Array, basis: Basis, caps: Array | None = None) -> None:
+    def __init__(self, sigma: Array, basis: Basis, caps: Array | None = None, floor: float = SCORE_FLOOR) -> None:
         self.basis = basis
-        self._lower, self._inverse, self._scale = kernels.factor(flat(sigma, 2))
+        self._lower, self._inverse, self._scale = kernels.factor(flat(sigma, 2), floor)
         if caps is not None and caps.min(initial=basis.order) < basis.order:
             self._inverse *= basis.degree[1:, None] <= caps
 

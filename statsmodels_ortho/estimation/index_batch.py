@@ -35,6 +35,7 @@ class IndexBatch(Batch):
         blocks: Blocks,
         effects: Array,
         order: int,
+        floor: float,
     ) -> None:
         self.model, self.theta, self.where, self.blocks = model, theta, where, blocks
         self.basis = get_basis(model.dim, order)
@@ -46,7 +47,7 @@ class IndexBatch(Batch):
         self._binary_lags: LagLaw | None = None
         self.multipliers = np.zeros((0, len(blocks)))
         if self.terms is not None:
-            self.projection = Projection(self._sigma(self.terms), self.basis, model.caps(blocks))
+            self.projection = Projection(self._sigma(self.terms), self.basis, model.caps(blocks), floor)
             self.multipliers = self.projection.multipliers(blocks.sum(self.lift(self.terms.log_ratio)))
 
     def lift(self, coef: Array) -> Array:

@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 
 from ..core.arrays import Array, Blocks
 from ..core.basis import get_basis
+from ..core.projection import AVERAGE_FLOOR, SCORE_FLOOR
 from ..data.collinearity import block_adder, dummy_matrix, unit_basis, whitening, within
 from ..data.panel import Panel
 from ..families.base import Distribution, Start
@@ -160,13 +161,13 @@ class IndexLikelihood(Likelihood):
         return blocks.sum(self.family.logpdf(self.rows.y[blocks.rows], index, *self.split(theta)[1]))
 
     def batches(
-        self, theta: Array, blocks: Blocks, effects: Array, order: int
+        self, theta: Array, blocks: Blocks, effects: Array, order: int, floor: float = AVERAGE_FLOOR
     ) -> Iterator[IndexBatch]:
         for where, chunk in self._chunks(blocks, order):
-            yield IndexBatch(self, theta, where, chunk, effects[:, where], order)
+            yield IndexBatch(self, theta, where, chunk, effects[:, where], order, floor)
 
     def row_weights(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[RowWeights]:
-        for batch in self.batches(theta, blocks, effects, order):
+        for batch in self.batches(theta, blocks, effects, order, SCORE_FLOOR):
             yield RowWeights(batch.where, batch.blocks, *batch.row_scores())
 
     def _by_level(self, weights: Array, rows: Array | slice) -> Array:
@@ -214,7 +215,7 @@ class IndexLikelihood(Likelihood):
 
     def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros((len(theta), len(theta)))
-        for batch in self.batches(theta, blocks, effects, order):
+        for batch in self.batches(theta, blocks, effects, order, SCORE_FLOOR):
             chunk, explained = batch.blocks, [0] * (len(batch.basis) - 1)
             for shift, index, probability, cross in batch.score_states():
                 designs = self._designs(chunk, shift)

@@ -148,17 +148,17 @@ class PanelSystem(System):
         assert out is not None
         return out.T
 
-    def correction_variances(
+    def last_correction_variance(
         self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
     ) -> Array:
-        """Return the model's covariance of what each order adds to a weighted sum over blocks."""
+        """Return the model's covariance of what `order` adds to a weighted sum over blocks."""
         theta, effects = self.at(point)
         total: Any = 0.0
         for batch in self.likelihood.batches(theta, self.blocks, effects, self.effective_order(order)):
             gains = moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
             white = np.array([batch.projection.whiten(gain) for gain in gains])
-            degrees = batch.basis.degree[1:] == np.arange(1, order + 1)[:, None]
-            total = total + np.einsum("qk,akb->qab", degrees, np.einsum("akn,bkn->akb", white, white))
+            last = white[:, batch.basis.degree[1:] == order]
+            total = total + np.einsum("akn,bkn->ab", last, last)
         return total
 
     def unit_effects(self, point: Array) -> Array:

@@ -141,10 +141,14 @@ class PanelAverage(Target):
         values = (sums - counts * sums.sum(axis=0) / total + pull @ response.T) / total
         return [Part(values, system.blocks.unit)]
 
-    def correction_variances(self, system: Any, point: Array, order: int) -> Array:
+    def by_block(self, system: Any, point: Array, order: int) -> Array:
+        sums = self._sums(system, *system.at(point), order)
+        return sums.reshape(system.n_folds, -1, sums.shape[1]).sum(axis=0)
+
+    def last_correction_variance(self, system: Any, point: Array, order: int) -> Array:
         weights, counts = self._weights(system)
         total = counts.sum(axis=0)
-        return system.correction_variances(point, order, self._moment, weights) / np.outer(total, total)
+        return system.last_correction_variance(point, order, self._moment, weights) / np.outer(total, total)
 
 
 def count_arguments(function: Callable[..., Any], most: int) -> int:

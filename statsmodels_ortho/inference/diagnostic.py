@@ -58,9 +58,9 @@ def q_gap(run: Run, target: Target, order: int) -> Gap:
     else:
         variance = run.analytic_covariance(Expansion(direct, gradient), order + 1)
         if run.model_based and isinstance(run.dependence, Clusters):
-            known = tasks[0].target.correction_variances(run.system, run.point(order + 1), order + 1)
+            known = tasks[0].target.last_correction_variance(run.system, run.point(order + 1), order + 1)
             if known is not None:
-                variance = rows @ known[-1] @ rows.T + run.linearization(order + 1).model_covariance(gradient)
+                variance = rows @ known @ rows.T + run.linearization(order + 1).model_covariance(gradient)
     if not np.isfinite(variance).all():
         return Gap(np.nan, len(rows))
     values, vectors = np.linalg.eigh(variance)

@@ -27,7 +27,13 @@ class Data:
     """The `z` of a moment function: ``z.y``, ``z.index`` and ``z["column"]``."""
 
     def __init__(self, y: Any, index: Series | None, lookup: Callable[[str], Array]) -> None:
-        self.y, self._index, self._lookup = y, index, lookup
+        self._y, self._index, self._lookup = y, index, lookup
+        self.outcome_was_read = False
+
+    @property
+    def y(self) -> Any:
+        self.outcome_was_read = True
+        return self._y
 
     @property
     def index(self) -> Series:
@@ -50,6 +56,8 @@ class UserMoments:
 
     def __post_init__(self) -> None:
         self._columns: dict[str, Array] = {}
+        # Until the function reads the outcome, no expectation over it is needed.
+        self._reads_outcome = False
 
     def _column(self, name: str, rows: Any, lag_shift: Array | None) -> Array:
         sample, lagged = self.panel.sample, self.panel.rows.lagged
@@ -64,7 +72,9 @@ class UserMoments:
             theta = pd.Series(batch.theta[: len(self.theta_names)], self.theta_names)
 
             def call(z: Data, effects: Series, ndim: int) -> list[Any]:
-                return as_outputs(self.function(z, theta, as_argument(effects), mu), ndim)
+                result = self.function(z, theta, as_argument(effects), mu)
+                self._reads_outcome |= z.outcome_was_read
+                return as_outputs(result, ndim)
 
             def by_row(view: RowView) -> list[Any]:
                 z = Data(view.y, view.index, lambda name: self._column(name, view.rows, view.lag_shift))
@@ -75,7 +85,10 @@ class UserMoments:
                 outputs = call(z, effects, y.ndim)
                 return [_one_per_unit(output, y.shape) for output in outputs]
 
-            return batch.row_moment(by_row, True) if self.level == "row" else batch.block_moment(by_unit)
+            if self.level == "unit":
+                return batch.block_moment(by_unit)
+            cheap = None if self._reads_outcome else batch.row_moment(by_row, uses_outcome=False)
+            return batch.row_moment(by_row, uses_outcome=True) if self._reads_outcome or cheap is None else cheap
 
         return evaluate
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from ..core.arrays import Array
 from ..core.differences import forward_jacobian
 from ..estimation.system import System
 from .sandwich import Influence, Part, mapped
+
+# A correction is reported when its sum of squares is this many times those of the two orders
+# before it, and is at least this share of the estimate's own.
+_GROWTH, _MATERIAL = 2.0, 0.15
 
 
 class Expansion(NamedTuple):
@@ -40,24 +44,31 @@ class Target(ABC):
         direct = self.direct(system, point, order)
         return Expansion(direct, forward_jacobian(estimate, point, estimate(point)))
 
-    def correction_variances(self, system: System, point: Array, order: int) -> Array | None:
-        """Return the model's covariance of the correction of each order, where it is known."""
+    def last_correction_variance(self, system: System, point: Array, order: int) -> Array | None:
+        """Return the model's covariance of what `order` adds to the order below, if it is known."""
+        return None
+
+    def by_block(self, system: System, point: Array, order: int) -> Array | None:
+        """Return each block's share of the estimate, for targets that the user shapes."""
         return None
 
     def notes(self, system: System, point: Array, order: int) -> list[Note]:
-        """Say whether the corrections grow with the order, so that q cannot be trusted."""
-        variances = self.correction_variances(system, point, order) if order > 2 else None
-        if variances is None:
+        """Say whether the corrections grow with the order, so that a higher q does harm."""
+        order = system.effective_order(order)
+        top = self.by_block(system, point, order) if order > 2 else None
+        if top is None:
             return []
-        sizes = np.einsum("qaa->qa", variances)
-        growing = sizes[-1] > np.maximum(sizes[:-1].min(axis=0), sizes[:2].max(axis=0)) + 1e-300
+        shares: Any = [self.by_block(system, point, lower) for lower in range(order - 3, order)]
+        sizes = (np.diff([*shares, top], axis=0) ** 2).sum(axis=1)
+        noise = ((top - top.mean(axis=0)) ** 2).sum(axis=0)
+        growing = (sizes[-1] > _GROWTH * sizes[:-1].max(axis=0)) & (sizes[-1] > _MATERIAL * noise)
         if not growing.any():
             return []
         names = ", ".join(name for name, flag in zip(self.names, growing) if flag)
         text = (
-            f"The corrections to {names} grow with q: that of order {order} varies more than "
-            "those of orders 1 and 2. Each order removes bias but adds more noise, as for "
-            "log(eta) near 0. Compare orders with fit_orders, and prefer a lower q."
+            f"The corrections to {names} grow with q: that of order {order} is larger than the two "
+            "before it. Each order then adds more noise, as for log(eta) near 0. Compare orders "
+            "with fit_orders, and prefer a lower q."
         )
         return [Note(text, InferenceWarning)]
 

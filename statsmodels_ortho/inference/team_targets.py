@@ -94,7 +94,7 @@ class BlockAverage(Target):
     def _call(self, effects: Series, theta: Array) -> Any:
         return self._function(*[effects, pd.Series(theta, self._parameter_names)][: self._count])
 
-    def _values(self, system: NetworkSystem, point: Array, order: int) -> Array:
+    def by_block(self, system: Any, point: Array, order: int) -> Array:
         theta = system.coordinates.theta(point)
 
         def evaluate(batch: Any, _: Any) -> Array:
@@ -104,8 +104,8 @@ class BlockAverage(Target):
             return system.by_owner(theta, order, system.groups, len(system.keys), evaluate)
 
     def estimate(self, system: Any, point: Array, order: int) -> Array:
-        return self._values(system, point, order).mean(axis=0)
+        return self.by_block(system, point, order).mean(axis=0)
 
     def direct(self, system: Any, point: Array, order: int) -> Influence:
-        values = self._values(system, point, order)
+        values = self.by_block(system, point, order)
         return [Part((values - values.mean(axis=0)) / len(values), system.keys)]
