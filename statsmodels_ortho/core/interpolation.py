@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .arrays import Array
+from .arrays import Array, spans
 
 N_NODES = 14
 _NODES = chebyshev.chebpts1(N_NODES)
@@ -32,9 +32,8 @@ def polynomials(x: Array, low: float, high: float) -> Array:
 class GramInterpolant:
     """A positive semi-definite matrix as a function of one number, tabulated on demand.
 
-    Pieces lie on a fixed dyadic grid, so the value at a point does not depend on the
-    other points asked for. A piece is halved until it meets `tolerance`, `depth` times
-    at most.
+    Pieces lie on a fixed dyadic grid. A piece is halved, `depth` times at most, until it meets
+    `tolerance` or halving stops helping, as it does at the function's own noise.
     """
 
     def __init__(
@@ -42,30 +41,34 @@ class GramInterpolant:
     ) -> None:
         self._function, self._tolerance, self._depth = function, tolerance, depth
         self._width = 2.0 ** np.round(np.log2(width))
-        self._pieces: dict[tuple[float, int], tuple[Array, bool]] = {}
+        self._pieces: dict[tuple[float, int], tuple[Array, float]] = {}
 
-    def _piece(self, low: float, level: int) -> tuple[Array, bool]:
+    def _piece(self, low: float, level: int) -> tuple[Array, float]:
+        """Return a piece's coefficients and their relative error."""
         if (low, level) not in self._pieces:
             values = self._function(piece_nodes(low, low + self._width / 2**level))
             coef = values @ node_weights().T
             size = np.sqrt(np.abs(np.einsum("aan->an", values)).min(axis=1))
-            allowed = self._tolerance * np.outer(size, size) + 1e-200
-            rough = bool((np.abs(coef[..., -2:]).max(axis=-1) > allowed).any())
-            self._pieces[low, level] = coef, rough and level < self._depth
+            error = np.abs(coef[..., -2:]).max(axis=-1) / (np.outer(size, size) + 1e-200)
+            self._pieces[low, level] = coef, float(error.max())
         return self._pieces[low, level]
 
-    def __call__(self, x: Array, level: int = 0) -> Array:
+    def __call__(self, x: Array, level: int = 0, coarser_error: float = np.inf) -> Array:
         width = self._width / 2**level
-        lows = np.floor(x / width) * width
-        places, parts = [], []
-        for low in np.unique(lows):
-            inside = np.flatnonzero(lows == low)
-            coef, rough = self._piece(float(low), level)
-            points = x[inside]
+        lows, piece, counts = np.unique(np.floor(x / width) * width, return_inverse=True, return_counts=True)
+        # Where points are fewer than nodes, it is cheaper to evaluate them directly.
+        lone = np.flatnonzero(counts[piece] < N_NODES)
+        places = [lone[part] for part in spans(len(lone), 256)]
+        parts = [self._function(x[some]) for some in places]
+        for place in np.flatnonzero(counts >= N_NODES):
+            inside, low = np.flatnonzero(piece == place), float(lows[place])
+            coef, error = self._piece(low, level)
+            improving = error < coarser_error / 10 or error > 1e-4
             places.append(inside)
-            parts.append(
-                self(points, level + 1) if rough else coef @ polynomials(points, low, low + width)
-            )
+            if error > self._tolerance and improving and level < self._depth:
+                parts.append(self(x[inside], level + 1, error))
+            else:
+                parts.append(coef @ polynomials(x[inside], low, low + width))
         out = np.empty((*parts[0].shape[:2], len(x)))
         out[..., np.concatenate(places)] = np.concatenate(parts, axis=-1)
         return out

@@ -12,6 +12,8 @@ from ..core.basis import check_basis_size
 from .solver import Root, find_root
 from .system import System
 
+_APPROACH_STEPS = 30
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -57,6 +59,26 @@ class Ladder:
         )
         return root._replace(point=whole(root.point))
 
+    def _approach(self, order: int, start: Array) -> Array:
+        """Follow the equations as one would a score, which only a maximum attracts.
+
+        Outer-product steps are slow, but unlike Newton's they do not run off to where the
+        equations merely flatten out.
+        """
+        point, free = start.copy(), self.system.free(start)
+        with np.errstate(all="ignore"):
+            for _ in range(min(self._maxiter, _APPROACH_STEPS)):
+                scores = self.system.scores(point, order)
+                values = scores.combine(np.eye(len(point))[free])
+                if not np.isfinite(values).all():
+                    break
+                outer = values.T @ values * len(values)
+                step = np.linalg.lstsq(outer, values.sum(axis=0), rcond=1e-12)[0]
+                point[free] += step / max(1.0, 2 * np.abs(step).max(initial=0))
+                if np.abs(step).max(initial=0) < 3e-3:
+                    break
+        return point
+
     def _below(self, order: int, solve: bool) -> Array | None:
         """Return the nearest good root below `order`. Order 1 is too erratic to start from."""
         for lower in range(order - 1, -1, -1):
@@ -82,6 +104,7 @@ class Ladder:
         lower = self._below(order, solve=True)
         if lower is not None and lower is not near:
             yield self._attempt(order, lower)
+        yield self._attempt(order, self._approach(order, self._first_point()))
         for start in self.system.restarts(self._first_point() if lower is None else lower):
             yield self._attempt(order, start)
 

@@ -133,7 +133,7 @@ class PanelSystem(System):
             )
         theta, effects = self.at(point)
         # Profiling the effects out is the projection of order one.
-        order = max(self.effective_order(order), self.plan.kind == "mle")
+        order = max(self.effective_order(order), int(self.plan.kind == "mle"))
         return self.likelihood.information(theta, self.blocks, effects, order)
 
     def moments(

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.differences import natural_scales
 from ..data.network import Network
-from .regression import Regression
+from .regression import Regression, solo_effects
 from .system import Coordinates
 
 
@@ -28,16 +28,20 @@ class UserRegression(Regression):
         self.names, self.start_effect = list(start), start_effect
         theta = np.array(list(start.values()), dtype=float)
         flags = np.array([name in positive for name in start], dtype=bool)
-        # Members differ a little here, or parameters that act on their differences would not show.
-        effects = start_effect + 0.25 * (abs(start_effect) or 1.0) * np.cos(np.arange(len(network.ids)))
+        # Scales are measured at realistic effects, since a parameter may act on their differences.
+        solo, effects = np.flatnonzero(network.sizes == 1), np.full(len(network.ids), start_effect)
+        with np.errstate(all="ignore"):
+            fitted = solo_effects(self, theta, network.y, solo, network.members[solo, 0], effects) if len(solo) else effects
+        nudged = start_effect + 0.25 * (abs(start_effect) or 1.0) * np.cos(np.arange(len(effects)))
+        effects = np.where(np.isfinite(fitted) & (fitted != start_effect), fitted, nudged)
         by_size = [(size, np.flatnonzero(network.sizes == size)[:500]) for size in np.unique(network.sizes)]
 
         def profile(at: Array) -> Array:
             parts = []
             for size, rows in by_size:
                 centre = self.mean(at, effects[network.members[rows, :size].T], rows)
-                parts += [centre / self.sd(theta, size, rows), np.log(self.sd(at, size, rows))]
-                parts[-2:] = [np.broadcast_to(part, rows.shape) for part in parts[-2:]]
+                values = centre / self.sd(theta, size, rows), np.log(self.sd(at, size, rows))
+                parts += [np.broadcast_to(part, rows.shape) for part in values]
             return np.concatenate(parts)
 
         with np.errstate(all="ignore"):

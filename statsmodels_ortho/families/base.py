@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -121,20 +120,21 @@ class Distribution:
         steps = Series.variables(shape, 1)
         return Series.lift(self.logpdf(y, index, *steps), steps.basis).broadcast(size)[1:]
 
-    def _exact_gram(self, index: Array, shape: Array, order: int) -> Array:
+    def _exact_gram(self, index: Array, shape: Array, order: int, with_outcome: bool = False) -> Array:
         y, weights = self.nodes(index, shape)
         ratio = exp_terms(self.log_series(y, index, shape, order)[1:], get_basis(1, order))
-        features = np.concatenate([ratio, self.shape_scores(y, index, shape), [y, np.ones_like(y)]])
+        others = y[None] if with_outcome else self.shape_scores(y, index, shape)
+        features = np.concatenate([ratio, others, np.ones_like(y)[None]])
         return np.einsum("amn,bmn->abn", features * weights, features)
 
-    def gram(self, index: Array, shape: Array, order: int) -> Array:
-        """Return the second moments of (r_1, ..., r_order, the shape scores, y, 1)."""
-        exact: Callable[[Array], Array] = partial(self._exact_gram, shape=shape.copy(), order=order)
+    def gram(self, index: Array, shape: Array, order: int, with_outcome: bool = False) -> Array:
+        """Return the second moments of r_1, ..., r_order, the shape scores (or else y), and 1."""
+        exact = partial(self._exact_gram, shape=shape.copy(), order=order, with_outcome=with_outcome)
         if self.n_points is not None and self.n_points <= 8:
             return exact(index)
         if not np.isfinite(index).all():
-            return np.full((order + len(shape) + 2,) * 2 + index.shape, np.nan)
-        key = (order, *shape)
+            return np.full((order + (1 if with_outcome else len(shape)) + 1,) * 2 + index.shape, np.nan)
+        key = (order, with_outcome, *shape)
         table = self._tables.get(key)
         if table is None:
             table = GramInterpolant(exact, self._table_width, *self._table_accuracy)
@@ -153,15 +153,15 @@ class Distribution:
         )
 
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
-        return self.terms_from_gram(y, index, shape, self.gram(index, shape, order)[:-2, :-2])
+        return self.terms_from_gram(y, index, shape, self.gram(index, shape, order)[:-1, :-1])
 
     def information(self, index: Array, shape: Array) -> Array:
         """Return the expected outer product of the scores of the index and the shapes."""
-        return self.gram(index, shape, 1)[:-2, :-2]
+        return self.gram(index, shape, 1)[:-1, :-1]
 
     def mean_series(self, index: Array, shape: Array, order: int) -> Array:
         """Expand E[y] in the index."""
-        gram = self.gram(index, shape, max(order, 1))
+        gram = self.gram(index, shape, max(order, 1), with_outcome=True)
         return np.concatenate([gram[-1:, -2], gram[:order, -2]])
 
     def mean(self, index: Series, shape: Array) -> Series:

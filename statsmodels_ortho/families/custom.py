@@ -170,8 +170,8 @@ class CustomDistribution(Distribution):
         gram = self._exact_gram(index, start.shape, 2)
         if isinstance(self.rule, Simulation):
             # Draws cannot show the total mass, but they show whether scores have mean zero.
-            spread = np.sqrt(np.einsum("aan->an", gram)[:-2])
-            if (np.abs(gram[:-2, -1]) <= spread * 3 / np.sqrt(self.rule.n_draws)).all():
+            spread = np.sqrt(np.einsum("aan->an", gram)[:-1])
+            if (np.abs(gram[:-1, -1]) <= spread * 3 / np.sqrt(self.rule.n_draws)).all():
                 return None
             return (
                 "does not integrate to one, or is not the density of draw(): its scores do "

@@ -55,8 +55,8 @@ def _effects(panel: Panel, system: PanelSystem, point: Array, found: bool) -> An
         theta, inner = system.coordinates.theta(point), system.unit_effects(point)
         values = likelihood.to_user(theta, inner)
         if isinstance(system.prelim, Maximised):
-            away = np.sign(inner - likelihood.guess(theta, system.units))
-            values = np.where(system.prelim.unbounded, away * np.inf if len(away) == 1 else np.nan, values)
+            away = np.copysign(np.inf, inner - likelihood.guess(theta, system.units))
+            values = np.where(system.prelim.unbounded, away if len(away) == 1 else np.nan, values)
     if likelihood.dim == 1:
         return pd.Series(values[0], panel.units, name="effect")
     return pd.DataFrame(values.T, panel.units, likelihood.effect_names)

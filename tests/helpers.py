@@ -1,0 +1,32 @@
+"""Data and comparisons that several test files use."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from statsmodels_ortho import OrthoFE, datasets
+
+TEAMS = "quality ~ 1 | team(author1, author2)"
+
+
+def panel(family, n_units=200, n_periods=5, seed=0, **keywords):
+    """Return a simulated panel with a dummy d, a factor g, a positive w and a coarser region."""
+    data = datasets.simulate_panel(n_units, n_periods, family=family, rng=seed, **keywords)
+    rng = np.random.default_rng([seed, 1])
+    n = len(data)
+    return data.assign(
+        d=rng.integers(2, size=n), g=rng.choice(list("abc"), n), w=rng.uniform(0.5, 2, n), region=data.id // 4
+    )
+
+
+def unbalanced(data, seed=0):
+    return data.sample(frac=0.8, random_state=seed)
+
+
+def fit(data, formula="y ~ x + d | id", family="probit", **keywords):
+    return OrthoFE.from_formula(formula, data, family=family, **keywords).fit()
+
+
+def assert_same(first, second, tolerance=1e-7):
+    assert first.converged and second.converged
+    assert_allclose(first.params, second.params, rtol=tolerance, atol=tolerance)
+    assert_allclose(first.bse, second.bse, rtol=1e-4)
