@@ -26,18 +26,30 @@ def simulated(n_members):
     rng = np.random.default_rng(0)
     n_pairs = round(n_members * 9163 / 16408)
     teams = datasets.simulate_teams(
-        n_members, n_pairs, n_triples=n_pairs // 5, beta=1.3, gamma=0.4, sigma2=(1.4, 1.4), sorting=0.4, rng=rng
+        n_members,
+        n_pairs,
+        n_triples=n_pairs // 5,
+        beta=1.3,
+        gamma=0.4,
+        sigma2=(1.4, 1.4),
+        sorting=0.4,
+        rng=rng,
     )
     table = teams[["author1", "author2", "author3"]].set_axis(AUTHORS, axis=1) + 1
     year = rng.integers(1990, 2000, len(table))
     return table.assign(
-        article=np.arange(len(table)), year=year, prod=teams.quality * 1.03 ** (year - 1990), nauthors=table.count(axis=1)
+        article=np.arange(len(table)),
+        year=year,
+        prod=teams.quality * 1.03 ** (year - 1990),
+        nauthors=table.count(axis=1),
     )
 
 
 def prepare(table):
     """Keep 1990 to 1999, and put quality in the units of 1999."""
-    lacking = [name for name in ["article", "year", "prod", "nauthors", *AUTHORS] if name not in table]
+    lacking = [
+        name for name in ["article", "year", "prod", "nauthors", *AUTHORS] if name not in table
+    ]
     if lacking:
         raise ValueError(f"The file lacks the column(s) {', '.join(lacking)}.")
     year = table["year"]
@@ -60,18 +72,30 @@ def prepare(table):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE")
     parser.add_argument("--splits", type=int, default=100)
     parser.add_argument("--aggregate", choices=["pool", "mean"], default="pool")
-    parser.add_argument("--draws", type=int, default=200, help="bootstrap draws; 0 for analytic errors")
+    parser.add_argument(
+        "--draws", type=int, default=200, help="bootstrap draws; 0 for analytic errors"
+    )
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--members", type=int, default=16408, help="the size of the simulated table")
-    parser.add_argument("--latex", type=Path, default=Path("econlit.tex"), help="where to write the tables")
+    parser.add_argument(
+        "--members", type=int, default=16408, help="the size of the simulated table"
+    )
+    parser.add_argument(
+        "--latex", type=Path, default=Path("econlit.tex"), help="where to write the tables"
+    )
     options = parser.parse_args()
     print(__doc__.split("\n\n")[-1])
     try:
-        table = prepare(pd.read_stata(options.file, convert_categoricals=False) if options.file else simulated(options.members))
+        table = prepare(
+            pd.read_stata(options.file, convert_categoricals=False)
+            if options.file
+            else simulated(options.members)
+        )
         model = OrthoTeams.from_formula("quality ~ 1 | team(auth1, auth2, auth3)", table)
     except (OSError, ValueError) as error:
         sys.exit(f"Cannot use {options.file}: {error}")

@@ -11,7 +11,9 @@ def moments(z, theta, eta, mu):
 results = {}
 for effects in ("normal", "skewed"):
     data = datasets.simulate_panel(3000, 4, family="gaussian", effects=effects, rng=0)
-    model = OrthoGMM.from_formula("y ~ x | id", data, moment=moments, start_params={"mean": 0.0, "sd": 1.0})
+    model = OrthoGMM.from_formula(
+        "y ~ x | id", data, moment=moments, start_params={"mean": 0.0, "sd": 1.0}
+    )
     results[effects] = model.fit()
     print(f"\nThe effects are {effects}, with mean 0 and standard deviation 1.\n")
     print(results[effects].summary())

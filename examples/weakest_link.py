@@ -23,7 +23,9 @@ def sd(params, size, exog):
 
 data = datasets.simulate_teams(n_members=3000, n_pairs=3000, rng=0)
 pair = mean([1.2, 0.3, None], data[["effect1", "effect2"]].to_numpy().T, None)
-data["output"] = np.random.default_rng(1).normal(np.where(data.author2.isna(), data.effect1, pair), 0.8)
+data["output"] = np.random.default_rng(1).normal(
+    np.where(data.author2.isna(), data.effect1, pair), 0.8
+)
 
 model = OrthoNonlinear.from_formula(
     "output ~ 1 | team(author1, author2)",

@@ -20,7 +20,9 @@ def check_choice(name: str, value: Any, valid: Collection[str]) -> str:
     """Return `value` if it is one of the valid strings."""
     if not isinstance(value, str) or value not in valid:
         listed = ", ".join(map(repr, valid))
-        raise ValueError(f"{name} must be one of {listed}, not {value!r}.{suggestion(value, valid)}")
+        raise ValueError(
+            f"{name} must be one of {listed}, not {value!r}.{suggestion(value, valid)}"
+        )
     return value
 
 

@@ -14,7 +14,10 @@ def panel(family, n_units=200, n_periods=5, seed=0, **keywords):
     rng = np.random.default_rng([seed, 1])
     n = len(data)
     return data.assign(
-        d=rng.integers(2, size=n), g=rng.choice(list("abc"), n), w=rng.uniform(0.5, 2, n), region=data.id // 4
+        d=rng.integers(2, size=n),
+        g=rng.choice(list("abc"), n),
+        w=rng.uniform(0.5, 2, n),
+        region=data.id // 4,
     )
 
 

@@ -24,7 +24,9 @@ def test_a_just_identified_moment_is_an_average(probit, joint):
     res, average = model.fit(joint=joint), probit.average(np.tanh)
     assert isinstance(model, GMM)
     mu = np.arcsinh(average.params.iloc[0])
-    assert_allclose([res.params["mu1"], res.bse["mu1"]], [mu, average.bse.iloc[0] / np.cosh(mu)], rtol=1e-4)
+    assert_allclose(
+        [res.params["mu1"], res.bse["mu1"]], [mu, average.bse.iloc[0] / np.cosh(mu)], rtol=1e-4
+    )
     assert_allclose(model.momcond([mu], probit).sum(), 0, atol=1e-7)
     if joint:
         assert_allclose(res.bse[["x", "d"]], probit.bse, rtol=1e-4)
@@ -44,19 +46,25 @@ def test_moments_of_the_outcome_in_every_family(family):
         slope = z.index.compose(expansion * np.arange(1, 5).reshape(-1, *[1] * z.y.ndim))
         return [slope * z["x"] - mu[0]]
 
-    assert OrthoGMM(res.model, score, [0.1]).fit(first_step=res).params.iloc[0] == pytest.approx(0, abs=1e-6)
+    assert OrthoGMM(res.model, score, [0.1]).fit(first_step=res).params.iloc[0] == pytest.approx(
+        0, abs=1e-6
+    )
 
 
 def test_a_moment_of_outcome_and_effect_has_the_closed_form(gaussian):
     """The mean of (y - x b) eta estimates the mean of eta^2."""
-    model = OrthoGMM(gaussian.model, lambda z, theta, eta, mu: [(z.y - theta["x"] * z["x"]) * eta - mu[0]], [0.0])
+    model = OrthoGMM(
+        gaussian.model, lambda z, theta, eta, mu: [(z.y - theta["x"] * z["x"]) * eta - mu[0]], [0.0]
+    )
     assert_same(model.fit(first_step=gaussian), gaussian.average(np.square))
 
 
 @pytest.mark.parametrize("family", ["logit", "gaussian"])
 def test_unit_moments_agree_with_row_moments(family):
     model = OrthoFE.from_formula("y ~ x | id", panel(family, 60, 4), family=family)
-    rows = OrthoGMM(model, lambda z, theta, eta, mu: [z.y * special.expit(eta) - mu[0]], [0.0]).fit(2)
+    rows = OrthoGMM(model, lambda z, theta, eta, mu: [z.y * special.expit(eta) - mu[0]], [0.0]).fit(
+        2
+    )
 
     def by_unit(z, theta, eta, mu):
         return [z.y.mean(axis=-1, keepdims=True) * special.expit(eta) - mu[0]]
@@ -65,9 +73,13 @@ def test_unit_moments_agree_with_row_moments(family):
     assert_allclose(units.params, rows.params, atol=1e-6 if family == "logit" else 1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"weights": "identity"}, {"weights": np.diag([1, 2, 0.1])}, {"joint": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": "identity"}, {"weights": np.diag([1, 2, 0.1])}, {"joint": True}]
+)
 def test_over_identified_moments_recover_the_truth(gaussian, options):
-    res = OrthoGMM(gaussian.model, normal, {"mean": 0.5, "sd": 2.0}).fit(first_step=gaussian, **options)
+    res = OrthoGMM(gaussian.model, normal, {"mean": 0.5, "sd": 2.0}).fit(
+        first_step=gaussian, **options
+    )
     assert (np.abs(res.params[["mean", "sd"]] - [0, 1]) < 3 * res.bse[["mean", "sd"]]).all()
     statistic, pvalue, df = res.jtest()
     assert df == 1 and pvalue > 0.01 and f"{statistic:.3f}" in res.summary().as_text()
@@ -77,7 +89,13 @@ def test_two_step_weights_are_efficient_and_the_j_test_has_power(gaussian):
     model = OrthoGMM(gaussian.model, normal, [0.0, 1.0])
     assert (model.fit().bse < model.fit(weights="identity").bse).all()
     data = panel("gaussian", 1500, 4, effects="skewed")
-    assert OrthoGMM.from_formula("y ~ x | id", data, moment=normal, start_params=[0.0, 1.0]).fit().jtest().pvalue < 1e-3
+    assert (
+        OrthoGMM.from_formula("y ~ x | id", data, moment=normal, start_params=[0.0, 1.0])
+        .fit()
+        .jtest()
+        .pvalue
+        < 1e-3
+    )
 
 
 def test_orders_bootstrap_and_diagnostic(gaussian):
@@ -90,7 +108,11 @@ def test_bad_moments(gaussian, probit):
     with pytest.raises(ValueError, match="cannot identify"):
         OrthoGMM(gaussian.model, lambda z, theta, eta, mu: [eta - mu[0]], [0.0, 1.0]).fit()
     with pytest.warns(ConvergenceWarning, match="no solution"):
-        assert not OrthoGMM(gaussian.model, lambda z, theta, eta, mu: [eta**2 + mu[0] ** 2], [1.0]).fit().converged
+        assert (
+            not OrthoGMM(gaussian.model, lambda z, theta, eta, mu: [eta**2 + mu[0] ** 2], [1.0])
+            .fit()
+            .converged
+        )
     with pytest.raises(ValueError, match="positive definite 3 x 3"):
         OrthoGMM(gaussian.model, normal, [0.0, 1.0]).fit(weights=np.eye(2))
     with pytest.raises(ValueError, match="another model"):

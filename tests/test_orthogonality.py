@@ -23,14 +23,18 @@ def choose(prelim, data):
 
 
 @pytest.mark.parametrize("q", [1, 2, 3])
-@pytest.mark.parametrize(("formula", "rho"), [("y ~ x | id", []), ("y ~ lag(y) + x | id", [0.7]), ("y ~ x | id[z]", [])])
+@pytest.mark.parametrize(
+    ("formula", "rho"), [("y ~ x | id", []), ("y ~ lag(y) + x | id", [0.7]), ("y ~ x | id[z]", [])]
+)
 def test_wrong_effects_bias_the_score_at_order_q_plus_one(q, formula, rho):
     """Sum over every outcome path of a probit unit."""
     x, z = np.array([0, 0.9, -1.2, 0.3, 1.6, -0.5]), np.array([0, 1.0, -0.5, 0.2, -1.1, 0.8])
     paths = np.array([(1, *path) for path in itertools.product([0, 1], repeat=5)])
     data = pd.DataFrame({"y": paths.ravel(), "x": np.tile(x, 32), "z": np.tile(z, 32)})
     data["id"], data["t"] = np.divmod(np.arange(len(data)), 6)
-    model = OrthoFE.from_formula(formula, data if rho else data[data.t > 0], family="probit", time="t")
+    model = OrthoFE.from_formula(
+        formula, data if rho else data[data.t > 0], family="probit", time="t"
+    )
     true = np.array([0.2, -0.4] if "[z]" in formula else [0.2])
     index = 0.8 * x[1:] + true[0] + true[1:].sum() * z[1:] + sum(rho) * paths[:, :-1]
     probability = stats.norm.cdf((2 * paths[:, 1:] - 1) * index).prod(axis=1)
@@ -43,7 +47,10 @@ def test_wrong_effects_bias_the_score_at_order_q_plus_one(q, formula, rho):
     assert np.log2(drift(0.02) / drift(0.01)) == pytest.approx(q + 1, abs=0.15)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "probit", "logit", "cloglog", "poisson", "negbin", "gamma", "tobit", Tobit(0, 2)])
+@pytest.mark.parametrize(
+    "family",
+    ["gaussian", "probit", "logit", "cloglog", "poisson", "negbin", "gamma", "tobit", Tobit(0, 2)],
+)
 @pytest.mark.parametrize("q", [1, 3])
 def test_every_family_passes_the_public_check(family, q):
     data = panel(family if isinstance(family, str) else "tobit", 40)
@@ -78,9 +85,13 @@ def test_neyman_scott():
 def test_poisson_gives_the_conditional_mle(q, prelim):
     data = unbalanced(panel("poisson", 60))
     data.loc[data.id == 3, "y"] = 2  # a constant positive count is informative
-    res = OrthoFE.from_formula("y ~ x + d | id", data, family="poisson", exposure="w").fit(q, choose(prelim, data))
+    res = OrthoFE.from_formula("y ~ x + d | id", data, family="poisson", exposure="w").fit(
+        q, choose(prelim, data)
+    )
     data = data[data.groupby("id").y.transform("sum") > 0]
-    dummies = smf.glm("y ~ x + d + C(id)", data, family=sm.families.Poisson(), exposure=data.w).fit(tol=1e-12)
+    dummies = smf.glm("y ~ x + d + C(id)", data, family=sm.families.Poisson(), exposure=data.w).fit(
+        tol=1e-12
+    )
     assert_allclose(res.params, dummies.params[["x", "d"]], atol=1e-8)
 
 
@@ -90,7 +101,9 @@ def test_poisson_gives_the_conditional_mle(q, prelim):
 def test_logit_at_a_high_order_gives_the_conditional_logit(prelim, length, q):
     data = unbalanced(panel("logit", 150, length))
     res = OrthoFE.from_formula("y ~ x + d | id", data, family="logit").fit(q, choose(prelim, data))
-    conditional = ConditionalLogit(data.y, data[["x", "d"]], groups=data.id).fit(method="newton", disp=0)
+    conditional = ConditionalLogit(data.y, data[["x", "d"]], groups=data.id).fit(
+        method="newton", disp=0
+    )
     assert_allclose(res.params, conditional.params, atol=1e-6)
 
 

@@ -24,12 +24,16 @@ def negbin(y, index, alpha):
 
 
 def gamma(y, index, k):
-    return k * np.log(k * y * np.exp(-index)) - k * y * np.exp(-index) - np.log(y) - special.gammaln(k)
+    return (
+        k * np.log(k * y * np.exp(-index)) - k * y * np.exp(-index) - np.log(y) - special.gammaln(k)
+    )
 
 
 OWN = {
     "probit": Family(lambda y, index: special.log_ndtr((2 * y - 1) * index), support="binary"),
-    "poisson": Family(lambda y, index: y * index - np.exp(index) - special.gammaln(y + 1), support="count"),
+    "poisson": Family(
+        lambda y, index: y * index - np.exp(index) - special.gammaln(y + 1), support="count"
+    ),
     "gaussian": Family(normal, support="real", shape={"sigma2": 1.0}),
     "tobit": Family(tobit, support=[0], bounds=(0, np.inf), shape={"sigma2": 1.0}),
     "negbin": Family(negbin, support="count", shape={"alpha": 1.0}),
@@ -47,8 +51,13 @@ def test_a_users_family_gives_the_built_in_estimates(name):
 
 
 def test_everything_else_works_with_a_users_family(data):
-    own, built_in = (OrthoFE.from_formula("y ~ x | id", data, family=f) for f in (OWN["probit"], "probit"))
-    for options in ({"q": 0, "prelim": "mle"}, {"q": 2, "prelim": "split", "rng": 0, "n_splits": 2}):
+    own, built_in = (
+        OrthoFE.from_formula("y ~ x | id", data, family=f) for f in (OWN["probit"], "probit")
+    )
+    for options in (
+        {"q": 0, "prelim": "mle"},
+        {"q": 2, "prelim": "split", "rng": 0, "n_splits": 2},
+    ):
         assert_same(own.fit(**options), built_in.fit(**options))
     ours, theirs = own.fit(2), built_in.fit(2)
     assert ours.q_diagnostic().statistic == pytest.approx(theirs.q_diagnostic().statistic, rel=1e-4)
@@ -79,16 +88,26 @@ def test_the_simulation_rule_approaches_the_exact_one():
 
 def test_draws_that_are_not_smooth():
     data = panel("tobit", 80)
-    family = Family(tobit, draw=lambda u, index, v: np.maximum(index + np.sqrt(v) * special.ndtri(u), 0), shape={"sigma2": 1.0})
+    family = Family(
+        tobit,
+        draw=lambda u, index, v: np.maximum(index + np.sqrt(v) * special.ndtri(u), 0),
+        shape={"sigma2": 1.0},
+    )
     assert_allclose(fit(data, family=family).params, fit(data, family="tobit").params, atol=0.01)
 
 
 def test_heavy_tails_pass_the_check():
     def student(y, index, scale):
-        return np.log(2 / (np.pi * np.sqrt(3) * scale)) - 2 * np.log1p(((y - index) / scale) ** 2 / 3)
+        return np.log(2 / (np.pi * np.sqrt(3) * scale)) - 2 * np.log1p(
+            ((y - index) / scale) ** 2 / 3
+        )
 
-    data = panel("gaussian").assign(y=lambda d: d.x + d.effect + np.random.default_rng(0).standard_t(3, len(d)))
-    model = OrthoFE.from_formula("y ~ x | id", data, family=Family(student, support="real", shape={"scale": 1.0}))
+    data = panel("gaussian").assign(
+        y=lambda d: d.x + d.effect + np.random.default_rng(0).standard_t(3, len(d))
+    )
+    model = OrthoFE.from_formula(
+        "y ~ x | id", data, family=Family(student, support="real", shape={"scale": 1.0})
+    )
     assert model.check(2, n_units=1).passed
     res = model.fit()
     assert (np.abs(res.params - 1) < 3 * res.bse).all()
@@ -98,7 +117,10 @@ def test_heavy_tails_pass_the_check():
 def test_counts_in_the_thousands(name):
     data = panel("gaussian", 60)
     rng = np.random.default_rng(0)
-    data["y"] = rng.poisson(np.exp(8 + data.x / 4 + data.effect / 4) * (rng.gamma(2, 0.5, 300) if name == "negbin" else 1))
+    data["y"] = rng.poisson(
+        np.exp(8 + data.x / 4 + data.effect / 4)
+        * (rng.gamma(2, 0.5, 300) if name == "negbin" else 1)
+    )
     assert_same(fit(data, family=name), fit(data, family=OWN[name]), 1e-6)
 
 
@@ -120,7 +142,10 @@ def test_tobit_is_corrected():
     "family",
     [
         Family(lambda y, index: -0.5 * (y - index) ** 2, support="real"),
-        Family(lambda y, index: normal(y, index, 1.0), draw=lambda u, index: index + 1 + special.ndtri(u)),
+        Family(
+            lambda y, index: normal(y, index, 1.0),
+            draw=lambda u, index: index + 1 + special.ndtri(u),
+        ),
     ],
 )
 def test_a_density_must_integrate_to_one(family):
@@ -166,7 +191,12 @@ class BlockAutoregression(OrthoMixin, GenericLikelihoodModel):
     def block_draw(self, params, eta, noise, exog):
         path = [exog[:, :1, 0]]
         for t in range(noise.shape[-1]):
-            path.append(params[0] * path[-1] + params[1] * exog[:, [t], 1] + eta + np.sqrt(params[2]) * noise[..., [t]])
+            path.append(
+                params[0] * path[-1]
+                + params[1] * exog[:, [t], 1]
+                + eta
+                + np.sqrt(params[2]) * noise[..., [t]]
+            )
         return np.concatenate(path[1:], axis=-1)
 
 
@@ -177,7 +207,9 @@ def test_the_built_in_autoregression_matches_joint_quadrature():
     built_in = OrthoFE.from_formula("y ~ lag(y) + x | id", data, time="time")
     effects = pd.Series(np.cos(np.arange(20)))
     for q in range(1, 5):
-        assert_allclose(*(m.ortho_score([0.4, 0.6, 1.2], effects, q) for m in (block, built_in)), atol=1e-7)
+        assert_allclose(
+            *(m.ortho_score([0.4, 0.6, 1.2], effects, q) for m in (block, built_in)), atol=1e-7
+        )
 
 
 class UnitVariance(OrthoMixin, GenericLikelihoodModel):
@@ -210,7 +242,12 @@ class FromDerivatives(OrthoMixin, GenericLikelihoodModel):
 
     def block_derivatives(self, params, eta, endog, exog, order):
         index, variance = exog @ params[:-1] + eta, params[-1]
-        return [normal(endog, index, variance), (endog - index) / variance, -self.curvature / variance, *[0.0] * order]
+        return [
+            normal(endog, index, variance),
+            (endog - index) / variance,
+            -self.curvature / variance,
+            *[0.0] * order,
+        ]
 
     def block_draw(self, params, eta, noise, exog):
         return exog @ params[:-1] + eta + np.sqrt(params[-1]) * noise

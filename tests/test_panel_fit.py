@@ -32,7 +32,9 @@ def test_the_mle_matches_a_glm_with_dummies(name):
     # IRLS can diverge with so many dummies, so statsmodels' score is taken at our estimates.
     linear, scale = res.predict(which="linear")[movers.index], 1 / res.params.get("shape", 1.0)
     ours = pd.Series(np.linalg.lstsq(glm.exog, linear - glm.offset, rcond=None)[0], glm.exog_names)
-    errors = pd.Series(np.sqrt(np.diag(np.linalg.inv(-glm.hessian(ours, scale, observed=False)))), ours.index)
+    errors = pd.Series(
+        np.sqrt(np.diag(np.linalg.inv(-glm.hessian(ours, scale, observed=False)))), ours.index
+    )
     assert_allclose(glm.score(ours, scale), 0, atol=1e-5)
     assert_allclose(res.params[["x", "d"]], ours[["x", "d"]])
     assert_allclose(res.bse[["x", "d"]], errors[["x", "d"]], rtol=1e-5)
@@ -45,16 +47,22 @@ def test_negbin_mle_matches_statsmodels():
     data = data[data.groupby("id").y.transform("sum") > 0]
     res = OrthoFE.from_formula("y ~ x | id", data, family="negbin").fit(0, "mle")
     start = [*res.effects, *res.params]
-    reference = smf.negativebinomial("y ~ 0 + C(id) + x", data).fit(np.array(start) * 0.98, "newton", disp=0)
+    reference = smf.negativebinomial("y ~ 0 + C(id) + x", data).fit(
+        np.array(start) * 0.98, "newton", disp=0
+    )
     assert_allclose(res.params, reference.params[["x", "alpha"]], atol=1e-6)
 
 
 @pytest.mark.parametrize("cluster", ["id", "region"])
 def test_the_sandwich_matches_clustered_least_squares(cluster):
     data = unbalanced(panel("gaussian"))
-    res = OrthoFE.from_formula("y ~ x + d | id", data).fit(cov_kwds={"groups": cluster, "use_correction": False})
+    res = OrthoFE.from_formula("y ~ x + d | id", data).fit(
+        cov_kwds={"groups": cluster, "use_correction": False}
+    )
     within = data[["y", "x", "d"]] - data.groupby("id")[["y", "x", "d"]].transform("mean")
-    ols = smf.ols("y ~ 0 + x + d", within).fit(cov_type="cluster", cov_kwds={"groups": data[cluster], "use_correction": False})
+    ols = smf.ols("y ~ 0 + x + d", within).fit(
+        cov_type="cluster", cov_kwds={"groups": data[cluster], "use_correction": False}
+    )
     assert_allclose(res.cov_params().iloc[:2, :2], ols.cov_params(), rtol=1e-4)
 
 
@@ -67,19 +75,28 @@ def test_the_model_based_variance_of_sigma2():
 def test_the_sandwich_matches_the_delete_one_jackknife(q):
     """Deleting a unit refits the prior too, so this checks the total derivative."""
     data = panel("probit", 200)
-    fits = [OrthoFE.from_formula("y ~ x | id", data[data.id != i], family="probit").fit(q) for i in range(-1, 200)]
-    assert fits[0].bse["x"] == pytest.approx(np.sqrt(199) * np.std([f.params["x"] for f in fits[1:]]), rel=0.04)
+    fits = [
+        OrthoFE.from_formula("y ~ x | id", data[data.id != i], family="probit").fit(q)
+        for i in range(-1, 200)
+    ]
+    assert fits[0].bse["x"] == pytest.approx(
+        np.sqrt(199) * np.std([f.params["x"] for f in fits[1:]]), rel=0.04
+    )
 
 
 @pytest.mark.parametrize(("length", "mle"), [(3, 1.75), (4, 1.52), (8, 1.22)])
 def test_the_default_fit_removes_the_probit_bias(length, mle):
-    model = OrthoFE.from_formula("y ~ x | id", datasets.simulate_panel(40_000, length, rng=length), family="probit")
+    model = OrthoFE.from_formula(
+        "y ~ x | id", datasets.simulate_panel(40_000, length, rng=length), family="probit"
+    )
     assert model.fit().params["x"] == pytest.approx(1, abs=0.02)
     assert model.fit(0, "mle").params["x"] == pytest.approx(mle, rel=0.04)
 
 
 def test_cross_fitting_needs_order_two():
-    model = OrthoFE.from_formula("y ~ x | id", datasets.simulate_panel(20_000, 8, rng=8), family="probit")
+    model = OrthoFE.from_formula(
+        "y ~ x | id", datasets.simulate_panel(20_000, 8, rng=8), family="probit"
+    )
     slopes = [model.fit(q, "split", n_splits=2, rng=0).params["x"] for q in range(4)]
     assert np.abs(np.array(slopes[:2]) - 1).min() > 0.07
     assert_allclose(slopes[2:], 1, atol=0.02)
@@ -107,7 +124,11 @@ def test_known_effects_at_order_zero_are_an_offset(data):
     model = OrthoFE.from_formula("y ~ x + d | id", data, family="probit")
     effects = data.groupby("id").effect.first()
     res = model.fit(0, effects.iloc[::-1], cov_type="nonrobust")
-    assert_same(res, smf.glm("y ~ 0 + x + d", data, family=GLM["probit"], offset=data.effect).fit(tol=1e-12), 1e-6)
+    assert_same(
+        res,
+        smf.glm("y ~ 0 + x + d", data, family=GLM["probit"], offset=data.effect).fit(tol=1e-12),
+        1e-6,
+    )
     assert_allclose(res.effects, effects)
 
 
@@ -121,14 +142,21 @@ def test_a_callable_prelim_is_re_solved():
 def test_arrays_and_every_way_to_name_groups(data, engine):
     expected = fit(data)
     data = data.assign(firm=data.id // 10, seat=data.id % 10)
-    assert_same(expected, OrthoFE(data.y.to_numpy(), data[["x", "d"]].to_numpy(), data.id.to_numpy(), family="probit").fit())
+    assert_same(
+        expected,
+        OrthoFE(
+            data.y.to_numpy(), data[["x", "d"]].to_numpy(), data.id.to_numpy(), family="probit"
+        ).fit(),
+    )
     assert_same(expected, fit(data, "y ~ x + d", groups="id"))
     assert_same(expected, fit(data, "y ~ x + d", groups=data.id))
     assert_same(expected, fit(data, "y ~ x + d | firm:seat"))
     assert_same(expected, fit(data, "y ~ x + d | firm^seat"))
     later = fit(data, "y ~ x + d | time + id")
     assert later.n_groups == 200
-    assert_allclose(later.params, fit(data, "y ~ x + d + C(time) | id").params[["x", "d"]], atol=1e-7)
+    assert_allclose(
+        later.params, fit(data, "y ~ x + d + C(time) | id").params[["x", "d"]], atol=1e-7
+    )
 
 
 def test_formulas_see_the_callers_variables(data, engine):
@@ -137,7 +165,9 @@ def test_formulas_see_the_callers_variables(data, engine):
     def halve(values):
         return values / 2
 
-    res = OrthoFE.from_formula("y ~ halve(x) + I(extra ** power) | id", data, family="probit", subset=data.id > 9).fit()
+    res = OrthoFE.from_formula(
+        "y ~ halve(x) + I(extra ** power) | id", data, family="probit", subset=data.id > 9
+    ).fit()
     assert_same(res, fit(data[data.id > 9].assign(a=halve(data.x), b=data.w**2), "y ~ a + b | id"))
 
 
@@ -150,7 +180,9 @@ def test_loglike_score_and_hessian_agree(formula):
     assert model.loglike(mle.params) == pytest.approx(mle.llf)
     assert_allclose(model.score(mle.params), 0, atol=1e-5)
     assert_allclose(model.score(at), approx_fprime(at, model.loglike, centered=True), rtol=1e-5)
-    assert_allclose(model.hessian(at), approx_fprime(at, model.score, 1e-4, centered=True), rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        model.hessian(at), approx_fprime(at, model.score, 1e-4, centered=True), rtol=1e-4, atol=1e-4
+    )
 
 
 def test_tests_and_labels_follow_statsmodels(probit):
@@ -180,7 +212,9 @@ def test_a_shape_that_runs_to_its_boundary_is_named():
 
 
 @pytest.mark.parametrize("family", ["probit", "logit", "poisson"])
-@pytest.mark.parametrize(("q", "prelim"), [(0, "mle"), (1, "shrink"), (2, "split"), (3, "shrink"), (4, "shrink")])
+@pytest.mark.parametrize(
+    ("q", "prelim"), [(0, "mle"), (1, "shrink"), (2, "split"), (3, "shrink"), (4, "shrink")]
+)
 def test_the_fast_paths_equal_the_general_one(family, q, prelim, monkeypatch):
     data = unbalanced(panel(family))
     data.loc[(data.id == 5) & (data.y == 0), "x"] = -60.0  # beyond the table

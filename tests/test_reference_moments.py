@@ -41,7 +41,9 @@ def test_panel_scores_and_mean_outcomes(case):
     system = PanelSystem.build(model._likelihood, model._panel.blocks, plan, None)
     point = system.start(np.array(case["theta"]))
     for q, expected in case["score"].items():
-        assert_allclose(model.ortho_score(case["theta"], effects, int(q)).loc[0], expected, atol=1e-6, rtol=0)
+        assert_allclose(
+            model.ortho_score(case["theta"], effects, int(q)).loc[0], expected, atol=1e-6, rtol=0
+        )
         if case["mean_outcome"][q] is not None:
             total = mean_outcomes(model._panel, None, None).by_block(system, point, int(q))[0, 0]
             assert total / len(case["y"]) == pytest.approx(case["mean_outcome"][q], abs=1e-6)
@@ -62,7 +64,9 @@ def test_pair_scores_and_output(case, fast):
     for q, expected in case["score"].items():
         assert_allclose(system.equations(point, int(q)) / units, expected, atol=1e-6, rtol=0)
         assert_allclose(system.scores(point, int(q)).matrix[0], expected, atol=1e-6, rtol=0)
-        assert system.mean_output(point, int(q), "observed") == pytest.approx(case["mean_outcome"][q], abs=1e-6)
+        assert system.mean_output(point, int(q), "observed") == pytest.approx(
+            case["mean_outcome"][q], abs=1e-6
+        )
 
 
 @pytest.mark.parametrize("case", PAIRS)
@@ -78,4 +82,6 @@ def test_ces_written_by_a_user(case):
         start_params=start, blocks=[[0, 1, 2]],
     )  # fmt: skip
     for q, expected in case["score"].items():
-        assert_allclose(model.ortho_score(start, effects, int(q)).iloc[0], expected, atol=1e-6, rtol=0)
+        assert_allclose(
+            model.ortho_score(start, effects, int(q)).iloc[0], expected, atol=1e-6, rtol=0
+        )

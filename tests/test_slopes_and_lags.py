@@ -17,14 +17,23 @@ def test_gaussian_slopes_match_least_squares_and_swamys_variance():
     ols = smf.ols("y ~ 0 + x + C(id) + C(id):time + C(id):w", data).fit()
     assert_allclose(res.params, [ols.params["x"], ols.ssr / (350 - 150)], rtol=1e-7)
     trends = ols.params.filter(like=":time")
-    noise = [np.linalg.inv((z := part[["time", "w"]].assign(one=1)).T @ z)[0, 0] for _, part in data.groupby("id")]
+    noise = [
+        np.linalg.inv((z := part[["time", "w"]].assign(one=1)).T @ z)[0, 0]
+        for _, part in data.groupby("id")
+    ]
     moments = res.average(lambda eta: [eta[1], eta[1] ** 2]).params
-    assert_allclose(moments, [trends.mean(), np.mean(trends**2) - res.params["sigma2"] * np.mean(noise)], atol=1e-7)
+    assert_allclose(
+        moments,
+        [trends.mean(), np.mean(trends**2) - res.params["sigma2"] * np.mean(noise)],
+        atol=1e-7,
+    )
     assert res.get_margeff(variables="year").margeff[0] == pytest.approx(trends.mean(), abs=1e-7)
     assert list(res.effects.columns) == ["Intercept", "year", "w"]
 
 
-@pytest.mark.parametrize("family", ["probit", "logit", "cloglog", "poisson", "negbin", "gamma", "tobit"])
+@pytest.mark.parametrize(
+    "family", ["probit", "logit", "cloglog", "poisson", "negbin", "gamma", "tobit"]
+)
 def test_slopes_in_every_family(family):
     res = fit(panel(family, 400, 8), "y ~ x | id[w]", family)
     assert abs(res.params["x"] - 1) < 3 * res.bse["x"]
@@ -40,7 +49,9 @@ def test_unidentified_slopes_and_large_bases_are_refused(data):
 
 
 def test_state_dependence_is_corrected():
-    model = OrthoFE.from_formula(DYNAMIC, panel("probit", 20_000, 6, design="dynamic"), family="probit", time="time")
+    model = OrthoFE.from_formula(
+        DYNAMIC, panel("probit", 20_000, 6, design="dynamic"), family="probit", time="time"
+    )
     assert model.fit().params["lag(y)"] == pytest.approx(0.5, abs=0.04)
     assert model.fit(0, "mle").params["lag(y)"] == pytest.approx(-0.10, abs=0.04)
 
@@ -53,7 +64,11 @@ def test_dynamic_models_with_everything(family):
     assert abs(res.params["lag(y)"] - 0.5) < 3 * res.bse["lag(y)"]
     assert_allclose(model.fit(cov_type="nonrobust").bse, res.bse, rtol=0.2)
     index = (data.x / 2 + data.effect)[data.time > 0]
-    true = 0.5 if family == "gaussian" else np.mean(stats.norm.cdf(index + 0.5) - stats.norm.cdf(index))
+    true = (
+        0.5
+        if family == "gaussian"
+        else np.mean(stats.norm.cdf(index + 0.5) - stats.norm.cdf(index))
+    )
     margins = res.get_margeff(dummy=True)
     assert abs(margins.margeff[0] - true) < 3 * margins.margeff_se[0]
     assert_allclose(res.get_margeff(dummy=True, variables=True).margeff, margins.margeff, rtol=1e-6)
@@ -70,7 +85,9 @@ def test_averages_run_over_the_lag_too(family):
     data = panel(family, 4000, 4, design="dynamic")
     effects = data.groupby("id").effect.first() + 0.4
     res = OrthoFE.from_formula(DYNAMIC, data, family=family, time="time").fit(3, effects)
-    assert res.average_outcome().params.iloc[0] == pytest.approx(data.y[data.time > 0].mean(), abs=0.003)
+    assert res.average_outcome().params.iloc[0] == pytest.approx(
+        data.y[data.time > 0].mean(), abs=0.003
+    )
 
 
 def test_lags_follow_the_time_within_the_unit(engine):
@@ -88,13 +105,18 @@ def test_lags_follow_the_time_within_the_unit(engine):
     [
         lambda t: pd.to_datetime((2000 + t).astype(str)),
         lambda t: pd.period_range("2000Q1", periods=9, freq="Q")[t],
-        lambda t: pd.period_range("2000-01", periods=9, freq="M")[t].to_timestamp(how="end").normalize(),
+        lambda t: (
+            pd.period_range("2000-01", periods=9, freq="M")[t].to_timestamp(how="end").normalize()
+        ),
         lambda t: pd.Timestamp("2000-01-03", tz="UTC") + pd.to_timedelta(7 * t, unit="D"),
     ],
 )
 def test_dates_and_periods_as_time(clock):
     data = panel("probit", 150, 6, design="dynamic").sample(frac=0.95, random_state=0)
-    assert_same(fit(data.assign(time=clock(data.time)), DYNAMIC, time="time"), fit(data, DYNAMIC, time="time"))
+    assert_same(
+        fit(data.assign(time=clock(data.time)), DYNAMIC, time="time"),
+        fit(data, DYNAMIC, time="time"),
+    )
 
 
 def test_a_lag_under_another_name_warns():

@@ -44,16 +44,24 @@ def test_the_fast_path_equals_the_general_one(gamma, articles):
     point = system.start(np.array([1.2, gamma, 0.7, 1.1]))
     for q in (0, 1, 4, 6):
         values = []
-        for system.use_fast_path in (True, False):  # noqa: B020
-            outputs = [system.mean_output(point, q, label) for label in ("observed", ((0, 5), (7, 2)))]
-            values.append(np.r_[system.equations(point, q), outputs, system.scores(point, q).matrix[:50].ravel()])
+        for system.use_fast_path in (True, False):
+            outputs = [
+                system.mean_output(point, q, label) for label in ("observed", ((0, 5), (7, 2)))
+            ]
+            values.append(
+                np.r_[
+                    system.equations(point, q), outputs, system.scores(point, q).matrix[:50].ravel()
+                ]
+            )
         assert_allclose(*values, rtol=1e-5, atol=1e-6)
 
 
 def test_the_equations_are_smooth_through_gamma_zero(articles):
     model = OrthoTeams.from_formula(TEAMS, articles)
     effects = articles.groupby("author1").effect1.first()
-    low, middle, high = (model.ortho_score([1, g, 1, 1], effects, 6).mean() for g in (-1e-5, 0, 1e-5))
+    low, middle, high = (
+        model.ortho_score([1, g, 1, 1], effects, 6).mean() for g in (-1e-5, 0, 1e-5)
+    )
     assert_allclose((low + high) / 2, middle, atol=1e-8)
 
 
@@ -70,17 +78,22 @@ def test_covariates_are_estimated_and_their_error_is_counted(articles, monkeypat
     rng = np.random.default_rng(1)
     pair = articles.author2.notna()
     # z is nearly a pair dummy, so its error passes into beta(2).
-    table = articles.assign(z=pair + rng.normal(0, 0.1, len(articles)), year=rng.integers(3, size=len(articles)))
+    table = articles.assign(
+        z=pair + rng.normal(0, 0.1, len(articles)), year=rng.integers(3, size=len(articles))
+    )
     table["quality"] *= np.exp(0.5 * table.z + 0.2 * table.year)
     formula = "quality ~ C(year) + z | team(author1, author2)"
     res = fit(table, formula)
     ols = smf.ols("np.log(quality) ~ C(year) + z + C(author1)", table[~pair]).fit()
     names = list(res.params.index[:3])
     assert_allclose(res.params[names], ols.params[names])
-    net = table.quality / np.exp(res.params[names] @ np.array([table.year == 1, table.year == 2, table.z]))
+    net = table.quality / np.exp(
+        res.params[names] @ np.array([table.year == 1, table.year == 2, table.z])
+    )
     # The two tables order their outputs differently, so many splits are needed to compare them.
     estimated, known = (
-        OrthoTeams.from_formula(f, t).fit(n_splits=60, rng=0) for f, t in ((formula, table), (TEAMS, table.assign(quality=net)))
+        OrthoTeams.from_formula(f, t).fit(n_splits=60, rng=0)
+        for f, t in ((formula, table), (TEAMS, table.assign(quality=net)))
     )
     assert (np.abs(estimated.params[3:] - known.params) < 0.25 * known.bse).all()
     relative = [r.bse["beta(2)"] / r.params["beta(2)"] for r in (estimated, known)]
@@ -91,14 +104,18 @@ def test_covariates_are_estimated_and_their_error_is_counted(articles, monkeypat
 
 def test_team_level_and_absorbed_covariates(articles):
     close = articles.author2.notna() & (np.arange(len(articles)) % 2 == 0)
-    table = articles.assign(close=close * 1, quality=articles.quality * np.exp(0.4 * close), fixed=articles.author1 % 3)
+    table = articles.assign(
+        close=close * 1, quality=articles.quality * np.exp(0.4 * close), fixed=articles.author1 % 3
+    )
     with pytest.warns(CollinearityWarning, match="'fixed'"):
         res = fit(table, "quality ~ close + fixed | team(author1, author2)")
     assert abs(res.params["close"] - 0.4) < 3 * res.bse["close"]
 
 
 def test_teams_of_three():
-    table = datasets.simulate_teams(500, 600, n_triples=600, beta=1.3, gamma=0.5, sigma2=(0.3, 0.4), rng=0)
+    table = datasets.simulate_teams(
+        500, 600, n_triples=600, beta=1.3, gamma=0.5, sigma2=(0.3, 0.4), rng=0
+    )
     res = OrthoTeams.from_formula(TRIPLES, table, max_size=3).fit(3, n_splits=2, rng=0)
     assert list(res.params.index[4:]) == ["beta(3)", "gamma(3)", "sigma2(3)"]
     assert (np.abs(res.params - [1.3, 0.5, 0.3, 0.4, 1.3, 0.5, 0.4]) < 3 * res.bse).all()
@@ -108,10 +125,15 @@ def test_teams_of_three():
 
 
 def test_a_team_that_loses_a_member_never_becomes_a_solo_output(articles, teams):
-    extra = pd.DataFrame({"quality": 50.0, "author1": [9001, 9001, 3], "author2": [np.nan, 4, 9002]})
+    extra = pd.DataFrame(
+        {"quality": 50.0, "author1": [9001, 9001, 3], "author2": [np.nan, 4, 9002]}
+    )
     res = fit(pd.concat([articles, extra]))
     assert_same(res, teams)
-    assert "2 member(s) with fewer than 2 solo output(s), with their 1 solo output(s) and 2 team(s)" in " ".join(res.notes)
+    assert (
+        "2 member(s) with fewer than 2 solo output(s), with their 1 solo output(s) and 2 team(s)"
+        in " ".join(res.notes)
+    )
 
 
 def test_any_layout_of_the_same_teams_gives_the_same_fit(articles, teams):
@@ -119,12 +141,31 @@ def test_any_layout_of_the_same_teams_gives_the_same_fit(articles, teams):
     assert_same(teams, fit(articles.rename(columns={"author1": "author2", "author2": "author1"})))
     assert_same(teams, fit(articles.assign(author1=articles.author1.astype(str))))
     names = {k: f"name {997 * k % 600}" for k in range(600)}
-    assert_same(teams, fit(articles.assign(author1=articles.author1.map(names), author2=articles.author2.map(names).fillna(""))))
+    assert_same(
+        teams,
+        fit(
+            articles.assign(
+                author1=articles.author1.map(names), author2=articles.author2.map(names).fillna("")
+            )
+        ),
+    )
     assert_same(teams, fit(articles.convert_dtypes()))
     assert_same(teams, fit(articles.assign(quality=articles.quality * 1e6)))
-    assert_same(teams, OrthoTeams(articles.quality, None, articles[["author1", "author2"]]).fit(n_splits=4, rng=0))
-    long = articles.reset_index().melt(["index", "quality"], ["author1", "author2"], value_name="who").dropna()
-    assert_same(teams, OrthoTeams.from_long("quality ~ 1", long, output="index", member="who").fit(n_splits=4, rng=0))
+    assert_same(
+        teams,
+        OrthoTeams(articles.quality, None, articles[["author1", "author2"]]).fit(n_splits=4, rng=0),
+    )
+    long = (
+        articles.reset_index()
+        .melt(["index", "quality"], ["author1", "author2"], value_name="who")
+        .dropna()
+    )
+    assert_same(
+        teams,
+        OrthoTeams.from_long("quality ~ 1", long, output="index", member="who").fit(
+            n_splits=4, rng=0
+        ),
+    )
 
 
 def test_known_effects_free_every_solo_output(articles):
@@ -142,19 +183,35 @@ def test_known_effects_free_every_solo_output(articles):
 def test_averaging_splits_is_near_pooling(teams):
     averaged = teams.model.fit(n_splits=4, rng=0, aggregate="mean")
     assert (np.abs(averaged.params - teams.params) < 0.3 * teams.bse).all()
-    assert averaged.average_output().params.iloc[0] == pytest.approx(teams.average_output().params.iloc[0], rel=0.01)
+    assert averaged.average_output().params.iloc[0] == pytest.approx(
+        teams.average_output().params.iloc[0], rel=0.01
+    )
 
 
 def test_sorting_raises_output_under_complementarity():
     table = datasets.simulate_teams(3000, 4000, gamma=0.0, sigma2=(0.3, 0.3), sorting=0.7, rng=0)
     res, pairs = fit(table), table.dropna()
     output = res.average_output(["observed", "random", "difference"])
-    pool = pd.Series(np.r_[pairs.effect1, pairs.effect2], np.r_[pairs.author1, pairs.author2]).groupby(level=0).first()
-    true = np.exp(0.15) * np.array([np.exp((pairs.effect1 + pairs.effect2) / 2).mean(), np.exp(pool / 2).mean() ** 2])
+    pool = (
+        pd.Series(np.r_[pairs.effect1, pairs.effect2], np.r_[pairs.author1, pairs.author2])
+        .groupby(level=0)
+        .first()
+    )
+    true = np.exp(0.15) * np.array(
+        [np.exp((pairs.effect1 + pairs.effect2) / 2).mean(), np.exp(pool / 2).mean() ** 2]
+    )
     assert_allclose(output.params[:2], true, rtol=0.04)
-    assert abs(output.params["difference"] - (true[0] - true[1])) < 2 * output.bse["difference"] < true[0] - true[1]
-    assert np.squeeze(output.t_test("observed = random").sd) == pytest.approx(output.bse["difference"], rel=1e-4)
-    assert res.average_output(pairs[["author1", "author2"]]).params.iloc[0] == pytest.approx(true[0], rel=0.04)
+    assert (
+        abs(output.params["difference"] - (true[0] - true[1]))
+        < 2 * output.bse["difference"]
+        < true[0] - true[1]
+    )
+    assert np.squeeze(output.t_test("observed = random").sd) == pytest.approx(
+        output.bse["difference"], rel=1e-4
+    )
+    assert res.average_output(pairs[["author1", "author2"]]).params.iloc[0] == pytest.approx(
+        true[0], rel=0.04
+    )
     with pytest.raises(ValueError, match="not in the estimation sample: 'nobody'"):
         res.average_output([(1, "nobody")])
     with pytest.warns(InferenceWarning, match="1 pair"):
@@ -174,7 +231,9 @@ def test_the_quasi_differenced_estimate():
 def test_a_barely_identified_gamma_is_reported_and_spoils_no_other_order():
     table = datasets.simulate_teams(150, 60, sigma2=(4.0, 4.0), rng=1)
     with pytest.warns(OrthoWarning, match="No root|barely identified"):
-        path = OrthoTeams.from_formula(TEAMS, table).fit_orders(range(5), n_splits=2, rng=0, targets=["observed"])
+        path = OrthoTeams.from_formula(TEAMS, table).fit_orders(
+            range(5), n_splits=2, rng=0, targets=["observed"]
+        )
     assert path[0].converged
     assert all("gamma(2)" in " ".join(path[q].notes) or not path[q].converged for q in (3, 4))
     assert ("no root" in path.summary().as_text()) == path.params.isna().any(axis=None)
@@ -221,16 +280,22 @@ LOGS = "np.log(quality) ~ 1 | team(author1, author2)"
 def test_a_users_ces_gives_the_built_in_fit(articles, teams):
     res = OrthoNonlinear.from_formula(LOGS, articles, **CES).fit(n_splits=4, rng=0)
     assert_same(res, teams, 1e-6)
-    output = res.average(lambda effects, params: np.exp(ces(params.to_numpy(), effects, None) + params["pair"] / 2))
+    output = res.average(
+        lambda effects, params: np.exp(ces(params.to_numpy(), effects, None) + params["pair"] / 2)
+    )
     assert_same(output, teams.average_output(), 1e-6)
     assert_same(res.bootstrap(3, rng=0), teams.bootstrap(3, rng=0), 1e-6)
     assert_allclose(res.predict(), teams.predict(which="linear"), atol=1e-6)
-    assert res.model.loglike(res.params.to_numpy()) == pytest.approx(teams.model.loglike(teams.params))
+    assert res.model.loglike(res.params.to_numpy()) == pytest.approx(
+        teams.model.loglike(teams.params)
+    )
 
 
 def test_blocks_of_your_own(articles):
     held = articles[articles.author2.isna()].reset_index().groupby("author1")["index"].first()
-    blocks = [[row, held[pair.author1], held[pair.author2]] for row, pair in articles.dropna().iterrows()]
+    blocks = [
+        [row, held[pair.author1], held[pair.author2]] for row, pair in articles.dropna().iterrows()
+    ]
     res = OrthoNonlinear.from_formula(LOGS, articles, blocks=blocks, **CES).fit()
     assert (np.abs(res.params - [1, 1, 0.3, 0.3]) < 3 * res.bse).all()
     copies = articles.loc[np.ravel(blocks)].assign(block=np.repeat(np.arange(900), 3))
@@ -239,4 +304,6 @@ def test_blocks_of_your_own(articles):
     with pytest.raises(ValueError, match="n_splits would be ignored"):
         res.model.fit(n_splits=3)
     with pytest.raises(ValueError, match="cannot identify.*singular"):
-        OrthoNonlinear.from_formula(LOGS, articles, blocks=[block[:1] for block in blocks], **CES).fit()
+        OrthoNonlinear.from_formula(
+            LOGS, articles, blocks=[block[:1] for block in blocks], **CES
+        ).fit()

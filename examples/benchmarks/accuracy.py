@@ -51,7 +51,9 @@ def measure(res):
     if not res.converged:
         return np.full(4, np.nan)
     effects = res.get_margeff(dummy=True)
-    return np.array([res.params.iloc[0], effects.margeff[0], res.bse.iloc[0], effects.margeff_se[0]])
+    return np.array(
+        [res.params.iloc[0], effects.margeff[0], res.bse.iloc[0], effects.margeff_se[0]]
+    )
 
 
 def one_draw(seed, design, n_units, n_periods):
@@ -67,10 +69,14 @@ def one_draw(seed, design, n_units, n_periods):
     rows[0] = rows[1] = rows[2] = mle = measure(whole.fit(q=0, prelim="mle"))
     rows[1:3, :2] = np.nan
     if not dynamic:
-        rows[1, :2] = np.ravel(analytical(data.y.to_numpy(), data[["x"]].to_numpy(), data.id.to_numpy(), mle[:1]))
+        rows[1, :2] = np.ravel(
+            analytical(data.y.to_numpy(), data[["x"]].to_numpy(), data.id.to_numpy(), mle[:1])
+        )
     if n_periods > 3:
         rows[2, :2] = half_panel_jackknife(
-            lambda first, last: measure(model(first, last).fit(q=0, prelim="mle"))[:2], mle[:2], n_periods
+            lambda first, last: measure(model(first, last).fit(q=0, prelim="mle"))[:2],
+            mle[:2],
+            n_periods,
         )
     splits = {} if dynamic else {"n_splits": N_SPLITS, "rng": seed}
     rows[3:6] = [measure(whole.fit(q=q, prelim="split", **splits)) for q in ORDERS]
@@ -85,7 +91,11 @@ def describe(draws, true):
     for place, value in enumerate(true):
         error = done[:, place] - value
         covered = np.abs(error) < 1.96 * done[:, place + 2]
-        figures = (error.mean() / value, np.sqrt(np.mean(error**2)) / value, covered.mean()) if len(done) else ()
+        figures = (
+            (error.mean() / value, np.sqrt(np.mean(error**2)) / value, covered.mean())
+            if len(done)
+            else ()
+        )
         cells += [f"{100 * x:.1f}" for x in figures] or ["", "", ""]
     return [*cells, len(draws) - len(done)]
 

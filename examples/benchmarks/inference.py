@@ -28,21 +28,29 @@ def large_samples(options):
     rows = []
     for n_periods in (3, 4, 8):
         model = probit(simulate(40_000, n_periods, rng=n_periods))
-        rows.append([f"A, T = {n_periods}", shown(model.fit(q=0, prelim="mle")), shown(model.fit())])
+        rows.append(
+            [f"A, T = {n_periods}", shown(model.fit(q=0, prelim="mle")), shown(model.fit())]
+        )
         if n_periods == 4:
             fits = model.fit(q=0, prelim="mle"), model.fit()
             true = truth("A", 4)[1]
-            rows.append(["A, T = 4: average effect / truth", *(shown(r.get_margeff(), true) for r in fits)])
+            rows.append(
+                ["A, T = 4: average effect / truth", *(shown(r.get_margeff(), true) for r in fits)]
+            )
     others = {
         "A with tobit, T = 4, N = 15,000: slope, sigma2": OrthoFE.from_formula(
             "y ~ x | id", simulate(15_000, 4, family="tobit", rng=0), family="tobit"
         ),
-        "D, T = 6, N = 20,000: lag, slope (both 0.5)": probit(simulate(20_000, 6, design="dynamic", rng=0), time="time"),
+        "D, T = 6, N = 20,000: lag, slope (both 0.5)": probit(
+            simulate(20_000, 6, design="dynamic", rng=0), time="time"
+        ),
     }
     rows += [[name, shown(m.fit(q=0, prelim="mle")), shown(m.fit())] for name, m in others.items()]
     print_table("One large sample each", ["design", "MLE", "default fit"], rows)
     fits = [model.fit(q=q, prelim="split", rng=0) for q in range(4)]
-    print_table('A, T = 8, prelim="split"', [f"q = {q}" for q in range(4)], [[shown(r) for r in fits]])
+    print_table(
+        'A, T = 8, prelim="split"', [f"q = {q}" for q in range(4)], [[shown(r) for r in fits]]
+    )
 
 
 def _family_draw(seed, family, n_periods):
@@ -59,7 +67,10 @@ def _family_draw(seed, family, n_periods):
         formula, keywords = "y ~ x | id[z]", {"family": "probit"}
     else:
         true = [1.0, 0.5 if family == "negbin" else 2.0]
-        data, keywords = simulate(5000, n_periods, family=family, shape=true[1], rng=rng), {"family": family}
+        data, keywords = (
+            simulate(5000, n_periods, family=family, shape=true[1], rng=rng),
+            {"family": family},
+        )
     model = OrthoFE.from_formula(formula, data, **keywords)
     return [res.params / true for res in (model.fit(q=0, prelim="mle"), *map(model.fit, (2, 3, 4)))]
 
@@ -87,7 +98,10 @@ def families(options):
 
 def _covers(seed, true):
     res = probit(simulate(1000, 4, rng=seed)).fit()
-    return [abs(r.params.iloc[0] - t) < 1.96 * r.bse.iloc[0] for r, t in zip((res, res.get_margeff()), true)]
+    return [
+        abs(r.params.iloc[0] - t) < 1.96 * r.bse.iloc[0]
+        for r, t in zip((res, res.get_margeff()), true)
+    ]
 
 
 def normal_moments(z, theta, eta, mu):
@@ -97,13 +111,17 @@ def normal_moments(z, theta, eta, mu):
 
 def _j_test(seed):
     data = simulate(1000, 4, family="gaussian", rng=seed)
-    res = OrthoGMM.from_formula("y ~ x | id", data, moment=normal_moments, start_params=[0.0, 1.0]).fit()
+    res = OrthoGMM.from_formula(
+        "y ~ x | id", data, moment=normal_moments, start_params=[0.0, 1.0]
+    ).fit()
     return [res.jtest().pvalue < 0.05, *res.params]
 
 
 def _diagnostic(seed):
     data = simulate(1000, 6, rng=seed)
-    accurate = data.groupby("id").effect.first() + np.random.default_rng([seed, 1]).normal(0, 0.05, 1000)
+    accurate = data.groupby("id").effect.first() + np.random.default_rng([seed, 1]).normal(
+        0, 0.05, 1000
+    )
     res = probit(data).fit(q=2, prelim=accurate)
     return [r.q_diagnostic().pvalue < 0.05 for r in (res, res.get_margeff())]
 
@@ -115,8 +133,17 @@ def sizes(options):
     rows = [
         ["A, T = 4: 95% intervals cover the slope", options.draws, f"{coverage[0]:.1%}"],
         ["the same for the average effect", options.draws, f"{coverage[1]:.1%}"],
-        [f"5% J test rejects a true null (mean estimates {j_test[1]:.3f}, {j_test[2]:.3f} of 0, 1)", options.draws // 2, f"{j_test[0]:.1%}"],
-        ["A, T = 6, effects known to 0.05: the 5% test of q = 2 rejects", options.draws // 2, f"{rejection[0]:.1%}"],
+        [
+            f"5% J test rejects a true null (mean estimates {j_test[1]:.3f}, {j_test[2]:.3f} of "
+            "0, 1)",
+            options.draws // 2,
+            f"{j_test[0]:.1%}",
+        ],
+        [
+            "A, T = 6, effects known to 0.05: the 5% test of q = 2 rejects",
+            options.draws // 2,
+            f"{rejection[0]:.1%}",
+        ],
         ["the same for the average effect", options.draws // 2, f"{rejection[1]:.1%}"],
     ]
     print_table("Intervals and tests, 1,000 units", ["what", "draws", "share"], rows)
@@ -124,7 +151,9 @@ def sizes(options):
 
 def bootstrap(options):
     panel = probit(simulate(1000, 4, rng=0)).fit()
-    teams = OrthoTeams.from_formula("quality ~ 1 | team(author1, author2)", datasets.simulate_teams(rng=0))
+    teams = OrthoTeams.from_formula(
+        "quality ~ 1 | team(author1, author2)", datasets.simulate_teams(rng=0)
+    )
     cases = [
         ("probit, A, T = 4", panel, "cluster"),
         ("probit, A, T = 4", panel, "parametric"),
@@ -133,8 +162,12 @@ def bootstrap(options):
     rows = []
     for name, res, method in cases:
         drawn = res.bootstrap(400, method=method, rng=0, n_jobs=options.jobs)
-        rows.append([name, method, ", ".join(f"{k} {v:.2f}" for k, v in (drawn.bse / res.bse).items())])
-    print_table("Bootstrap over analytic standard errors, 400 draws", ["model", "method", "ratio"], rows)
+        rows.append(
+            [name, method, ", ".join(f"{k} {v:.2f}" for k, v in (drawn.bse / res.bse).items())]
+        )
+    print_table(
+        "Bootstrap over analytic standard errors, 400 draws", ["model", "method", "ratio"], rows
+    )
     print("\nTeams:", teams.fit(q=1, n_splits=10, rng=0).q_diagnostic())
 
 

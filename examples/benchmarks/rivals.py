@@ -17,7 +17,9 @@ def _at(y, x, unit, beta):
     kept = np.isfinite(index)
     index = np.clip(index, -30, 30)
     index, codes = index[kept], np.unique(unit[kept], return_inverse=True)[1]
-    weight = np.exp(2 * stats.norm.logpdf(index) - stats.norm.logcdf(index) - stats.norm.logsf(index))
+    weight = np.exp(
+        2 * stats.norm.logpdf(index) - stats.norm.logcdf(index) - stats.norm.logsf(index)
+    )
     return index, weight, x[kept], lambda values: np.bincount(codes, values)[codes]
 
 

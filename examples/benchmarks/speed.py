@@ -70,20 +70,39 @@ def panels():
         data = panel(family)
         theirs = seconds(lambda data=data, family=family: rival(data, family))
         name = f"pyfixest {pyfixest.__version__}, uncorrected"
-        yield row(f"{family}, 125,000 units x 8 rows, 5 regressors", seconds(fit(data, family)), name, theirs)
+        yield row(
+            f"{family}, 125,000 units x 8 rows, 5 regressors",
+            seconds(fit(data, family)),
+            name,
+            theirs,
+        )
 
 
 def scaling():
     base = seconds(fit(panel("probit")))
-    for name, shape in (("ten times the units", (1_250_000, 8)), ("four times the rows per unit", (125_000, 32))):
+    for name, shape in (
+        ("ten times the units", (1_250_000, 8)),
+        ("four times the rows per unit", (125_000, 32)),
+    ):
         data = panel("probit", *shape)
-        yield row(f"{name}, per million rows", seconds(fit(data), 2) * 1e6 / len(data), "the probit job", base)
+        yield row(
+            f"{name}, per million rows",
+            seconds(fit(data), 2) * 1e6 / len(data),
+            "the probit job",
+            base,
+        )
         tracemalloc.start()
         fit(data)()
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         allowed = 5 * data.memory_usage().sum() / 1e6 + 400
-        yield [f"{name}, peak memory", f"{peak:.0f} MB", "5 x the input + 400 MB", f"{allowed:.0f} MB", f"{peak / allowed:.2f}"]
+        yield [
+            f"{name}, peak memory",
+            f"{peak:.0f} MB",
+            "5 x the input + 400 MB",
+            f"{allowed:.0f} MB",
+            f"{peak / allowed:.2f}",
+        ]
 
 
 def teams():
@@ -97,21 +116,35 @@ def teams():
 
     def whole_job():
         options = {"n_boot": 200, "n_splits": 10, "n_jobs": 2}
-        path = model().fit_orders(range(7), targets=["observed", "random"], rng=0, cov_type="bootstrap", cov_kwds=options)
+        path = model().fit_orders(
+            range(7), targets=["observed", "random"], rng=0, cov_type="bootstrap", cov_kwds=options
+        )
         return path.summary()
 
-    yield row("teams, EconLit size, q = 6, 100 splits", seconds(lambda: model().fit(q=6, rng=0).bse), name, baseline)
+    yield row(
+        "teams, EconLit size, q = 6, 100 splits",
+        seconds(lambda: model().fit(q=6, rng=0).bse),
+        name,
+        baseline,
+    )
     yield row("the paper's whole job, 2 workers", seconds(whole_job, 0), name, baseline)
 
 
 def startup():
     def process(code, **environment):
-        return lambda: subprocess.run([sys.executable, "-c", code], check=True, env={**os.environ, **environment})
+        return lambda: subprocess.run(
+            [sys.executable, "-c", code], check=True, env={**os.environ, **environment}
+        )
 
     baseline, name = seconds(process("import statsmodels.api"), 5), "import statsmodels.api"
     yield row("import and first wage-panel fit", seconds(process(FIRST_FIT), 5), name, baseline)
     with tempfile.TemporaryDirectory() as empty:
-        yield row("the same when the loops compile", seconds(process(FIRST_FIT, NUMBA_CACHE_DIR=empty), 0), name, baseline)
+        yield row(
+            "the same when the loops compile",
+            seconds(process(FIRST_FIT, NUMBA_CACHE_DIR=empty), 0),
+            name,
+            baseline,
+        )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,9 @@ def one_split(seed):
     members = np.r_[pairs.author1, pairs.author2]
     levels = np.exp(np.r_[pairs.effect1, pairs.effect2])
     # With gamma = 1, a pair's expected output is the mean of its members' times exp(1/2).
-    true = np.exp(0.5) * np.array([levels.mean(), levels[np.unique(members, return_index=True)[1]].mean()])
+    true = np.exp(0.5) * np.array(
+        [levels.mean(), levels[np.unique(members, return_index=True)[1]].mean()]
+    )
     model, rows = OrthoTeams.from_formula(FORMULA, data), np.full((7, 6), np.nan)
     for q in range(7):
         res = model.fit(q=q, n_splits=1, rng=seed)
@@ -47,7 +49,9 @@ def one_split(seed):
 
 
 def covers(seed):
-    res = OrthoTeams.from_formula(FORMULA, datasets.simulate_teams(rng=seed)).fit(q=4, n_splits=10, rng=seed)
+    res = OrthoTeams.from_formula(FORMULA, datasets.simulate_teams(rng=seed)).fit(
+        q=4, n_splits=10, rng=seed
+    )
     return (np.abs(res.params - 1) < 1.96 * res.bse).to_numpy()
 
 
@@ -57,22 +61,51 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     draws = repeat(one_split, options.draws, options.jobs)
-    header = ["q", "median", "mean", "2.5%", "97.5%", "no root", "paper: median", "mean", "2.5%", "97.5%"]
+    header = [
+        "q",
+        "median",
+        "mean",
+        "2.5%",
+        "97.5%",
+        "no root",
+        "paper: median",
+        "mean",
+        "2.5%",
+        "97.5%",
+    ]
     for place, name in enumerate(NAMES):
         rows = []
         for q, paper in enumerate(PAPER[name].split(",")):
             values = draws[:, q, place]
             done = values[np.isfinite(values)]
             ours = [np.median(done), done.mean(), *np.quantile(done, [0.025, 0.975])]
-            rows.append([q or "plug-in", *(f"{x:.3f}" for x in ours), len(values) - len(done), *paper.split()])
+            rows.append(
+                [
+                    q or "plug-in",
+                    *(f"{x:.3f}" for x in ours),
+                    len(values) - len(done),
+                    *paper.split(),
+                ]
+            )
         print_table(name, header, rows)
     rows = [
-        [q or "plug-in", *(f"{f(draws[:, q, k]):.3f}" for k in (4, 5) for f in (np.nanmedian, np.nanmean))]
+        [
+            q or "plug-in",
+            *(f"{f(draws[:, q, k]):.3f}" for k in (4, 5) for f in (np.nanmedian, np.nanmean)),
+        ]
         for q in (0, 6)
     ]
-    print_table("Average output over its truth", ["q", "observed: median", "mean", "random: median", "mean"], rows)
+    print_table(
+        "Average output over its truth",
+        ["q", "observed: median", "mean", "random: median", "mean"],
+        rows,
+    )
     coverage = repeat(covers, options.draws, options.jobs).mean(axis=0)
-    print_table("Coverage of analytic 95% intervals, q = 4, 10 splits pooled", NAMES, [[f"{c:.1%}" for c in coverage]])
+    print_table(
+        "Coverage of analytic 95% intervals, q = 4, 10 splits pooled",
+        NAMES,
+        [[f"{c:.1%}" for c in coverage]],
+    )
 
 
 if __name__ == "__main__":

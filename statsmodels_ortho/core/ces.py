@@ -83,7 +83,9 @@ class PairData:
             inside = np.flatnonzero(self._piece == piece)
             for part in spans(len(inside), 4096):
                 pairs = inside[part]
-                weights = node_weights().T @ polynomials(self._gap[pairs], *_EDGES[piece : piece + 2])
+                weights = node_weights().T @ polynomials(
+                    self._gap[pairs], *_EDGES[piece : piece + 2]
+                )
                 if self._weight is not None:
                     weights *= self._weight[pairs]
                 nodes = slice(place * N_NODES, (place + 1) * N_NODES)
@@ -158,7 +160,9 @@ class PairPolynomials:
         pair[term[0, 0, 2]] += 1
         mean /= at.pair_variance
         slope = _gamma_slope(self._nodes, at.gamma)
-        return np.stack([mean, mean * slope, solo / at.solo_variance, pair / (2 * at.pair_variance)])
+        return np.stack(
+            [mean, mean * slope, solo / at.solo_variance, pair / (2 * at.pair_variance)]
+        )
 
     def output(self) -> Array:
         """Return the pair's expected output in levels, divided by exp(s)."""
@@ -173,4 +177,6 @@ def _gamma_slope(gap: Array, gamma: float) -> Array:
     small = x < 0.02
     series = 1 / 2 - x**2 / 4 + x**4 / 9 - 17 * x**6 / 360
     x = np.where(small, 1.0, x)
-    return gap**2 * np.where(small, series, (x * np.tanh(x) - np.logaddexp(x, -x) + np.log(2)) / x**2)
+    return gap**2 * np.where(
+        small, series, (x * np.tanh(x) - np.logaddexp(x, -x) + np.log(2)) / x**2
+    )

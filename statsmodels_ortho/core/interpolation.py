@@ -55,7 +55,9 @@ class GramInterpolant:
 
     def __call__(self, x: Array, level: int = 0, coarser_error: float = np.inf) -> Array:
         width = self._width / 2**level
-        lows, piece, counts = np.unique(np.floor(x / width) * width, return_inverse=True, return_counts=True)
+        lows, piece, counts = np.unique(
+            np.floor(x / width) * width, return_inverse=True, return_counts=True
+        )
         # Where points are fewer than nodes, it is cheaper to evaluate them directly.
         lone = np.flatnonzero(counts[piece] < N_NODES)
         places = [lone[part] for part in spans(len(lone), 256)]

@@ -44,7 +44,9 @@ class Projection:
     floor : float
     """
 
-    def __init__(self, sigma: Array, basis: Basis, caps: Array | None = None, floor: float = SCORE_FLOOR) -> None:
+    def __init__(
+        self, sigma: Array, basis: Basis, caps: Array | None = None, floor: float = SCORE_FLOOR
+    ) -> None:
         self.basis = basis
         self._lower, self._inverse, self._scale = kernels.factor(flat(sigma, 2), floor)
         if caps is not None and caps.min(initial=basis.order) < basis.order:

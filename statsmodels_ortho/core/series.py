@@ -19,14 +19,13 @@ class NotSmoothError(TypeError):
 
 
 def _refuse(operation: str, cure: str) -> NoReturn:
-    raise NotSmoothError(
-        f"Derivatives in the effects cannot be taken through {operation}. {cure}"
-    )
+    raise NotSmoothError(f"Derivatives in the effects cannot be taken through {operation}. {cure}")
 
 
 _BRANCH = (
     "The function must be smooth in the effect: replace a step at c by "
-    "scipy.special.expit((eta - c) / width). np.where on the data alone is fine."
+    "scipy.special.expit((eta - c) / width). np.where on the data alone is fine. "
+    "scipy.stats branches too: use scipy.special (ndtr for norm.cdf, log_ndtr, gammaln)."
 )
 _KINK = "It has a kink: use np.logaddexp(a, b) for a smooth maximum."
 _ABS = "It has a kink: use eta**2, or np.sqrt(eta**2 + c) with a constant c."
@@ -64,6 +63,8 @@ class Series(NDArrayOperatorsMixin):
     @classmethod
     def lift(cls, value: Any, basis: Basis) -> Series:
         """Return `value` as a series; anything else than a series becomes a constant."""
+        if isinstance(value, np.ndarray) and value.dtype == object and not value.ndim:
+            value = value.item()
         if isinstance(value, Series):
             return value
         coef = np.zeros((len(basis), *np.shape(value)))
@@ -154,12 +155,17 @@ class Series(NDArrayOperatorsMixin):
             "Use the NumPy function of the same name, such as np.exp.",
         )
 
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        _refuse(
-            "a conversion to a plain array (np.array, np.asarray, scipy.stats)",
-            "Return a list for several values, and use scipy.special (ndtr for norm.cdf, "
-            "log_ndtr, expit, gammaln) in place of scipy.stats.",
-        )
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Become one object, so that ``np.array([a, b])`` collects several outputs."""
+        if dtype is not None and np.dtype(dtype) != object:
+            _refuse("a conversion to an array of numbers", "Leave out np.asarray and astype.")
+        return np.fromiter([self], dtype=object, count=1).reshape(())
+
+    def __getattr__(self, name: str) -> Any:
+        """Answer the method calls that ufuncs make on arrays of objects."""
+        if name not in _NAMED:
+            raise AttributeError(f"The effect is a power series here, which has no {name!r}.")
+        return lambda *others: _NAMED[name](self, *others)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         name = ufunc.__name__
@@ -170,8 +176,12 @@ class Series(NDArrayOperatorsMixin):
             _refuse("an in-place update of a plain array", "Write a = a + b in place of a += b.")
         if method != "__call__" or kwargs or name not in _UFUNCS:
             _unsupported(name)
+        if any(getattr(x, "dtype", None) == np.dtype(object) for x in inputs):
+            return ufunc(*map(np.asarray, inputs))
         # `a += b` rebinds a to the new series, so `out` need not be filled.
-        return _UFUNCS[name](*(x if isinstance(x, Series) else np.asarray(x, float) for x in inputs))
+        return _UFUNCS[name](
+            *(x if isinstance(x, Series) else np.asarray(x, float) for x in inputs)
+        )
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         name = func.__name__
@@ -283,7 +293,7 @@ def value_of(x: Any) -> Any:
 def _logaddexp(a: Any, b: Any) -> Series:
     first_larger = value_of(a) >= value_of(b)
     high, low = np.where(first_larger, a, b), np.where(first_larger, b, a)
-    return high + _expanded(taylor.softplus)(low - high)  # type: ignore[arg-type]
+    return high + _expanded(taylor.softplus)(low - high)
 
 
 def _times_log(x: Any, logarithm: Any) -> Any:

@@ -133,7 +133,9 @@ def plain(values: pd.Series) -> pd.Series:
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
         if values.dtype == object:
             values = values.where(values.notna(), np.nan)
-        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), values.index, name=values.name)
+        return pd.Series(
+            values.to_numpy(dtype=float, na_value=np.nan), values.index, name=values.name
+        )
     codes, levels = factorize(values)
     return pd.Series(pd.Categorical.from_codes(codes, levels), values.index, name=values.name)
 

@@ -17,7 +17,6 @@ from ..core.arrays import Array
 from .columns import numbers
 from .syntax import FormulaError, backticks_to_q
 
-
 _FORCED_ENGINE: ContextVar[str | None] = ContextVar("engine", default=None)
 
 

@@ -137,7 +137,7 @@ class Encoder:
 
     def shift(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Return what the offset and the exposure add to the index."""
-        out = {}
+        out: dict[str, Array] = {}
         for role in ("offset", "exposure"):
             if role in self.roles:
                 name = self.roles[role]

@@ -26,7 +26,8 @@ class Lag(NamedTuple):
 def extract_lags(texts: list[str]) -> tuple[list[str], list[Lag]]:
     """Replace each call of lag() by a placeholder, so that no engine's own lag runs."""
     lags: list[Lag] = []
-    for text, arguments in dict(call for text in texts for call in calls(text, "lag")).items():
+    found = dict(call for piece in texts for call in calls(piece, "lag"))
+    for text, arguments in found.items():
         periods = re.fullmatch(r"(?:\w+\s*=\s*)?([1-9]\d*)", (arguments + ["1"])[1])
         if len(arguments) > 2 or not arguments[0] or not periods or calls(arguments[0], "lag"):
             raise FormulaError(f"Cannot read {text!r}: write lag(x), or lag(x, 2) for two periods.")

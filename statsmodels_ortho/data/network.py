@@ -37,7 +37,12 @@ class Network:
         used = np.bincount(members[members >= 0], minlength=len(self.ids)) > 0
         renumbered = np.where(members >= 0, (np.cumsum(used) - 1)[members], -1)
         return Network(
-            self.y[chosen], self.x[:, chosen], renumbered, self.ids[used], self.rows[chosen], self.notes
+            self.y[chosen],
+            self.x[:, chosen],
+            renumbered,
+            self.ids[used],
+            self.rows[chosen],
+            self.notes,
         )
 
     def solo_blocks(self, among: Array | None = None) -> Blocks:
@@ -55,7 +60,7 @@ def member_id(value: Any) -> Any:
         whole = re.fullmatch(r"(0|-?[1-9]\d*)(\.0*)?", value)
         return int(whole[1]) if whole else value or None
     if isinstance(value, float | np.floating) and float(value).is_integer():
-        if abs(value) >= 2**53:
+        if abs(float(value)) >= 2**53:
             raise ValueError(f"The member id {value!r} is too large for a float: read ids as text.")
         return int(value)
     return value.item() if isinstance(value, np.generic) else value
@@ -154,7 +159,9 @@ def screen_covariates(network: Network, names: list[str]) -> tuple[Array, Array,
     return np.flatnonzero(kept), ~team_level[kept], notes
 
 
-def long_to_wide(data: Any, output: str, member: str, used: list[str]) -> tuple[pd.DataFrame, list[str]]:
+def long_to_wide(
+    data: Any, output: str, member: str, used: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
     """Return one row per output, indexed by its id, and the names of the member columns."""
     frame, labels = as_frame(data)
     for name, role in ((output, "output id"), (member, "member id")):

@@ -165,7 +165,8 @@ class _Screened(NamedTuple):
 def _screen(sample: Sample, family: Distribution) -> _Screened:
     """Drop the rows that a dummy or a level predicts perfectly, until there are none."""
     separating: list[int] = []
-    predicted, notes = [], []
+    predicted: list[tuple[Array, float]] = []
+    notes: list[Note] = []
     obstacle = None
     while True:
         order, blocks = _sort(sample)
@@ -199,7 +200,9 @@ def _screen(sample: Sample, family: Distribution) -> _Screened:
                 predicted.append((direction, float((direction @ x)[rows][0])))
                 separating += list(involved) if len(involved) == 1 else []
         if rows is None:
-            return _Screened(sample, order, blocks, x, bounds, separating, predicted, notes, obstacle)
+            return _Screened(
+                sample, order, blocks, x, bounds, separating, predicted, notes, obstacle
+            )
         text = (
             f"Separation: {subject} predicts the outcome perfectly and has no finite "
             f"coefficient. It was dropped, with its {rows.sum()} row(s)."
@@ -271,13 +274,15 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     dropped = [k for k in np.flatnonzero(~kept[n_levels:]) if k not in screened.separating]
     if dropped:
         everywhere = within_variation(x, later[:0], 0, slopes, blocks, np.ones(len(order), bool))
-        reasons = [
-            "absorbed by the effects" if everywhere.absorbed[k]
-            else "varies only in units that carry no information" if variation.absorbed[n_levels + k]
-            else "collinear with other regressors or group terms"
-            for k in dropped
-        ]  # fmt: skip
-        text = "; ".join(f"{sample.names[k]!r} ({reason})" for k, reason in zip(dropped, reasons))
+
+        def reason(column: int) -> str:
+            if everywhere.absorbed[column]:
+                return "absorbed by the effects"
+            if variation.absorbed[n_levels + column]:
+                return "varies only in units that carry no information"
+            return "collinear with other regressors or group terms"
+
+        text = "; ".join(f"{sample.names[k]!r} ({reason(k)})" for k in dropped)
         notes.append(Note(f"Dropped {text}.", CollinearityWarning))
     for term, low, high in zip(sample.encoder.terms[1:], first, first[1:]):
         if not kept[low:high].any():

@@ -23,7 +23,7 @@ from .columns import (
 )
 from .design import Design
 from .encoder import Encoder
-from .lags import extract_lags, period_numbers
+from .lags import Lag, extract_lags, period_numbers
 from .request import Request
 from .syntax import FormulaError, GroupTerm, calls, column_name, names_in, same_expression, split
 
@@ -92,7 +92,9 @@ def _unit_first(terms: list[GroupTerm], frame: pd.DataFrame) -> list[tuple[Group
     return coded
 
 
-def _code_outcome(encoder: Encoder, name: str | None, frame: pd.DataFrame, binary: bool) -> list[Note]:
+def _code_outcome(
+    encoder: Encoder, name: str | None, frame: pd.DataFrame, binary: bool
+) -> list[Note]:
     """Arrange for a two-valued text or categorical outcome to be read as 0 and 1."""
     if name is None:
         return []
@@ -208,7 +210,8 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
         raise ValueError("The sample is empty: the data, after any subset=, has no rows.")
     coded = _unit_first(request.terms, frame)
     terms, factors = [term for term, _ in coded], [factor for _, factor in coded]
-    regressors, lags = request.regressors, []
+    regressors = request.regressors
+    lags: list[Lag] = []
     if isinstance(regressors, str):
         if calls(request.outcome, "lag"):
             raise FormulaError("lag() cannot be used in the outcome: make the column first.")
@@ -224,8 +227,14 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
     _find_variables(encoder, regressors, frame)
 
     placeholders = [lag.placeholder for lag in lags]
-    watched = [*encoder.columns_of(request.outcome, frame), *encoder.required, *request.roles.values()]
-    missing = {n: is_missing(column(frame, n, "variable")) for n in watched if n not in placeholders}
+    watched = [
+        *encoder.columns_of(request.outcome, frame),
+        *encoder.required,
+        *request.roles.values(),
+    ]
+    missing = {
+        n: is_missing(column(frame, n, "variable")) for n in watched if n not in placeholders
+    }
     missing.update({term.name: factor.codes < 0 for term, factor in zip(terms, factors)})
     no_lag = np.any([np.zeros(len(frame)), *(is_missing(frame[n]) for n in placeholders)], axis=0)
 
@@ -235,7 +244,9 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
         gone = np.any([np.zeros(len(frame)), *missing.values()], axis=0)
         rows = np.flatnonzero(~gone & ~no_lag)
         if not len(rows):
-            counts = listed([f"{name}: {mask.sum()}" for name, mask in missing.items() if mask.any()])
+            counts = listed(
+                [f"{name}: {mask.sum()}" for name, mask in missing.items() if mask.any()]
+            )
             cause = f"missing values ({counts})" if counts else "missing values"
             hint = " or lacks a previous period (times must be 1 apart)" if lags else ""
             raise ValueError(f"The sample is empty: every row has {cause}{hint}.")
@@ -266,5 +277,16 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
         factors = [restrict(factor, rows) for factor in factors]
     offset = np.sum(list(shift.values()), axis=0) if shift else None
     return Sample(
-        request, encoder, inputs, y, x, names, factors, slopes, offset, period, lagged_outcome, notes
+        request,
+        encoder,
+        inputs,
+        y,
+        x,
+        names,
+        factors,
+        slopes,
+        offset,
+        period,
+        lagged_outcome,
+        notes,
     )

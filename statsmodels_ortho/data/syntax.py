@@ -46,7 +46,9 @@ def _outside_quotes(text: str) -> Iterator[tuple[int, int]]:
 
 def split(text: str, separators: str) -> list[str]:
     """Split at the separators that stand outside all brackets and quotes."""
-    cuts = [place for place, depth in _outside_quotes(text) if not depth and text[place] in separators]
+    cuts = [
+        place for place, depth in _outside_quotes(text) if not depth and text[place] in separators
+    ]
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)])]
 
 
@@ -58,7 +60,9 @@ def split_formula(formula: str) -> tuple[str, str, str | None]:
     if len(sides) != 2 or not sides[0]:
         raise FormulaError(f"Write the formula as 'y ~ x | id', with one '~'; got {formula!r}.")
     if sides[0] != split(sides[0], "+|")[0]:
-        raise FormulaError(f"There must be one outcome, not {sides[0]!r}. For a sum write I(a + b).")
+        raise FormulaError(
+            f"There must be one outcome, not {sides[0]!r}. For a sum write I(a + b)."
+        )
     parts = split(sides[1], "|")
     if len(parts) > 2:
         raise FormulaError(f"{formula!r} has two '|'. Join group terms with '+': '| id + year'.")

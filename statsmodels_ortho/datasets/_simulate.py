@@ -150,7 +150,9 @@ def _draw_teams(
     members = rng.choice(len(effect), (count, size), p=chance)
     if sorting:
         # Ranking each seat by a noisy effect matches like with like, and keeps who takes part.
-        signal = np.sqrt(sorting) * effect[members] + np.sqrt(1 - sorting) * rng.normal(size=members.shape)
+        signal = np.sqrt(sorting) * effect[members] + np.sqrt(1 - sorting) * rng.normal(
+            size=members.shape
+        )
         members = np.take_along_axis(members, np.argsort(signal, axis=0), axis=0)
     while True:
         clash = (np.diff(np.sort(members, axis=1), axis=1) == 0).any(axis=1)

@@ -123,13 +123,17 @@ class BlockLikelihood(Likelihood):
 
     def _tables(self, blocks: Blocks, width: Callable[[int], int]) -> Iterator[tuple[Array, Array]]:
         for chosen, table in blocks.by_length():
-            for part in spans(len(chosen), _CHUNK_VALUES // (width(table.shape[1]) * table.shape[1])):
+            for part in spans(
+                len(chosen), _CHUNK_VALUES // (width(table.shape[1]) * table.shape[1])
+            ):
                 yield chosen[part], table[part]
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         out = np.zeros((len(get_basis(self.dim, order)), len(blocks)))
         for chosen, table in self._tables(blocks, lambda _: len(out)):
-            series = self.expand(theta, effects[:, chosen], self.rows.y[table], self.exog(table), order)
+            series = self.expand(
+                theta, effects[:, chosen], self.rows.y[table], self.exog(table), order
+            )
             out[:, chosen] = series.coef.sum(axis=-1)
         return out
 
@@ -140,22 +144,32 @@ class BlockLikelihood(Likelihood):
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[BlockBatch]:
         terms = len(get_basis(self.dim, order))
-        for chosen, table in self._tables(blocks, lambda n: terms * max(len(self.noise(n)[0]), terms)):
-            yield BlockBatch(self, theta, chosen, blocks.take(chosen), table, effects[:, chosen], order)
+        for chosen, table in self._tables(
+            blocks, lambda n: terms * max(len(self.noise(n)[0]), terms)
+        ):
+            yield BlockBatch(
+                self, theta, chosen, blocks.take(chosen), table, effects[:, chosen], order
+            )
 
     def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         out = np.zeros((len(blocks), len(theta)))
         for batch in self.batches(theta, blocks, effects, order):
             values = batch.score_at(batch.y).sum(axis=-1)
-            out[batch.where] = (values - correction(batch.cross, batch.multipliers) if order else values).T
+            out[batch.where] = (
+                values - correction(batch.cross, batch.multipliers) if order else values
+            ).T
         return out
 
     def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros((len(theta), len(theta)))
         for batch in self.batches(theta, blocks, effects, order):
-            total += np.einsum("asnt,bsnt->ab", batch.node_scores * batch.nodes[1], batch.node_scores)
+            total += np.einsum(
+                "asnt,bsnt->ab", batch.node_scores * batch.nodes[1], batch.node_scores
+            )
             if order:
-                white = np.array([batch.projection.whiten(batch.cross[:, k]) for k in range(len(theta))])
+                white = np.array(
+                    [batch.projection.whiten(batch.cross[:, k]) for k in range(len(theta))]
+                )
                 total -= np.einsum("akn,bkn->ab", white, white)
         return total
 
@@ -169,7 +183,9 @@ class BlockLikelihood(Likelihood):
                 y[batch.table] = batch.draw(rng.standard_normal((1, *batch.table.shape)))[0]
             else:
                 nodes, weights = batch.nodes
-                picks = (np.cumsum(weights[:-1], axis=0) < rng.random(weights.shape[1:])).sum(axis=0)
+                picks = (np.cumsum(weights[:-1], axis=0) < rng.random(weights.shape[1:])).sum(
+                    axis=0
+                )
                 y[batch.table] = np.take_along_axis(nodes, picks[None], axis=0)[0]
         out.rows = replace(self.rows, y=y)
         return out
@@ -198,7 +214,9 @@ class BlockBatch(Batch):
             second = np.einsum("asnt,bsnt->abnt", w * self.nodes[1], w)
             sigma = second[..., 0]
             if second.shape[-1] > 1:
-                sigma = pair_exp(pair_exp(second, self.basis, take_log=True).sum(axis=-1), self.basis)
+                sigma = pair_exp(
+                    pair_exp(second, self.basis, take_log=True).sum(axis=-1), self.basis
+                )
             self.projection = Projection(sigma, self.basis, likelihood.caps(blocks))
             self.multipliers = self.projection.solve(
                 exp_terms(self._expand(self.y, order).coef[1:].sum(axis=-1), self.basis)
@@ -212,7 +230,9 @@ class BlockBatch(Batch):
         assert self.likelihood.model.draw is not None
         effects = self._effects if effects is None else effects
         noise = np.broadcast_to(noise, (len(noise), *self.y.shape))
-        return self.likelihood.model.draw(self.theta, as_argument(effects[..., None]), noise, self.x)
+        return self.likelihood.model.draw(
+            self.theta, as_argument(effects[..., None]), noise, self.x
+        )
 
     @cached_property
     def nodes(self) -> tuple[Array, Array]:
@@ -221,14 +241,18 @@ class BlockBatch(Batch):
             y = np.broadcast_to(noise, (len(noise), *self.y.shape))
             return y, np.exp(self._expand(y, 0).value)
         width = self.y.shape[1] if self.likelihood.independent_rows else 1
-        return self.draw(noise), np.broadcast_to(weights[..., None], (len(noise), len(self.y), width))
+        return self.draw(noise), np.broadcast_to(
+            weights[..., None], (len(noise), len(self.y), width)
+        )
 
     @cached_property
     def _ratio(self) -> Series:
         return ratio_of(self._expand(self.nodes[0], self.basis.order))
 
     def score_at(self, y: Array) -> Array:
-        value = precise_gradient(lambda at: self._expand(y, 0, at).value, self.theta, self.likelihood.steps)
+        value = precise_gradient(
+            lambda at: self._expand(y, 0, at).value, self.theta, self.likelihood.steps
+        )
         return value if len(self.theta) else np.zeros((0, *self._expand(y, 0).shape))
 
     @cached_property
@@ -268,14 +292,18 @@ class BlockBatch(Batch):
             if row_mean is None:
                 raise ValueError("Marginal effects and means need the model to define row_mean().")
             exog = x.T.reshape(n, length, len(x))
-            out = Series.lift(row_mean(self.theta, as_argument(self.effects[..., None]), exog), self.basis)
+            out = Series.lift(
+                row_mean(self.theta, as_argument(self.effects[..., None]), exog), self.basis
+            )
             return Series(self.basis, out.broadcast((n, length)).reshape(len(self.basis), -1))
 
         def rate(x: Array, z: Array) -> Callable[[Array, Array], Series]:
             def along(dx: Array, dz: Array) -> Series:
                 spread = np.maximum(self.x.std(axis=(0, 1)), 1e-3 * np.abs(x).mean(axis=1) + 1e-12)
                 step = 1e-3 / max((np.abs(dx).max(axis=1) / spread).max(), 1e-12)
-                slope = precise_gradient(lambda t: mean(x + t * dx, z).coef, np.zeros(1), np.array([step]))
+                slope = precise_gradient(
+                    lambda t: mean(x + t * dx, z).coef, np.zeros(1), np.array([step])
+                )
                 return Series(self.basis, slope[0])
 
             return along
@@ -293,7 +321,9 @@ class BlockBatch(Batch):
             except NotSmoothError:  # such draws are reweighted instead of moved
                 moved = None
         shape = (len(nodes), len(self.y), width)
-        ratio = Series(self.basis, self._ratio.broadcast(shape).reshape(len(self.basis), len(nodes), -1))
+        ratio = Series(
+            self.basis, self._ratio.broadcast(shape).reshape(len(self.basis), len(nodes), -1)
+        )
         weights = np.broadcast_to(weights, shape).reshape(len(nodes), -1)
         return expected_gain(evaluate(nodes), ratio, weights, moved).coef[1:]
 
@@ -316,7 +346,11 @@ class BlockBatch(Batch):
             )
 
         def evaluate(y: Any) -> Series:
-            return stacked(function(self.table, y, self.effects[..., None], None), self.basis, y.shape[:-1])
+            return stacked(
+                function(self.table, y, self.effects[..., None], None), self.basis, y.shape[:-1]
+            )
 
         observed = evaluate(self.y)
-        return Moment(observed.value, self._gain(evaluate, 1) if self.basis.order else observed.coef[1:])
+        return Moment(
+            observed.value, self._gain(evaluate, 1) if self.basis.order else observed.coef[1:]
+        )

@@ -25,14 +25,17 @@ _CHUNK_ROWS = 32768
 
 
 @cache
-def _table(kind: type[Distribution]) -> Array:
+def _table(logit: bool) -> Array:
     """Return quartics of shape (cell, outcome, function, power), accurate to about 1e-12."""
     reach, cells = binary_kernels.REACH, binary_kernels.CELLS
     within = (chebyshev.chebpts1(5) + 1) / 2
     index = ((np.arange(cells)[:, None] + within) * (2 * reach / cells) - reach).ravel()
-    family, no_shape = kind(), np.zeros(0)
+    family, no_shape = Logit() if logit else Probit(), np.zeros(0)
     values = [
-        [*family.log_series(np.full(len(index), y), index, no_shape, 1), family.information(index, no_shape)[0, 0]]
+        [
+            *family.log_series(np.full(len(index), y), index, no_shape, 1),
+            family.information(index, no_shape)[0, 0],
+        ]
         for y in (0.0, 1.0)
     ]
     at_nodes = np.array(values).reshape(2, 3, cells, 5).transpose(2, 0, 1, 3)
@@ -55,7 +58,11 @@ class _Remembering(IndexLikelihood):
         if known is None or known[0] is not self.rows or known[1] != theta.tobytes():
             if not isinstance(rows, slice):
                 return self._transform(self.common_index(theta, rows))
-            known = self._known = self.rows, theta.tobytes(), self._transform(self.common_index(theta, slice(None)))
+            known = self._known = (
+                self.rows,
+                theta.tobytes(),
+                self._transform(self.common_index(theta, slice(None))),
+            )
         return known[2][rows]
 
 
@@ -67,7 +74,10 @@ class FastPoisson(_Remembering):
         return np.exp(index) if np.abs(index).max(initial=0) < 300 else np.full(len(index), np.nan)
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
-        exposure, count = blocks.sum(self._base(theta, blocks.rows)), blocks.sum(self.rows.y[blocks.rows])
+        exposure, count = (
+            blocks.sum(self._base(theta, blocks.rows)),
+            blocks.sum(self.rows.y[blocks.rows]),
+        )
         if np.isnan(exposure).any():
             return super().log_series(theta, blocks, effects, order)
         out = -exposure * taylor.exp(effects[0], order)
@@ -75,13 +85,17 @@ class FastPoisson(_Remembering):
         out[1:2] += count
         return out
 
-    def row_weights(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[RowWeights]:
+    def row_weights(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowWeights]:
         if not order or np.isnan(self._base(theta, blocks.rows)).any():
             yield from super().row_weights(theta, blocks, effects, order)
             return
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
             y, base = self.rows.y[chunk.rows], self._base(theta, chunk.rows)
-            yield RowWeights(where, chunk, (y - base * chunk.spread(chunk.sum(y) / chunk.sum(base)))[None], None)
+            yield RowWeights(
+                where, chunk, (y - base * chunk.spread(chunk.sum(y) / chunk.sum(base)))[None], None
+            )
 
 
 class FastBinary(_Remembering):
@@ -91,26 +105,46 @@ class FastBinary(_Remembering):
     """
 
     def _arguments(self, theta: Array, chunk: Blocks, effects: Array) -> tuple[Any, ...]:
-        table, logit = _table(type(self.family)), isinstance(self.family, Logit)
-        return table, logit, self.rows.y[chunk.rows], self._base(theta, chunk.rows), np.array(effects[0]), chunk.starts
+        logit = isinstance(self.family, Logit)
+        table = _table(logit)
+        return (
+            table,
+            logit,
+            self.rows.y[chunk.rows],
+            self._base(theta, chunk.rows),
+            np.array(effects[0]),
+            chunk.starts,
+        )
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         if order > 3:
             return super().log_series(theta, blocks, effects, order)
         out = np.empty((order + 1, len(blocks)))
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
-            sums, covered = binary_kernels.log_series(*self._arguments(theta, chunk, effects[:, where]))
-            out[:, where] = sums[: order + 1] if covered else super().log_series(theta, chunk, effects[:, where], order)
+            sums, covered = binary_kernels.log_series(
+                *self._arguments(theta, chunk, effects[:, where])
+            )
+            out[:, where] = (
+                sums[: order + 1]
+                if covered
+                else super().log_series(theta, chunk, effects[:, where], order)
+            )
         return out
 
-    def row_weights(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[RowWeights]:
+    def row_weights(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowWeights]:
         if not 0 < order <= 3:
             yield from super().row_weights(theta, blocks, effects, order)
             return
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
-            w, sigma, by_row, covered = binary_kernels.block_terms(*self._arguments(theta, chunk, effects[:, where]))
+            w, sigma, by_row, covered = binary_kernels.block_terms(
+                *self._arguments(theta, chunk, effects[:, where])
+            )
             if covered:
-                w[:order] = Projection(sigma[:order, :order], get_basis(1, order), self.caps(chunk)).solve(w[:order])
+                w[:order] = Projection(
+                    sigma[:order, :order], get_basis(1, order), self.caps(chunk)
+                ).solve(w[:order])
                 w[order:] = 0.0
                 weights = binary_kernels.project_rows(by_row, w, chunk.starts)[None]
             else:

@@ -43,19 +43,27 @@ class IndexBatch(Batch):
         self.y = model.rows.y[blocks.rows]
         self.index = model.index(theta, blocks, effects)
         self._powers = model.powers(blocks, order)
-        self.terms = model.family.row_terms(self.y, self.index, self._shape, order) if order else None
+        self.terms = (
+            model.family.row_terms(self.y, self.index, self._shape, order) if order else None
+        )
         self._binary_lags: LagLaw | None = None
         self.multipliers = np.zeros((0, len(blocks)))
         if self.terms is not None:
-            self.projection = Projection(self._sigma(self.terms), self.basis, model.caps(blocks), floor)
-            self.multipliers = self.projection.multipliers(blocks.sum(self.lift(self.terms.log_ratio)))
+            self.projection = Projection(
+                self._sigma(self.terms), self.basis, model.caps(blocks), floor
+            )
+            self.multipliers = self.projection.multipliers(
+                blocks.sum(self.lift(self.terms.log_ratio))
+            )
 
     def lift(self, coef: Array) -> Array:
         """Map terms of degree 1 to q in the index to the terms in the effects."""
         if self._powers is None:
             return coef
         powers = self._powers[1:]
-        return coef[self.basis.degree[1:] - 1] * powers.reshape(-1, *[1] * (coef.ndim - 2), len(self.y))
+        return coef[self.basis.degree[1:] - 1] * powers.reshape(
+            -1, *[1] * (coef.ndim - 2), len(self.y)
+        )
 
     def _series(self, coef: Array) -> Series:
         return Series(self.basis, np.concatenate([coef[:1], self.lift(coef[1:])]))
@@ -85,7 +93,9 @@ class IndexBatch(Batch):
 
         def log_density(previous: float, outcome: float) -> Series:
             index, y = self.index + (previous - lag) * persistence, np.full(len(lag), outcome)
-            return self._series(self.model.family.log_series(y, index, self._shape, self.basis.order))
+            return self._series(
+                self.model.family.log_series(y, index, self._shape, self.basis.order)
+            )
 
         return binary_chain(self.blocks, lag, restart, log_density)
 
@@ -104,7 +114,7 @@ class IndexBatch(Batch):
             yield node - lag, self.index + (node - lag) * persistence, weight
 
     def score_states(self) -> Iterator[tuple[Array | None, Array, Any, Array]]:
-        """Yield, for each value of the lag, its shift, the index, its probability and E[w score]."""
+        """Yield for each value of the lag its shift, the index, its probability, E[w score]."""
         family, order = self.model.family, self.basis.order
         none = np.zeros((0, 1 + len(self._shape), len(self.y)))
         if self.model.rows.lagged is None:
@@ -120,7 +130,9 @@ class IndexBatch(Batch):
         if self.terms is None:
             family = self.model.family
             slope = family.log_series(self.y, self.index, self._shape, 1)[1:]
-            return np.concatenate([slope, family.shape_scores(self.y, self.index, self._shape)]), None
+            return np.concatenate(
+                [slope, family.shape_scores(self.y, self.index, self._shape)]
+            ), None
         scores, on_step = self.terms.scores, None
         multipliers = self.blocks.spread(self.multipliers)
         for shift, _, _, cross in self.score_states():
@@ -179,7 +191,9 @@ class IndexBatch(Batch):
             view = self._view(part, index, shift, nodes)
             assert view.index is not None
             values = stacked(function(view), self.basis, nodes.shape)
-            ratio = ratio_of(view.index.compose(family.log_series(nodes, index[part], self._shape, order)))
+            ratio = ratio_of(
+                view.index.compose(family.log_series(nodes, index[part], self._shape, order))
+            )
             view.y = family.moving_nodes(view.index, self._shape)
             moved = None if view.y is None else stacked(function(view), self.basis, nodes.shape)
             pieces.append(expected_gain(values, ratio, weights, moved).coef)
@@ -231,7 +245,9 @@ class IndexBatch(Batch):
                 if order:
                     y, weights = self._joint_nodes(index.value)
                     logs = index.compose(family.log_series(y, index.value, self._shape, order))
-                    values = stacked(function(rows[cells], y, effects, index), self.basis, weights.shape)
+                    values = stacked(
+                        function(rows[cells], y, effects, index), self.basis, weights.shape
+                    )
                     coef[1:] = expected_gain(values, ratio_of(logs.sum(axis=-1)), weights).coef[1:]
                 pieces.append((chosen[part], coef))
         coef = np.empty((*pieces[0][1].shape[:2], len(self.blocks)))

@@ -65,12 +65,12 @@ class IndexLikelihood(Likelihood):
         basis, _ = unit_basis(rows.slopes, blocks)
         net = rows.y - rows.offset if family.linear and rows.offset is not None else rows.y
         residual = within(net, basis, blocks)
-        squares = residual @ residual
+        squares = float(residual @ residual)
         if family.linear and len(coefficients):
             cross = np.r_[rows.x @ residual, self._by_level(residual, slice(None))]
             whiten = whitening(panel.gram * panel.n_informative)
             coefficients = whiten @ (whiten.T @ cross)
-            squares = max(squares - coefficients @ cross, 1e-14 * squares)
+            squares = max(squares - float(coefficients @ cross), 1e-14 * squares)
         if not squares > 0:
             raise ValueError(
                 f"The outcome {panel.sample.outcome_name!r} has no variation left within units, "
@@ -140,7 +140,11 @@ class IndexLikelihood(Likelihood):
 
     def powers(self, blocks: Blocks, order: int) -> Array | None:
         """Return what turns terms in the index into terms in the effects; None if nothing."""
-        return None if self.dim == 1 else get_basis(self.dim, order).linear_powers(self.loadings(blocks))
+        return (
+            None
+            if self.dim == 1
+            else get_basis(self.dim, order).linear_powers(self.loadings(blocks))
+        )
 
     def _chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
@@ -151,14 +155,18 @@ class IndexLikelihood(Likelihood):
         out = np.empty((len(basis), len(blocks)))
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
             index = self.index(theta, chunk, effects[:, where])
-            coef = self.family.log_series(self.rows.y[chunk.rows], index, self.split(theta)[1], order)
+            coef = self.family.log_series(
+                self.rows.y[chunk.rows], index, self.split(theta)[1], order
+            )
             powers = self.powers(chunk, order)
             out[:, where] = chunk.sum(coef if powers is None else coef[basis.degree] * powers)
         return out
 
     def loglike(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         index = self.index(theta, blocks, effects)
-        return blocks.sum(self.family.logpdf(self.rows.y[blocks.rows], index, *self.split(theta)[1]))
+        return blocks.sum(
+            self.family.logpdf(self.rows.y[blocks.rows], index, *self.split(theta)[1])
+        )
 
     def batches(
         self, theta: Array, blocks: Blocks, effects: Array, order: int, floor: float = AVERAGE_FLOOR
@@ -166,7 +174,9 @@ class IndexLikelihood(Likelihood):
         for where, chunk in self._chunks(blocks, order):
             yield IndexBatch(self, theta, where, chunk, effects[:, where], order, floor)
 
-    def row_weights(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[RowWeights]:
+    def row_weights(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowWeights]:
         for batch in self.batches(theta, blocks, effects, order, SCORE_FLOOR):
             yield RowWeights(batch.where, batch.blocks, *batch.row_scores())
 
@@ -183,7 +193,9 @@ class IndexLikelihood(Likelihood):
             slopes = self.rows.x[:, rows] @ weights[0]
             if on_step is not None and self.rows.lagged is not None:
                 slopes += self.rows.lagged.step[:, rows] @ on_step
-            total += np.concatenate([slopes, weights[1:].sum(axis=1), self._by_level(weights[0], rows)])
+            total += np.concatenate(
+                [slopes, weights[1:].sum(axis=1), self._by_level(weights[0], rows)]
+            )
         return total
 
     def _dummies(self, blocks: Blocks) -> sparse.csr_array:
@@ -210,8 +222,14 @@ class IndexLikelihood(Likelihood):
             x = x + lag_shift * self.rows.lagged.step[:, blocks.rows]
         size, k = len(self.coordinates), len(x)
         left = sparse.csr_array(np.vstack([x, np.zeros((len(self.names) - k, n))]).T)
-        out = [sparse.csr_array(sparse.hstack([left, self._dummies(blocks)])) if self.rows.n_later else left]
-        return out + [dummy_matrix(np.full((1, n), place), size) for place in range(k, len(self.names))]
+        out = [
+            sparse.csr_array(sparse.hstack([left, self._dummies(blocks)]))
+            if self.rows.n_later
+            else left
+        ]
+        return out + [
+            dummy_matrix(np.full((1, n), place), size) for place in range(k, len(self.names))
+        ]
 
     def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros((len(theta), len(theta)))
@@ -223,8 +241,12 @@ class IndexLikelihood(Likelihood):
                 for a, b in np.ndindex(len(designs), len(designs)):
                     total += (designs[a].T @ (designs[b] * weights[a, b][:, None])).toarray()
                 for a, design in enumerate(designs if order else []):
-                    white = batch.projection.take(chunk.spread(np.arange(len(chunk)))).whiten(cross[:, a])
-                    explained = [e + block_adder(chunk, w) @ design for e, w in zip(explained, white)]
+                    white = batch.projection.take(chunk.spread(np.arange(len(chunk)))).whiten(
+                        cross[:, a]
+                    )
+                    explained = [
+                        e + block_adder(chunk, w) @ design for e, w in zip(explained, white)
+                    ]
             for part in explained:
                 total -= (sparse.csr_array(part).T @ part).toarray()
         return total
@@ -237,10 +259,14 @@ class IndexLikelihood(Likelihood):
         elif self.family.log_link:
             expected = np.exp(index - index.mean())
             pooled = y.mean() / expected.mean()
-            share = (blocks.sum(y) + 0.1 * y.mean()) / (blocks.sum(expected) + 0.1 * y.mean() / pooled)
+            share = (blocks.sum(y) + 0.1 * y.mean()) / (
+                blocks.sum(expected) + 0.1 * y.mean() / pooled
+            )
             effects[0] = np.log(share) - index.mean()
         else:
-            effects[0] = self._start.index - np.where(blocks.sizes, blocks.mean(index), index.mean())
+            effects[0] = self._start.level - np.where(
+                blocks.sizes, blocks.mean(index), index.mean()
+            )
         return effects
 
     def prior_regressors(self, blocks: Blocks) -> Array:

@@ -21,7 +21,11 @@ def enumerate_support(points: Array, length: int) -> Array:
             f"{MAX_JOINT_NODES} joint nodes. Set independent_rows = True if the rows are "
             "independent given the effects, or simulate with block_draw and n_draws."
         )
-    return np.asarray(points, dtype=float)[np.indices((len(points),) * length)].reshape(length, -1).T[:, None]
+    return (
+        np.asarray(points, dtype=float)[np.indices((len(points),) * length)]
+        .reshape(length, -1)
+        .T[:, None]
+    )
 
 
 def hermite_normals(n_nodes: int, length: int) -> tuple[Array, Array]:

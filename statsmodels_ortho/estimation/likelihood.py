@@ -144,7 +144,7 @@ class Likelihood(ABC):
         return self
 
     def absorbed_weights(self, theta: Array) -> Array:
-        """Return the coefficients whose product with a unit's mean regressors its effect offsets."""
+        """Return b such that a unit's effect offsets b times its mean regressors."""
         return np.zeros(len(self.rows.x))
 
     def prior_regressors(self, blocks: Blocks) -> Array:

@@ -29,7 +29,9 @@ def _product(y: Array, weights: Array) -> tuple[Array, Array]:
     return y[picks, np.arange(length)], weights[picks, np.arange(length)].prod(axis=1)
 
 
-def _all_outcomes(likelihood: Any, theta: Array, unit: Blocks, effects: Array) -> tuple[Any, Array, Array, Array]:
+def _all_outcomes(
+    likelihood: Any, theta: Array, unit: Blocks, effects: Array
+) -> tuple[Any, Array, Array, Array]:
     """Return a likelihood with a block per possible outcome, their weights, and the effects."""
     rows, out = likelihood.rows, copy.copy(likelihood)
     numbers, offset = unit.row_numbers, None
@@ -41,14 +43,18 @@ def _all_outcomes(likelihood: Any, theta: Array, unit: Blocks, effects: Array) -
         offset = np.tile((index - beta @ rows.x[:, numbers])[: y.shape[1]], len(y))
         out.effect_names, effects, theta = ["Intercept"], np.zeros((1, 1)), np.r_[beta, shape]
     else:
-        y, weights = (part[:, 0] for part in next(likelihood.batches(theta, unit, effects, 0)).nodes)
+        y, weights = (
+            part[:, 0] for part in next(likelihood.batches(theta, unit, effects, 0)).nodes
+        )
         y, weights = _product(y, weights) if likelihood.independent_rows else (y, weights[:, 0])
     x = np.tile(rows.x[:, numbers[: y.shape[1]]], len(y))
     out.rows = Rows(y.ravel(), x, rows.centre, np.zeros((0, y.size)), offset)
     return out, weights, theta, effects
 
 
-def check_unit(likelihood: Any, theta: Array, unit: Blocks, effects: Array, order: int) -> dict[str, Any]:
+def check_unit(
+    likelihood: Any, theta: Array, unit: Blocks, effects: Array, order: int
+) -> dict[str, Any]:
     """Return the measurements for one unit, and whether they pass."""
     if isinstance(likelihood, IndexLikelihood):
         simulated = isinstance(likelihood.family.rule, Simulation)
@@ -67,12 +73,26 @@ def check_unit(likelihood: Any, theta: Array, unit: Blocks, effects: Array, orde
     step = np.cos(1 + 2 * np.arange(every.dim)) / spread[len(theta) :]
 
     def mean_at(size: float) -> Array:
-        return weights @ every.scores(theta, blocks, true + size * step[:, None], order) / spread[: len(theta)]
+        return (
+            weights
+            @ every.scores(theta, blocks, true + size * step[:, None], order)
+            / spread[: len(theta)]
+        )
 
     centre = mean_at(0.0)
-    wide, narrow = (max(np.abs(mean_at(s * size) - centre).max(initial=0) for s in (1, -1)) for size in (0.2, 0.1))
+    wide, narrow = (
+        max(np.abs(mean_at(s * size) - centre).max(initial=0) for s in (1, -1))
+        for size in (0.2, 0.1)
+    )
     noise = 2e-2 if simulated else 1e-7
     rate = np.log2(wide / narrow) if wide > 0.1 * noise else np.inf
     mass, score_mean = weights.sum(), np.abs(weights @ raw / spread).max()
     passed = abs(mass - 1) < 1e-6 and score_mean < 10 * noise + 1e-5 and rate > order + 0.5
-    return {"mass": mass, "score mean": score_mean, "order": order, "drift": wide, "rate": rate, "passed": passed}
+    return {
+        "mass": mass,
+        "score mean": score_mean,
+        "order": order,
+        "drift": wide,
+        "rate": rate,
+        "passed": passed,
+    }

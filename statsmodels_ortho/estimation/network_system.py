@@ -132,7 +132,9 @@ class NetworkSystem(System):
             return self.layout.effects
         rows = self.solos.row_numbers
         start = np.full(len(self.solos), self.regression.start_effect)
-        return solo_effects(self.regression, theta, self.y, rows, self.network.members[rows, 0], start)
+        return solo_effects(
+            self.regression, theta, self.y, rows, self.network.members[rows, 0], start
+        )
 
     def _held_out_effects(self, theta: Array) -> Array:
         rows, n_members = self.solos.row_numbers, len(self.solos)
@@ -187,7 +189,9 @@ class NetworkSystem(System):
         return np.zeros(len(self.coordinates)) if theta is None else self.coordinates.point(theta)
 
     def scores(self, point: Array, order: int) -> Scores:
-        values = self.block_scores(self.coordinates.theta(point), order, self.groups, np.arange(len(point)))
+        values = self.block_scores(
+            self.coordinates.theta(point), order, self.groups, np.arange(len(point))
+        )
         return Scores(values, self.coordinates.jacobian(point).T / len(self.keys), self.keys)
 
     def equations(self, point: Array, order: int) -> Array:
@@ -197,7 +201,12 @@ class NetworkSystem(System):
     def unidentified(self, theta: Array) -> Array:
         """Flag the owners of blocks whose Sigma_ww is singular."""
         flags = self.single_split(0)
-        return flags.by_owner(theta, 1, flags.groups, len(self.keys), lambda b, _: b.projection.singular[None])[:, 0] > 0
+        return (
+            flags.by_owner(
+                theta, 1, flags.groups, len(self.keys), lambda b, _: b.projection.singular[None]
+            )[:, 0]
+            > 0
+        )
 
     def single_split(self, split: int) -> NetworkSystem:
         return self._with_held(self.held[split : split + 1], self.seed + split)

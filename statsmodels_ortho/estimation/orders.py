@@ -117,7 +117,9 @@ class Ladder:
                 tried.append(root)
                 if root.converged and root.is_maximum:
                     break
-            self._roots[order] = max(tried, key=lambda r: (r.converged, r.converged and r.is_maximum))
+            self._roots[order] = max(
+                tried, key=lambda r: (r.converged, r.converged and r.is_maximum)
+            )
         return self._roots[order]
 
 
@@ -138,17 +140,13 @@ class Solver:
             systems = [system.single_split(split) for split in range(system.n_splits)]
         self._ladders = [Ladder(each, maxiter, start, hints or {}) for each in systems]
         self._solutions: dict[int, Solution] = {}
-        self._obstacle: str | None = None
+        self.obstacle: str | None = None  # set when the data rule out an estimate
 
     def expect(self, order: int) -> None:
         """Announce the highest order, and refuse it at once if its basis is too large."""
         check_basis_size(self.system.dim, self.system.effective_order(order))
         for system in (self.system, *(ladder.system for ladder in self._ladders)):
             system.top_order = max(system.top_order, order)
-
-    def refuse(self, reason: str) -> None:
-        """Record that no order has an estimate."""
-        self._obstacle = reason
 
     def solve(self, order: int) -> Solution:
         if order not in self._solutions:
@@ -157,8 +155,8 @@ class Solver:
         return self._solutions[order]
 
     def _solve(self, order: int) -> Solution:
-        if self._obstacle is not None:
-            return Solution(Root(np.zeros(len(self.system.coordinates)), False, 0, self._obstacle))
+        if self.obstacle is not None:
+            return Solution(Root(np.zeros(len(self.system.coordinates)), False, 0, self.obstacle))
         roots = [ladder.root(order) for ladder in self._ladders]
         if self.aggregate == "pool":
             return Solution(roots[0])

@@ -42,7 +42,11 @@ class PanelSystem(System):
     ) -> None:
         self.likelihood, self.units, self.plan, self._design = likelihood, units, plan, design
         self.names, self.coordinates = likelihood.names, likelihood.coordinates
-        self.dim, self.tolerance, self.n_splits = likelihood.dim, likelihood.tolerance, plan.n_splits
+        self.dim, self.tolerance, self.n_splits = (
+            likelihood.dim,
+            likelihood.tolerance,
+            plan.n_splits,
+        )
         self.random_splits = plan.kind == "split" and likelihood.rows.lagged is None
         self.can_simulate = plan.kind != "callable"
         held, self.blocks = folds or (units, units)
@@ -72,7 +76,9 @@ class PanelSystem(System):
     def start(self, theta: Array | None = None) -> Array:
         point = np.zeros(len(self.coordinates))
         if theta is not None:
-            point = self.coordinates.point(np.r_[theta, self.coordinates.theta(point)[len(theta) :]])
+            point = self.coordinates.point(
+                np.r_[theta, self.coordinates.theta(point)[len(theta) :]]
+            )
         return np.r_[point, self.prelim.start(self.coordinates.theta(point))]
 
     def effective_order(self, order: int) -> int:
@@ -89,14 +95,16 @@ class PanelSystem(System):
         theta, effects = self.at(point)
         if np.isnan(effects[0, 0]):
             return np.full(len(point), np.nan)
-        total = self.likelihood.total_score(theta, self.blocks, effects, self.effective_order(order))
+        total = self.likelihood.total_score(
+            theta, self.blocks, effects, self.effective_order(order)
+        )
         own = self.prelim.equations(point[len(theta) :]).sum(axis=1)
         return np.r_[self.coordinates.jacobian(point).T @ total, own] / len(self.blocks)
 
     def through_prior(
         self, effects: Array, values: Any, evaluate: Callable[[Array], Any]
     ) -> tuple[Array, Array]:
-        """Return (a, B): by moving the prior mean, block b adds ``B @ a[b]`` to the sum of `values`."""
+        """Return (a, B): via the prior mean, block b adds ``B @ a[b]`` to the sum of `values`."""
         if not isinstance(self.prelim, Shrunken):
             return np.zeros((len(self.blocks), 0)), np.zeros((values.shape[1], 0))
         response = []
@@ -117,7 +125,9 @@ class PanelSystem(System):
         influence, response = self.through_prior(effects, values, evaluate)
         own, k = self.prelim.equations(point[len(theta) :]).T, len(theta)
         parts = [values, own, influence]
-        matrix = sparse.csr_array(sparse.hstack(parts)) if sparse.issparse(values) else np.hstack(parts)
+        matrix = (
+            sparse.csr_array(sparse.hstack(parts)) if sparse.issparse(values) else np.hstack(parts)
+        )
         mix = np.eye(len(point), matrix.shape[1])
         mix[:k, len(point) :] = response
         mix[:k] = self.coordinates.jacobian(point).T @ mix[:k]
@@ -141,7 +151,9 @@ class PanelSystem(System):
     ) -> Array:
         """Return any moment's u*_q, of shape (blocks, outputs)."""
         out = None
-        for batch in self.likelihood.batches(theta, self.blocks, effects, self.effective_order(order)):
+        for batch in self.likelihood.batches(
+            theta, self.blocks, effects, self.effective_order(order)
+        ):
             value, gain = moment(batch)
             out = np.empty((len(value), len(self.blocks))) if out is None else out
             out[:, batch.where] = value + correction(gain, batch.multipliers)
@@ -154,7 +166,9 @@ class PanelSystem(System):
         """Return the model's covariance of what `order` adds to a weighted sum over blocks."""
         theta, effects = self.at(point)
         total: Any = 0.0
-        for batch in self.likelihood.batches(theta, self.blocks, effects, self.effective_order(order)):
+        for batch in self.likelihood.batches(
+            theta, self.blocks, effects, self.effective_order(order)
+        ):
             gains = moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
             white = np.array([batch.projection.whiten(gain) for gain in gains])
             last = white[:, batch.basis.degree[1:] == order]
@@ -207,10 +221,14 @@ class PanelSystem(System):
             likelihood = likelihood.simulate(theta, units, effects, rng)
         else:
             sizes = np.bincount(clusters)
-            members = Blocks(np.argsort(clusters, kind="stable"), offsets(sizes), np.arange(len(sizes)))
+            members = Blocks(
+                np.argsort(clusters, kind="stable"), offsets(sizes), np.arange(len(sizes))
+            )
             units = units.take(members.take(rng.integers(len(sizes), size=len(sizes))).row_numbers)
         plan = replace(self.plan, n_splits=n_splits)
-        return PanelSystem(likelihood, units, plan, self._design, _folds(likelihood, units, plan, rng))
+        return PanelSystem(
+            likelihood, units, plan, self._design, _folds(likelihood, units, plan, rng)
+        )
 
 
 def _folds(

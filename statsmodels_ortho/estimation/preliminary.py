@@ -117,7 +117,9 @@ class Shrunken(_Solved):
     parameters give the prior's covariance, and their equations are the fixed point of EM.
     """
 
-    def __init__(self, likelihood: Likelihood, blocks: Blocks, design: Array, folds: int = 1) -> None:
+    def __init__(
+        self, likelihood: Likelihood, blocks: Blocks, design: Array, folds: int = 1
+    ) -> None:
         super().__init__(likelihood, blocks)
         self._design = np.ascontiguousarray(design[:, blocks.unit])
         self._has_rows = blocks.sizes > 0
@@ -148,7 +150,9 @@ class Shrunken(_Solved):
     def _mean_curvature(self, variance: Array, precision: Array) -> Array:
         """Return the curvature in the mean's coefficients once the modes have adjusted."""
         dim, design = len(precision), self._design
-        weights = precision[..., None] - np.einsum("ab,bcn,cd->adn", precision, variance, precision, optimize=dim > 1)
+        weights = precision[..., None] - np.einsum(
+            "ab,bcn,cd->adn", precision, variance, precision, optimize=dim > 1
+        )
         parts = [[(design * weights[a, b]) @ design.T for b in range(dim)] for a in range(dim)]
         return np.block(parts) + np.kron(precision, self._ridge)
 
@@ -160,7 +164,11 @@ class Shrunken(_Solved):
             precision = whiten.T @ whiten
             if warm is None:
                 known = self.coefficients if self._last is None else None
-                warm = self.likelihood.guess(theta, self.blocks) if known is None else known @ self._design
+                warm = (
+                    self.likelihood.guess(theta, self.blocks)
+                    if known is None
+                    else known @ self._design
+                )
             coefficients = self._regress(warm)
 
             def update(effects: Array, step: Array, variance: Array, mean: Array) -> Array:
@@ -168,13 +176,19 @@ class Shrunken(_Solved):
                 if np.abs(step / self.likelihood.effect_scale[:, None]).max() > 4:
                     coefficients = self._regress(effects)  # too far for Newton's method
                 else:
-                    slope = precision @ ((effects + step - mean) @ self._design.T - coefficients @ self._ridge)
-                    change = np.linalg.solve(self._mean_curvature(variance, precision), slope.ravel())
+                    slope = precision @ (
+                        (effects + step - mean) @ self._design.T - coefficients @ self._ridge
+                    )
+                    change = np.linalg.solve(
+                        self._mean_curvature(variance, precision), slope.ravel()
+                    )
                     coefficients = coefficients + change.reshape(coefficients.shape)
                 return coefficients @ self._design
 
             mean = coefficients @ self._design
-            modes = find_modes(self.likelihood, theta, self.blocks, warm, mean, precision, update, accuracy)
+            modes = find_modes(
+                self.likelihood, theta, self.blocks, warm, mean, precision, update, accuracy
+            )
         except np.linalg.LinAlgError:
             return None
         if modes is not None:
@@ -191,13 +205,18 @@ class Shrunken(_Solved):
             modes = self._solve(theta, own, warm, accuracy=1e-2)
             if modes is None:
                 break
-            own, warm = self._own(self._second_moments(modes)[..., self._has_rows].mean(-1)), modes.effects
+            own, warm = (
+                self._own(self._second_moments(modes)[..., self._has_rows].mean(-1)),
+                modes.effects,
+            )
         return own
 
     def equations(self, own: Array) -> Array:
         whiten = np.linalg.inv(self._root(own))
         dim = len(whiten)
-        white = (np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)).reshape(dim, dim, -1)
+        white = (
+            np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)
+        ).reshape(dim, dim, -1)
         return (white - np.eye(dim)[..., None])[self._lower] * self._has_rows
 
     def mean_influence(self) -> Array:

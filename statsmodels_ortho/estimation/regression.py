@@ -32,16 +32,26 @@ class Regression(ABC):
     def sd(self, theta: Array, size: int, rows: Array) -> Any: ...
 
     def row_scores(
-        self, theta: Array, wanted: Array, effects: Array, rows: Array, on_mean: Array, on_log_sd: Array
+        self,
+        theta: Array,
+        wanted: Array,
+        effects: Array,
+        rows: Array,
+        on_mean: Array,
+        on_log_sd: Array,
     ) -> Array:
         """Differentiate ``on_mean * mean + on_log_sd * log(sd)`` in the `wanted` parameters."""
 
         def weighted(values: Array) -> Array:
             at = theta.copy()
             at[wanted] = values
-            return on_mean * self.mean(at, effects, rows) + on_log_sd * np.log(self.sd(at, len(effects), rows))
+            return on_mean * self.mean(at, effects, rows) + on_log_sd * np.log(
+                self.sd(at, len(effects), rows)
+            )
 
-        return precise_gradient(weighted, theta[wanted], 1e-3 * self.coordinates.scales(theta)[wanted])
+        return precise_gradient(
+            weighted, theta[wanted], 1e-3 * self.coordinates.scales(theta)[wanted]
+        )
 
 
 class Group(NamedTuple):
@@ -66,7 +76,13 @@ class GroupBatch:
     """A chunk of a group at given parameters; `effects` is a (splits, members) table."""
 
     def __init__(
-        self, regression: Regression, theta: Array, y: Array, effects: Array, group: Group, order: int
+        self,
+        regression: Regression,
+        theta: Array,
+        y: Array,
+        effects: Array,
+        group: Group,
+        order: int,
     ) -> None:
         self._regression, self._theta, self._group = regression, theta, group
         self._point = effects[group.split, group.members]
@@ -133,5 +149,7 @@ def solo_effects(
         trial = measure(effects + step)
         better = trial[0] <= loss + 1e-12 * (1 + loss)
         effects = np.where(better, effects + step, effects)
-        loss, step, weight = (np.where(better, a, b) for a, b in zip(trial, (loss, step / 4, weight)))
+        loss, step, weight = (
+            np.where(better, a, b) for a, b in zip(trial, (loss, step / 4, weight))
+        )
     return np.where(step**2 * weight > 1e-16, np.nan, effects)

@@ -103,7 +103,7 @@ def _iterate(
             radius = max(2 * fraction * size, 0.25)
         surprise = new_value - value - jacobian @ taken
         jacobian = jacobian + np.outer(surprise, taken) / (taken @ taken)
-        point, value, rate = point + taken, new_value, min(2 * shrink, 1.0)
+        point, value, rate = point + taken, new_value, min(2 * float(shrink), 1.0)
         if shrink > 0.5:
             jacobian = None
     return Root(point, False, maxiter, f"the limit of {maxiter} iteration(s) was reached")

@@ -32,7 +32,9 @@ def _halves(blocks: Blocks, rows: Array, dim: int, moments_first: bool) -> tuple
     sizes = blocks.sizes
     used = np.maximum((sizes + 1) // 2, np.minimum(sizes, dim + 1))
     position = blocks.position
-    in_moments = position < blocks.spread(used) if moments_first else position >= blocks.spread(sizes - used)
+    in_moments = (
+        position < blocks.spread(used) if moments_first else position >= blocks.spread(sizes - used)
+    )
     return (
         Blocks(rows[~in_moments], offsets(sizes - used), blocks.unit),
         Blocks(rows[in_moments], offsets(used), blocks.unit),

@@ -69,13 +69,21 @@ class CES(Regression):
         return np.sqrt(theta[self.places(size)[2]])
 
     def row_scores(
-        self, theta: Array, wanted: Array, effects: Array, rows: Array, on_mean: Array, on_log_sd: Array
+        self,
+        theta: Array,
+        wanted: Array,
+        effects: Array,
+        rows: Array,
+        on_mean: Array,
+        on_log_sd: Array,
     ) -> Array:
         out = np.zeros((len(theta), len(rows)))
         beta, gamma, variance = self.places(len(effects))
         out[: self.k], out[variance] = self.x[:, rows] * on_mean, on_log_sd / (2 * theta[variance])
         if len(effects) > 1:
-            slope = precise_gradient(lambda at: log_ces(effects, at[0]), theta[[gamma]], np.array([1e-3]))
+            slope = precise_gradient(
+                lambda at: log_ces(effects, at[0]), theta[[gamma]], np.array([1e-3])
+            )
             out[beta], out[gamma] = on_mean / theta[beta], on_mean * slope[0]
         return out[wanted]
 
@@ -106,7 +114,9 @@ class TeamSystem(NetworkSystem):
         return (self.solos.sum(y[self.solos.rows]) - y[self.held]) / (self.solos.sizes - 1)
 
     def free(self, point: Array) -> Array:
-        return np.r_[~self.regression.from_solos, np.ones(len(point) - self.regression.k, dtype=bool)]
+        return np.r_[
+            ~self.regression.from_solos, np.ones(len(point) - self.regression.k, dtype=bool)
+        ]
 
     def start(self, theta: Array | None = None) -> Array:
         ces, network = self.regression, self.network
@@ -208,11 +218,16 @@ class TeamSystem(NetworkSystem):
         values = self._slow_scores(theta, order)
         if self._fast:
             pairs = self._pair_values(theta, order, self.groups[0], False)
-            values[:, k : k + 4] += self.add_by_owner(pairs, self.groups[0], len(keys)) * self._pair_units(theta)
+            values[:, k : k + 4] += self.add_by_owner(
+                pairs, self.groups[0], len(keys)
+            ) * self._pair_units(theta)
         if k:
             alone = np.full((len(self.solos), keys.shape[1]), -1)
             alone[:, 0] = self.solos.unit
-            values, keys = np.vstack([values, self._covariate_scores(theta)]), np.vstack([keys, alone])
+            values, keys = (
+                np.vstack([values, self._covariate_scores(theta)]),
+                np.vstack([keys, alone]),
+            )
         return Scores(values, self.coordinates.jacobian(point).T / len(self.keys), keys)
 
     def covariate_level(self, theta: Array, group: Group) -> Array:
@@ -225,7 +240,9 @@ class TeamSystem(NetworkSystem):
     def allocation(self, label: str | tuple[tuple[int, ...], ...]) -> Group:
         """Return the blocks of the observed pairs, of random pairs, or of the listed pairs."""
         if label == "observed":
-            return self.groups[0]._replace(owner=np.unique(self.groups[0].owner, return_inverse=True)[1])
+            return self.groups[0]._replace(
+                owner=np.unique(self.groups[0].owner, return_inverse=True)[1]
+            )
         if label != "random":
             return self.crossed(np.array(label), None, np.arange(len(label[0])))
         pool = np.unique(self.network.members[self.network.sizes == 2, :2])
@@ -235,7 +252,9 @@ class TeamSystem(NetworkSystem):
         first = np.random.default_rng(self.seed).permuted(np.tile(pool, (cycles, 1)), axis=1)
         members = np.array([first.ravel(), np.roll(first, 1, axis=1).ravel()])
         split = np.repeat(np.arange(cycles) % self.n_splits, len(pool))
-        return Group(team_pattern(2, False), self.held[split, members], members, split, np.arange(len(split)))
+        return Group(
+            team_pattern(2, False), self.held[split, members], members, split, np.arange(len(split))
+        )
 
     def outputs(self, point: Array, order: int, group: Group) -> Array:
         """Return each block's orthogonalized expected output."""

@@ -31,10 +31,16 @@ class UserRegression(Regression):
         # Scales are measured at realistic effects, since a parameter may act on their differences.
         solo, effects = np.flatnonzero(network.sizes == 1), np.full(len(network.ids), start_effect)
         with np.errstate(all="ignore"):
-            fitted = solo_effects(self, theta, network.y, solo, network.members[solo, 0], effects) if len(solo) else effects
+            fitted = (
+                solo_effects(self, theta, network.y, solo, network.members[solo, 0], effects)
+                if len(solo)
+                else effects
+            )
         nudged = start_effect + 0.25 * (abs(start_effect) or 1.0) * np.cos(np.arange(len(effects)))
         effects = np.where(np.isfinite(fitted) & (fitted != start_effect), fitted, nudged)
-        by_size = [(size, np.flatnonzero(network.sizes == size)[:500]) for size in np.unique(network.sizes)]
+        by_size = [
+            (size, np.flatnonzero(network.sizes == size)[:500]) for size in np.unique(network.sizes)
+        ]
 
         def profile(at: Array) -> Array:
             parts = []
@@ -50,7 +56,9 @@ class UserRegression(Regression):
                     "At start_params and start_effect the mean is not finite, or the standard "
                     "deviation is not positive. Choose other starting values."
                 )
-        scales = np.minimum(natural_scales(profile, theta), 10 * np.maximum(np.abs(theta), np.ptp(network.y)))
+        scales = np.minimum(
+            natural_scales(profile, theta), 10 * np.maximum(np.abs(theta), np.ptp(network.y))
+        )
         self.coordinates = Coordinates.around(theta, np.diag(np.where(flags, 1.0, scales)), flags)
 
     def mean(self, theta: Array, effects: Any, rows: Array) -> Any:

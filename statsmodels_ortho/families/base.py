@@ -29,7 +29,7 @@ class RowTerms(NamedTuple):
 
 
 class Start(NamedTuple):
-    index: float
+    level: float
     shape: Array
     index_scale: float
 
@@ -120,7 +120,9 @@ class Distribution:
         steps = Series.variables(shape, 1)
         return Series.lift(self.logpdf(y, index, *steps), steps.basis).broadcast(size)[1:]
 
-    def _exact_gram(self, index: Array, shape: Array, order: int, with_outcome: bool = False) -> Array:
+    def _exact_gram(
+        self, index: Array, shape: Array, order: int, with_outcome: bool = False
+    ) -> Array:
         y, weights = self.nodes(index, shape)
         ratio = exp_terms(self.log_series(y, index, shape, order)[1:], get_basis(1, order))
         others = y[None] if with_outcome else self.shape_scores(y, index, shape)
@@ -129,11 +131,15 @@ class Distribution:
 
     def gram(self, index: Array, shape: Array, order: int, with_outcome: bool = False) -> Array:
         """Return the second moments of r_1, ..., r_order, the shape scores (or else y), and 1."""
-        exact = partial(self._exact_gram, shape=shape.copy(), order=order, with_outcome=with_outcome)
+        exact = partial(
+            self._exact_gram, shape=shape.copy(), order=order, with_outcome=with_outcome
+        )
         if self.n_points is not None and self.n_points <= 8:
             return exact(index)
         if not np.isfinite(index).all():
-            return np.full((order + (1 if with_outcome else len(shape)) + 1,) * 2 + index.shape, np.nan)
+            return np.full(
+                (order + (1 if with_outcome else len(shape)) + 1,) * 2 + index.shape, np.nan
+            )
         key = (order, with_outcome, *shape)
         table = self._tables.get(key)
         if table is None:
@@ -170,7 +176,11 @@ class Distribution:
 
     def start(self, y: Array, within_variance: float) -> Start:
         """Return a rough fit with one index for all rows."""
-        y = np.quantile(y, np.linspace(0, 1, 401)[1::2], method="nearest") if self.n_points is None else y
+        y = (
+            np.quantile(y, np.linspace(0, 1, 401)[1::2], method="nearest")
+            if self.n_points is None
+            else y
+        )
         y, counts = np.unique(y, return_counts=True)
         positive = np.array(self.positive, dtype=bool)
 

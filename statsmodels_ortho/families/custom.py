@@ -166,7 +166,7 @@ class CustomDistribution(Distribution):
         return start
 
     def check_density(self, start: Start) -> str | None:
-        index = start.index + start.index_scale * np.array([0.0, -0.1, 0.1])
+        index = start.level + start.index_scale * np.array([0.0, -0.1, 0.1])
         gram = self._exact_gram(index, start.shape, 2)
         if isinstance(self.rule, Simulation):
             # Draws cannot show the total mass, but they show whether scores have mean zero.

@@ -136,7 +136,9 @@ class Quadrature:
         low, high = _window(height, np.sinh(reach * wide), 1.0)
         centre, scale = (low + high) / 2, (high - low) / 2
         # Nodes thin out away from the bulk, so heavy tails cost few of them.
-        ends = _window(lambda u: height(centre + scale * np.sinh(u)) + np.abs(u), 48 * wide, TAIL_DROP)
+        ends = _window(
+            lambda u: height(centre + scale * np.sinh(u)) + np.abs(u), 48 * wide, TAIL_DROP
+        )
         u, steps = legendre(*ends, 20)
         y, stretch = self._outcome(centre + scale * np.sinh(u))
         atoms = np.tile(np.array(self.atoms)[:, None], n_rows)

@@ -160,5 +160,5 @@ class CensoredNormal(Distribution):
         return np.clip(index + np.sqrt(shape[0]) * special.ndtri(uniforms), self.low, self.high)
 
     def start(self, y: Array, within_variance: float) -> Start:
-        variance = within_variance / max(np.mean((y > self.low) & (y < self.high)), 0.05)
+        variance = within_variance / max(float(np.mean((y > self.low) & (y < self.high))), 0.05)
         return Start(y.mean(), np.array([variance]), np.sqrt(variance))

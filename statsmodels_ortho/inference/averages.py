@@ -65,7 +65,9 @@ def subgroups(panel: Panel, by: Any, per_unit: bool) -> Subgroups:
         rows = rows_text(sample.labels[panel.order[codes < 0]])
         raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
     if len(levels) > _MAX_SUBGROUPS:
-        raise ValueError(f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer.")
+        raise ValueError(
+            f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer."
+        )
     if per_unit:
         first = codes[panel.blocks.starts[:-1]]
         mixed = panel.blocks.sum(codes != panel.blocks.spread(first)) > 0
@@ -108,10 +110,13 @@ class PanelAverage(Target):
 
     def _sums(self, system: PanelSystem, theta: Array, effects: Array, order: int) -> Array:
         with np.errstate(all="ignore"):
-            return system.moments(theta, effects, order, self._moment) * self._weights(system)[0][:, None]
+            return (
+                system.moments(theta, effects, order, self._moment)
+                * self._weights(system)[0][:, None]
+            )
 
     def estimate(self, system: Any, point: Array, order: int) -> Array:
-        sums = self._sums(system, *system.at(point), order).sum(axis=0)
+        sums = self.by_block(system, point, order).sum(axis=0)
         with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
             return sums / self._weights(system)[1].sum(axis=0)
 
@@ -129,32 +134,40 @@ class PanelAverage(Target):
         if broken.any():
             named = units[np.unique(system.blocks.unit[broken])]
             raise ValueError(
-                f"The function is not finite for {len(named)} unit(s) ({listed(named)}). It must be "
+                f"The function is not finite for {len(named)} unit(s) ({listed(named)}). It must "
+                "be "
                 "defined at their data and at any preliminary effect, negative ones included."
             )
 
     def direct(self, system: Any, point: Array, order: int) -> Influence:
         theta, effects = system.at(point)
         sums, counts = self._sums(system, theta, effects, order), self._weights(system)[1]
-        pull, response = system.through_prior(effects, sums, lambda at: self._sums(system, theta, at, order))
+        pull, response = system.through_prior(
+            effects, sums, lambda at: self._sums(system, theta, at, order)
+        )
         total = counts.sum(axis=0)
         values = (sums - counts * sums.sum(axis=0) / total + pull @ response.T) / total
         return [Part(values, system.blocks.unit)]
 
     def by_block(self, system: Any, point: Array, order: int) -> Array:
-        sums = self._sums(system, *system.at(point), order)
+        theta, effects = system.at(point)
+        sums = self._sums(system, theta, effects, order)
         return sums.reshape(system.n_folds, -1, sums.shape[1]).sum(axis=0)
 
     def last_correction_variance(self, system: Any, point: Array, order: int) -> Array:
         weights, counts = self._weights(system)
         total = counts.sum(axis=0)
-        return system.last_correction_variance(point, order, self._moment, weights) / np.outer(total, total)
+        return system.last_correction_variance(point, order, self._moment, weights) / np.outer(
+            total, total
+        )
 
 
 def count_arguments(function: Callable[..., Any], most: int) -> int:
     """Count the positional arguments that a function requires; a ufunc takes one."""
     if not callable(function):
-        raise TypeError(f"Pass a function of the effect, such as lambda eta: eta**2, not {function!r}.")
+        raise TypeError(
+            f"Pass a function of the effect, such as lambda eta: eta**2, not {function!r}."
+        )
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -169,7 +182,8 @@ def as_outputs(result: Any, ndim: int, last: bool = False) -> list[Any]:
     """Return a function's result as a list of outputs, each with at most `ndim` axes."""
     if isinstance(result, Mapping):
         return list(result.values())
-    if isinstance(result, list | tuple):
+    boxed = isinstance(result, np.ndarray) and result.dtype == object and result.ndim == 1
+    if boxed or isinstance(result, list | tuple):
         return list(result)
     if np.ndim(result) <= ndim:
         return [result]
@@ -179,7 +193,13 @@ def as_outputs(result: Any, ndim: int, last: bool = False) -> list[Any]:
 def output_names(result: Any, count: int, names: Any) -> list[str]:
     if names is None:
         keyed = isinstance(result, Mapping)
-        names = result if keyed else ["average"] if count == 1 else [f"average{k + 1}" for k in range(count)]
+        names = (
+            result
+            if keyed
+            else ["average"]
+            if count == 1
+            else [f"average{k + 1}" for k in range(count)]
+        )
     names = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(names) != count:
         raise ValueError(f"The function has {count} output(s), but names has {len(names)}.")
@@ -199,10 +219,14 @@ class _UnitData:
         return self._known[name][self._units]
 
 
-def _unit_average(names: list[str], outputs: Callable[[Batch], list[Any]], groups: Subgroups) -> PanelAverage:
+def _unit_average(
+    names: list[str], outputs: Callable[[Batch], list[Any]], groups: Subgroups
+) -> PanelAverage:
     def moment(batch: Batch) -> Moment:
         n = len(batch.blocks)
-        coef = stacked(outputs(batch), batch.basis, (n,)).coef[:, :, None] * groups.masks(batch.blocks.unit)
+        coef = stacked(outputs(batch), batch.basis, (n,)).coef[:, :, None] * groups.masks(
+            batch.blocks.unit
+        )
         coef = coef.reshape(len(coef), -1, n)
         return Moment(coef[0], coef[1:])
 
@@ -210,7 +234,12 @@ def _unit_average(names: list[str], outputs: Callable[[Batch], list[Any]], group
 
 
 def function_average(
-    panel: Panel, system: PanelSystem, point: Array, function: Callable[..., Any], names: Any, by: Any
+    panel: Panel,
+    system: PanelSystem,
+    point: Array,
+    function: Callable[..., Any],
+    names: Any,
+    by: Any,
 ) -> PanelAverage:
     """Return the average over units of ``function(eta[, params[, data]])``."""
     count, parameter_names = count_arguments(function, 3), system.names
@@ -247,7 +276,9 @@ def effect_moments(panel: Panel, system: PanelSystem, by: Any) -> Derived:
     def combine(raw: Array) -> tuple[Array, Array]:
         table: Any = Series.variables(raw, 1)
         table = np.reshape(table, (-1, len(groups.labels)))
-        second = [table[2 * dim + k] - table[dim + a] * table[dim + b] for k, (a, b) in enumerate(pairs)]
+        second = [
+            table[2 * dim + k] - table[dim + a] * table[dim + b] for k, (a, b) in enumerate(pairs)
+        ]
         with np.errstate(invalid="ignore"):
             rows = [row for a in range(dim) for row in (table[a], second[a], np.sqrt(second[a]))]
         out: Any = np.concatenate(rows + second[dim:])

@@ -106,7 +106,8 @@ def _run(job: Job, known: list[dict[int, Root]]) -> Iterator[Any]:
     try:
         with _thread_pools().limit(limits=1):
             yield from joblib.Parallel(n_jobs=job.settings.n_jobs, return_as="generator")(
-                joblib.delayed(_work)(token, packed, number, roots) for number, roots in enumerate(known)
+                joblib.delayed(_work)(token, packed, number, roots)
+                for number, roots in enumerate(known)
             )
     finally:
         _OPEN_JOB.pop(token, None)
@@ -170,5 +171,7 @@ def covariance_of(draws: Array, robust: bool) -> Array:
         return np.cov(draws, rowvar=False).reshape(size, size)
     low, high = np.quantile(draws, [0.1, 0.9], axis=0)
     scores = special.ndtri(stats.rankdata(draws, axis=0) / (len(draws) + 1))
-    scaled = scores / (np.linalg.norm(scores, axis=0) + 1e-300) * (high - low) / (2 * special.ndtri(0.9))
+    scaled = (
+        scores / (np.linalg.norm(scores, axis=0) + 1e-300) * (high - low) / (2 * special.ndtri(0.9))
+    )
     return scaled.T @ scaled

@@ -33,7 +33,9 @@ def _directions(gap: Array, low: Expansion, high: Expansion) -> Array:
     # The gap itself is counted too, since it can be the same in every block.
     square = sum(d.T @ d for d in differences) + np.outer(gap, gap) / len(differences[0])
     reference = sum((part.values**2).sum(axis=0) for part in (*low.direct, *high.direct))
-    scale = np.sqrt(reference + np.diagonal(square) + 1e-16 * (high.gradient**2).sum(axis=1) + 1e-300)
+    scale = np.sqrt(
+        reference + np.diagonal(square) + 1e-16 * (high.gradient**2).sum(axis=1) + 1e-300
+    )
     values, vectors = np.linalg.eigh(square / scale / scale[:, None])
     kept = values > max(_NEGLIGIBLE, 1e-9 * values[-1])
     return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
@@ -49,7 +51,9 @@ def q_gap(run: Run, target: Target, order: int) -> Gap:
     rows = _directions(gap, low, high)
     if not len(rows):
         return Gap(0.0, 0)
-    direct = mapped([Part(a.values - b.values, a.keys) for a, b in zip(low.direct, high.direct)], rows)
+    direct = mapped(
+        [Part(a.values - b.values, a.keys) for a, b in zip(low.direct, high.direct)], rows
+    )
     gradient = rows @ (low.gradient - high.gradient)
     if run.draws is not None:
         run.draws.compute(tasks)
@@ -58,9 +62,13 @@ def q_gap(run: Run, target: Target, order: int) -> Gap:
     else:
         variance = run.analytic_covariance(Expansion(direct, gradient), order + 1)
         if run.model_based and isinstance(run.dependence, Clusters):
-            known = tasks[0].target.last_correction_variance(run.system, run.point(order + 1), order + 1)
+            known = tasks[0].target.last_correction_variance(
+                run.system, run.point(order + 1), order + 1
+            )
             if known is not None:
-                variance = rows @ known @ rows.T + run.linearization(order + 1).model_covariance(gradient)
+                variance = rows @ known @ rows.T + run.linearization(order + 1).model_covariance(
+                    gradient
+                )
     if not np.isfinite(variance).all():
         return Gap(np.nan, len(rows))
     values, vectors = np.linalg.eigh(variance)
@@ -68,4 +76,7 @@ def q_gap(run: Run, target: Target, order: int) -> Gap:
     white = vectors.T @ rows @ gap
     # A gap without any variance is certain, so it is as significant as can be.
     certain = np.abs(white[~kept]).max(initial=0.0) > 1e-3 and not kept.any()
-    return Gap(np.inf if certain else float(np.sum(white[kept] ** 2 / values[kept])), int(kept.sum()) or len(rows))
+    return Gap(
+        np.inf if certain else float(np.sum(white[kept] ** 2 / values[kept])),
+        int(kept.sum()) or len(rows),
+    )

@@ -64,7 +64,9 @@ class UserMoments:
         if lagged is not None and name in map(sample.encoder.display, sample.lagged_outcome):
             return lagged.values[rows] + (0.0 if lag_shift is None else lag_shift)
         if name not in self._columns:
-            self._columns[name] = numbers(exogenous(self.panel, name, "variable"), f"variable {name!r}")
+            self._columns[name] = numbers(
+                exogenous(self.panel, name, "variable"), f"variable {name!r}"
+            )
         return self._columns[name][rows]
 
     def moment(self, mu: Array) -> Callable[[Batch], Moment]:
@@ -77,7 +79,9 @@ class UserMoments:
                 return as_outputs(result, ndim)
 
             def by_row(view: RowView) -> list[Any]:
-                z = Data(view.y, view.index, lambda name: self._column(name, view.rows, view.lag_shift))
+                z = Data(
+                    view.y, view.index, lambda name: self._column(name, view.rows, view.lag_shift)
+                )
                 return call(z, view.effects, view.y.ndim)
 
             def by_unit(rows: Array, y: Any, effects: Series, index: Any) -> list[Any]:
@@ -88,7 +92,11 @@ class UserMoments:
             if self.level == "unit":
                 return batch.block_moment(by_unit)
             cheap = None if self._reads_outcome else batch.row_moment(by_row, uses_outcome=False)
-            return batch.row_moment(by_row, uses_outcome=True) if self._reads_outcome or cheap is None else cheap
+            return (
+                batch.row_moment(by_row, uses_outcome=True)
+                if self._reads_outcome or cheap is None
+                else cheap
+            )
 
         return evaluate
 
@@ -100,7 +108,9 @@ class UserMoments:
 
     def average(self, mu: Array, count: int) -> PanelAverage:
         names = [f"moment {k + 1}" for k in range(count)]
-        return PanelAverage(names, self.moment(mu), Subgroups(None, [""]), self.level == "unit", True)
+        return PanelAverage(
+            names, self.moment(mu), Subgroups(None, [""]), self.level == "unit", True
+        )
 
 
 def _one_per_unit(output: Any, shape: tuple[int, ...]) -> Any:
@@ -145,7 +155,9 @@ class MomentEstimator(Target):
         spread = system.moments(theta, effects, 0, self.moments.moment(self.start)).std(axis=0)
 
         def standardized(mu: Array) -> Array:
-            return self.moments.average(mu, self.count).estimate(system, point, 0) / (spread + 1e-300)
+            return self.moments.average(mu, self.count).estimate(system, point, 0) / (
+                spread + 1e-300
+            )
 
         if (spread > 0).all():
             self.scales = natural_scales(standardized, self.start)
@@ -183,7 +195,9 @@ class MomentEstimator(Target):
         found = np.full(len(unknowns), np.nan)
         with np.errstate(all="ignore"):
             if np.isfinite(residuals(unknowns)).all():
-                fit = optimize.least_squares(residuals, unknowns, jacobian, xtol=1e-9, ftol=1e-13, gtol=None, max_nfev=100)
+                fit = optimize.least_squares(
+                    residuals, unknowns, jacobian, xtol=1e-9, ftol=1e-13, gtol=None, max_nfev=100
+                )
                 lengths = np.linalg.norm(fit.jac, axis=0) + 1e-300
                 step, _, rank, _ = np.linalg.lstsq(fit.jac / lengths, -fit.fun, rcond=1e-9)
                 if rank == len(unknowns) and np.abs(step / lengths).max() < 1e-4:
@@ -213,7 +227,9 @@ class MomentEstimator(Target):
         chain = np.diag(self.scales)
         if self.joint:
             on_theta = np.zeros((len(system.names), len(point)))
-            on_theta[:, : len(system.coordinates)] = system.coordinates.jacobian(unknowns)[: len(on_theta)]
+            on_theta[:, : len(system.coordinates)] = system.coordinates.jacobian(unknowns)[
+                : len(on_theta)
+            ]
             chain = linalg.block_diag(on_theta, chain)
         direct, gradient = self._moment_expansion(system, point, order)
         return Expansion(mapped(direct, chain @ bread), chain @ bread @ gradient)
@@ -222,7 +238,7 @@ class MomentEstimator(Target):
         return self.expand(system, point, order).direct
 
     def moment_covariance(self, fit: Linearization, dependence: Dependence) -> Array:
-        """Return the covariance of the stacked moments, counting the error in a first-step theta."""
+        """Return the covariance of the stacked moments, counting the error in theta."""
         direct, gradient = self._moment_expansion(fit.system, fit.point, fit.order)  # type: ignore[arg-type]
         return dependence.covariance([*direct, fit.influence(gradient)])
 

@@ -65,7 +65,7 @@ def _column_effects(
     base, names = observed_setting(panel), panel.names
     raw = panel.sample.x[panel.columns]
     if at != "overall":
-        summary = {"mean": np.mean, "median": np.median, "zero": lambda values: 0.0}[at]
+        summary: Any = {"mean": np.mean, "median": np.median, "zero": lambda values: 0.0}[at]
         base = base.with_columns({place: summary(values) for place, values in enumerate(raw)})
     for key, value in atexog.items():
         place = names.index(key) if key in names else key
@@ -78,9 +78,13 @@ def _column_effects(
     effects: Effects = {}
     for place, name in enumerate(names):
         if dummy and _is_dummy(raw[place]):
-            effects[name] = _Contrast(base.with_columns({place: 1.0}), base.with_columns({place: 0.0}))
+            effects[name] = _Contrast(
+                base.with_columns({place: 1.0}), base.with_columns({place: 0.0})
+            )
         elif count and _is_count(raw[place]):
-            effects[name] = _Contrast(*(replace(base, shifts={place: s}) for s in (1.0, -1.0)), 2.0)
+            effects[name] = _Contrast(
+                replace(base, shifts={place: 1}), replace(base, shifts={place: -1}), 2.0
+            )
         else:
             along = Setting(np.eye(len(names))[:, [place]], np.zeros((len(base.z), 1)))
             effects[name] = _Slope(along, lambda view, x, place=place: x[place])  # type: ignore[misc]
@@ -100,9 +104,10 @@ def _variable_effect(
         }
     values, observed = variables.values(column), panel.sample.inputs[column].to_numpy(float)
     if dummy and _is_dummy(observed):
-        return {name: _Contrast(*(variables.setting({column: value}) for value in (1.0, 0.0)), 1.0)}
+        return {name: _Contrast(variables.setting({column: 1.0}), variables.setting({column: 0.0}))}
     if count and _is_count(observed) and not variables.moves_with_lag(column):
-        return {name: _Contrast(*(variables.setting({column: values + s}) for s in (1, -1)), 2.0)}
+        up, down = (variables.setting({column: values + step}) for step in (1, -1))
+        return {name: _Contrast(up, down, 2.0)}
     ordered, moves = values[panel.order], variables.moves_with_lag(column)
 
     def level(view: RowView, x: Array) -> Array:
@@ -134,7 +139,13 @@ def marginal_effects(
             raise ValueError("With variables=, keep at='overall' and set values through atexog=.")
         formula = Variables(panel, atexog)
         base, effects = formula.setting(), {}
-        chosen = formula.names if variables is True else [variables] if isinstance(variables, str) else variables
+        chosen = (
+            formula.names
+            if variables is True
+            else [variables]
+            if isinstance(variables, str)
+            else variables
+        )
         for name in chosen:
             try:
                 effects.update(_variable_effect(panel, formula, name, dummy, count))
@@ -163,7 +174,9 @@ def marginal_effects(
         divisor = 1 / view.mean(x, z) if in_logs else None
         for effect in effects.values():
             if isinstance(effect, _Contrast):
-                out.append((response(effect.high, view) - response(effect.low, view)) / effect.distance)
+                out.append(
+                    (response(effect.high, view) - response(effect.low, view)) / effect.distance
+                )
                 continue
             slope = rate(*effect.direction.at(view))
             slope = slope if divisor is None else slope * divisor
@@ -177,12 +190,16 @@ def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Any) -> PanelA
     """Return the mean outcome at each combination of the values in `at`."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at must be a dict from a variable to a value or a list of values.")
-    grid = {name: list(values) if np.ndim(values) else [values] for name, values in (at or {}).items()}
+    grid = {
+        name: list(values) if np.ndim(values) else [values] for name, values in (at or {}).items()
+    }
     settings = {}
     for values in product(*grid.values()):
         chosen = dict(zip(grid, values))
         label = ", ".join(f"{name}={value}" for name, value in chosen.items())
-        settings[label or "mean"] = Variables(panel, chosen).setting() if chosen else observed_setting(panel)
+        settings[label or "mean"] = (
+            Variables(panel, chosen).setting() if chosen else observed_setting(panel)
+        )
 
     def outputs(view: RowView) -> list[Any]:
         return [view.mean(*setting.at(view)) for setting in settings.values()]

@@ -25,7 +25,10 @@ class Run:
     ) -> None:
         self.solver, self.system, self.dependence = solver, solver.system, dependence
         self.model_based, self.seed = model_based, seed
-        self.parameters, self.equations = Parameters(self.system.names), Equations(self.system.names)
+        self.parameters, self.equations = (
+            Parameters(self.system.names),
+            Equations(self.system.names),
+        )
         self.draws: Draws | None = None
         self._linearizations: dict[int, Linearization] = {}
         self._values: dict[Task, Array] = {}
@@ -49,7 +52,9 @@ class Run:
 
     def expansion(self, task: Task) -> Expansion:
         if task not in self._expansions:
-            self._expansions[task] = task.target.expand(self.system, self.point(task.at), task.order)
+            self._expansions[task] = task.target.expand(
+                self.system, self.point(task.at), task.order
+            )
         return self._expansions[task]
 
     def analytic_covariance(self, expansion: Expansion, at: int) -> Array:
@@ -57,7 +62,9 @@ class Run:
         fit = self.linearization(at)
         if self.model_based:
             # Under the model, a target's corrections are uncorrelated with theta's equations.
-            return fit.model_covariance(gradient) + (self.dependence.covariance(direct) if direct else 0)
+            return fit.model_covariance(gradient) + (
+                self.dependence.covariance(direct) if direct else 0
+            )
         return self.dependence.covariance([*direct, fit.influence(gradient)])
 
     def drawn(self, task: Task) -> Array | None:
@@ -88,8 +95,14 @@ class Run:
             if self.model_based:
                 return [Note("Standard errors assume that the likelihood is correct.")]
             if clusters is None:
-                return [Note("Standard errors allow for dependence between blocks that share a member.")]
-            notes = [Note(f"Standard errors are clustered by {clusters.name} ({clusters.count} clusters).")]
+                return [
+                    Note("Standard errors allow for dependence between blocks that share a member.")
+                ]
+            notes = [
+                Note(
+                    f"Standard errors are clustered by {clusters.name} ({clusters.count} clusters)."
+                )
+            ]
             if clusters.count < _FEW_CLUSTERS:
                 text = f"With only {clusters.count} clusters, standard errors tend to be too small."
                 notes.append(Note(text, InferenceWarning if first_time else None))
@@ -103,7 +116,12 @@ class Run:
             kind = f"bootstrap over {clusters.name} ({clusters.count} clusters)"
         splits = f", {settings.n_splits} split(s) each" if settings.n_splits else ""
         spread = "interdecile" if settings.robust else "ordinary"
-        notes = [Note(f"Standard errors ({spread}) are from a {kind}: {done} draws{splits}, {failed} failed, rng={settings.seed}.")]
+        notes = [
+            Note(
+                f"Standard errors ({spread}) are from a {kind}: {done} draws{splits}, {failed} "
+                f"failed, rng={settings.seed}."
+            )
+        ]
         if failed > 0.05 * done:
             text = (
                 f"{failed} of {done} bootstrap draws failed at q={order} and were left out, so the "
@@ -159,7 +177,16 @@ class Run:
         source = roots[max(roots, key=lambda order: (order != 1, order))].point
         clusters = self.dependence.codes if settings.method == "cluster" else None  # type: ignore[attr-defined]
         hints = {self.system.effective_order(order): root for order, root in roots.items()}
-        job = Job(self.system, self.solver.aggregate, self.solver.maxiter, source, clusters, hints, settings, [])
+        job = Job(
+            self.system,
+            self.solver.aggregate,
+            self.solver.maxiter,
+            source,
+            clusters,
+            hints,
+            settings,
+            [],
+        )
         out = copy.copy(self)
         out.draws = Draws(job, [{} for _ in range(settings.n_boot)])
         out.draws.compute(tasks)

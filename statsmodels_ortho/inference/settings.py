@@ -58,27 +58,35 @@ class Variables:
 
     def __init__(self, panel: Panel, values: Mapping[str, Any] | None = None) -> None:
         self._panel, self._encoder = panel, panel.sample.encoder
-        self.names = {self._encoder.display(name).strip("<>"): name for name in self._encoder.variables}
+        self.names = {
+            self._encoder.display(name).strip("<>"): name for name in self._encoder.variables
+        }
         self._fixed = {self.column(name): value for name, value in (values or {}).items()}
         for name, value in self._fixed.items():
             levels = self.levels(name)
             if np.ndim(value) or pd.isna(value) or levels is not None and value not in levels:
                 valid = "one number" if levels is None else f"one of {listed(levels, 10)}"
-                raise ValueError(f"{self._encoder.display(name)!r} must be set to {valid}, not {value!r}.")
+                raise ValueError(
+                    f"{self._encoder.display(name)!r} must be set to {valid}, not {value!r}."
+                )
 
     def column(self, name: str) -> str:
         """Return the column behind a variable as the user writes it."""
         if name not in self.names:
             raise ValueError(
-                f"{name!r} is not a variable of the formula, which has {listed(list(self.names), 20)}."
-                + suggestion(name, self.names)
+                f"{name!r} is not a variable of the formula, which has "
+                f"{listed(list(self.names), 20)}." + suggestion(name, self.names)
             )
         return self.names[name]
 
     def values(self, column: str) -> Array:
         """Return a numeric variable in the sample's order."""
         inputs = self._panel.sample.inputs
-        return np.full(len(inputs), self._fixed[column], float) if column in self._fixed else inputs[column].to_numpy(float)
+        return (
+            np.full(len(inputs), self._fixed[column], float)
+            if column in self._fixed
+            else inputs[column].to_numpy(float)
+        )
 
     def moves_with_lag(self, column: str) -> bool:
         return column in self._panel.sample.lagged_outcome and column not in self._fixed
@@ -98,7 +106,9 @@ class Variables:
         inputs = self._panel.sample.inputs.copy()
         for name, value in changes.items():
             levels = self._encoder.levels.get(name)
-            inputs[name] = value if levels is None else pd.Categorical([value] * len(inputs), levels)
+            inputs[name] = (
+                value if levels is None else pd.Categorical([value] * len(inputs), levels)
+            )
         return self._encoder.regressors.build(inputs), self._encoder.slopes(inputs)
 
     def setting(self, changes: Mapping[str, Any] | None = None) -> Setting:
@@ -115,7 +125,8 @@ class Variables:
         lost += [term.name for term in self._encoder.terms if set(term.factors) & set(changes)]
         if lost:
             raise Unidentified(
-                f"The effect of changing {shown} is not identified: it enters {listed(lost)}, which "
+                f"The effect of changing {shown} is not identified: it enters {listed(lost)}, "
+                "which "
                 "the fit has no coefficient for."
             )
         if not np.isfinite(x).all() or not np.isfinite(z).all():
@@ -144,7 +155,8 @@ class Variables:
         scale = np.abs(rough.x).max(axis=1, keepdims=True)
         if (np.abs(fine.x - rough.x) > 0.5 * scale + 1e-300).any():
             raise ValueError(
-                f"The formula jumps in {self._encoder.display(column)!r}, so there is no derivative. "
+                f"The formula jumps in {self._encoder.display(column)!r}, so there is no "
+                "derivative. "
                 "Compare values of it with average_outcome(at=...)."
             )
         return fine

@@ -85,7 +85,9 @@ class Parameters(Target):
 
     def expand(self, system: System, point: Array, order: int) -> Expansion:
         gradient = np.zeros((len(self.names), len(point)))
-        gradient[:, : len(system.coordinates)] = system.coordinates.jacobian(point)[: len(self.names)]
+        gradient[:, : len(system.coordinates)] = system.coordinates.jacobian(point)[
+            : len(self.names)
+        ]
         return Expansion([], gradient)
 
 
@@ -106,7 +108,10 @@ class Derived(Target):
     """A smooth function of other targets, with its Jacobian."""
 
     def __init__(
-        self, sources: list[Target], names: list[str], function: Callable[[Array], tuple[Array, Array]]
+        self,
+        sources: list[Target],
+        names: list[str],
+        function: Callable[[Array], tuple[Array, Array]],
     ) -> None:
         self.sources, self.names, self._function = sources, names, function
 
@@ -118,7 +123,9 @@ class Derived(Target):
 
     def direct(self, system: System, point: Array, order: int) -> Influence:
         jacobian = self._function(self._inputs(system, point, order))[1]
-        blocks = np.split(jacobian, np.cumsum([len(each.names) for each in self.sources])[:-1], axis=1)
+        blocks = np.split(
+            jacobian, np.cumsum([len(each.names) for each in self.sources])[:-1], axis=1
+        )
         return [
             part
             for each, block in zip(self.sources, blocks)

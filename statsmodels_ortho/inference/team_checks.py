@@ -29,7 +29,9 @@ def implied_beta(system: TeamSystem, theta: Array) -> float:
     _, gamma, solo_variance, pair_variance = system.regression.pair_parameters(theta)
     solo = system.solos.mean(_box_cox(y[system.solos.rows], gamma))[members].mean()
     joint = _box_cox(y[rows], gamma).mean()
-    log_ratio = (np.log1p(gamma * joint) - np.log1p(gamma * solo)) / gamma if gamma else joint - solo
+    log_ratio = (
+        (np.log1p(gamma * joint) - np.log1p(gamma * solo)) / gamma if gamma else joint - solo
+    )
     return float(np.exp(log_ratio + gamma * (solo_variance - pair_variance) / 2))
 
 
@@ -57,4 +59,7 @@ def quasi_differenced_roots(system: TeamSystem, theta: Array) -> list[float]:
 
     grid = np.linspace(-GAMMA_RANGE, GAMMA_RANGE, 200)
     signs = np.sign([moment(gamma) for gamma in grid])
-    return [optimize.brentq(moment, *grid[k : k + 2]) for k in np.flatnonzero(signs[:-1] * signs[1:] < 0)]
+    return [
+        optimize.brentq(moment, *grid[k : k + 2])
+        for k in np.flatnonzero(signs[:-1] * signs[1:] < 0)
+    ]

@@ -46,7 +46,8 @@ def _listed_pairs(system: TeamSystem, pairs: Any) -> tuple[tuple[int, ...], ...]
     table = pd.DataFrame(as_pandas(pairs), dtype=object)
     if table.shape[1] != 2 or not len(table):
         raise ValueError(
-            f"allocation must be one of {listed(ALLOCATIONS)}, or a table of pairs with two columns."
+            f"allocation must be one of {listed(ALLOCATIONS)}, or a table of pairs with two "
+            "columns."
         )
     number = {one: place for place, one in enumerate(system.network.ids.tolist())}
     ids = [[member_id(one) for one in values] for _, values in table.items()]
@@ -68,7 +69,8 @@ def average_output(system: TeamSystem, allocation: Any) -> tuple[Target, list[No
     if not (isinstance(named, list | tuple) and named and all(isinstance(n, str) for n in named)):
         pairs = _listed_pairs(system, allocation)
         text = (
-            f"With {len(pairs[0])} pair(s), the analytic standard error misses most of the noise in "
+            f"With {len(pairs[0])} pair(s), the analytic standard error misses most of the noise "
+            "in "
             "their members' effects. Use the bootstrap."
         )
         return AverageOutput(pairs), [Note(text, InferenceWarning)] * (len(pairs[0]) < _FEW_PAIRS)
@@ -76,13 +78,17 @@ def average_output(system: TeamSystem, allocation: Any) -> tuple[Target, list[No
     matrix = np.array([weights[check_choice("allocation", name, ALLOCATIONS)] for name in named])
     used = np.flatnonzero(matrix.any(axis=0))
     sources: list[Target] = [AverageOutput(ALLOCATIONS[place]) for place in used]
-    return Derived(sources, list(named), lambda means: (matrix[:, used] @ means, matrix[:, used])), []
+    return Derived(
+        sources, list(named), lambda means: (matrix[:, used] @ means, matrix[:, used])
+    ), []
 
 
 class BlockAverage(Target):
     """The mean over blocks of ``function(effects[, params])``."""
 
-    def __init__(self, system: NetworkSystem, point: Array, function: Callable[..., Any], names: Any) -> None:
+    def __init__(
+        self, system: NetworkSystem, point: Array, function: Callable[..., Any], names: Any
+    ) -> None:
         self._function, self._count = function, count_arguments(function, 2)
         self._parameter_names = system.names
         theta = system.coordinates.theta(point)

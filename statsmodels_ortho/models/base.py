@@ -45,7 +45,9 @@ class Recorded:
         self._record(None, args, kwargs)
         return self
 
-    def _record(self, constructor: str | None, args: Iterable[Any], kwargs: Mapping[str, Any]) -> None:
+    def _record(
+        self, constructor: str | None, args: Iterable[Any], kwargs: Mapping[str, Any]
+    ) -> None:
         def held(value: Any) -> Any:
             return value.copy(deep=False) if isinstance(value, pd.DataFrame | pd.Series) else value
 
@@ -91,7 +93,9 @@ class Fitting(Recorded):
     def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> Any:
         raise NotImplementedError
 
-    def _options(self, where: str, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    def _options(
+        self, where: str, given: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, Any] | None]:
         """Return the options of the analytic fit, and those of the bootstrap if one is wanted."""
         check_keywords(where, given, self._DEFAULT_OPTIONS)
         options = {**self._DEFAULT_OPTIONS, **given}
@@ -107,8 +111,12 @@ class Fitting(Recorded):
         bootstrap = None
         if cov_type == "bootstrap":
             if cov_kwds.get("method") == "parametric" and "groups" in cov_kwds:
-                raise ValueError("A parametric bootstrap has no use for cov_kwds['groups']: remove one.")
-            bootstrap = {name: cov_kwds.pop(name) for name in _BOOTSTRAP_OPTIONS if name in cov_kwds}
+                raise ValueError(
+                    "A parametric bootstrap has no use for cov_kwds['groups']: remove one."
+                )
+            bootstrap = {
+                name: cov_kwds.pop(name) for name in _BOOTSTRAP_OPTIONS if name in cov_kwds
+            }
             options["cov_type"] = "cluster"
         options["cov_kwds"] = cov_kwds
         options["rng"] = None if options["rng"] is None else to_seed(options["rng"])
@@ -131,15 +139,21 @@ class Fitting(Recorded):
     def _targets(self, targets: Any) -> dict[str, Callable[[Any], Any]]:
         listed_alone = [targets] if isinstance(targets, str) or callable(targets) else targets or []
         if not isinstance(targets, Mapping):
-            targets = {t if isinstance(t, str) else f"target{k + 1}": t for k, t in enumerate(listed_alone)}
+            targets = {
+                t if isinstance(t, str) else f"target{k + 1}": t for k, t in enumerate(listed_alone)
+            }
         if PARAMETERS in targets:
             raise ValueError(f"A target cannot be named {PARAMETERS!r}: choose another name.")
         return {
-            str(name): t if callable(t) else _NAMED_TARGETS[check_choice("A target that is no function", t, self._TARGET_NAMES)]
+            str(name): t
+            if callable(t)
+            else _NAMED_TARGETS[check_choice("A target that is no function", t, self._TARGET_NAMES)]
             for name, t in targets.items()
         }
 
-    def _fit_orders(self, orders: Iterable[int], targets: Any, mle: bool, given: Mapping[str, Any]) -> OrderPath:
+    def _fit_orders(
+        self, orders: Iterable[int], targets: Any, mle: bool, given: Mapping[str, Any]
+    ) -> OrderPath:
         if not isinstance(orders, Iterable):
             raise TypeError(f"orders must list the orders, as range(7) does, not be {orders!r}.")
         orders = sorted({check_integer("Each order", q, 0) for q in orders})
@@ -156,7 +170,9 @@ class Fitting(Recorded):
             plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
             fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)
         for q in orders:
-            fits[q] = model._results(run, q, options, first_time=q == orders[-1] and bootstrap is None)
+            fits[q] = model._results(
+                run, q, options, first_time=q == orders[-1] and bootstrap is None
+            )
         _report(options, run, orders)
         extras = {name: value for name, value in (("targets", targets), ("mle", mle)) if value}
         arguments = {"orders": orders, **extras, **options}
@@ -168,7 +184,9 @@ class Fitting(Recorded):
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Not available on the model: predictions need the effects, which the results hold."""
-        raise NotAvailableError("Predictions need the effects: call predict on the results of fit().")
+        raise NotAvailableError(
+            "Predictions need the effects: call predict on the results of fit()."
+        )
 
 
 def _report(options: Mapping[str, Any], run: Run, orders: list[int]) -> None:
@@ -185,18 +203,25 @@ def split_options(options: dict[str, Any], random: bool, default: int, reason: s
                 raise ValueError(f"{name} would be ignored: {reason}. Leave it out.")
         return 0
     options["rng"] = to_seed(options["rng"])
-    return default if options["n_splits"] is None else check_integer("n_splits", options["n_splits"], 1)
+    return (
+        default
+        if options["n_splits"] is None
+        else check_integer("n_splits", options["n_splits"], 1)
+    )
 
 
 def parameter_vector(values: Any, names: list[str], role: str) -> Array:
     """Return one finite number per parameter; a Series or a dict is matched by name."""
-    if isinstance(values, Mapping | pd.Series) and any(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
-        if set(values.keys()) != set(names):
+    keys = list(values.keys()) if isinstance(values, Mapping | pd.Series) else []
+    if any(isinstance(key, str) for key in keys):
+        if set(keys) != set(names):
             raise ValueError(f"{role} must name exactly these parameters: {listed(names, 30)}.")
         values = [values[name] for name in names]
     values = np.atleast_1d(np.asarray(values, dtype=float))
     if values.shape != (len(names),) or not np.isfinite(values).all():
-        raise ValueError(f"{role} must hold {len(names)} finite number(s), for {listed(names, 30)}.")
+        raise ValueError(
+            f"{role} must hold {len(names)} finite number(s), for {listed(names, 30)}."
+        )
     return values
 
 

@@ -97,5 +97,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
     def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
         panel, family = self._panel, self._distribution
         count = panel.n_unchanging
-        notes = [Note(f"In {count} unit(s) the outcome never changes; they are kept.")] * (count > 0)
+        notes = [Note(f"In {count} unit(s) the outcome never changes; they are kept.")] * (
+            count > 0
+        )
         return family.name, notes, {"family": self.family}

@@ -27,6 +27,14 @@ from .mixin import OrthoMixin
 _OWN_OPTIONS = {"weights": "two-step", "joint": False}
 
 
+def _contents(model: OrthoMixin) -> list[Any]:
+    """Return what two models must share for a fit of one to serve the other."""
+    panel = model._panel
+    rows, positions = panel.rows, panel.sample.positions[panel.order]
+    arrays = [rows.y, rows.x, rows.slopes, rows.later, rows.offset, panel.blocks.starts, positions]
+    return [model._describe()[0], *arrays]
+
+
 class OrthoGMM(Fitting, GMM):
     r"""GMM on moments that are orthogonalized to a panel's effects.
 
@@ -62,17 +70,36 @@ class OrthoGMM(Fitting, GMM):
     _COV_TYPES = ("cluster", "bootstrap")
 
     def __init__(
-        self, model: OrthoMixin, moment: Callable[..., Any], start_params: Any, *, level: str = "row", **unknown: Any
+        self,
+        model: OrthoMixin,
+        moment: Callable[..., Any],
+        start_params: Any,
+        *,
+        level: str = "row",
+        **unknown: Any,
     ) -> None:
         check_keywords("OrthoGMM", unknown, ("model", "moment", "start_params", "level"))
         if not isinstance(model, OrthoMixin):
-            raise TypeError("model must be an OrthoFE, or have OrthoMixin. From results, pass res.model.")
+            raise TypeError(
+                "model must be an OrthoFE, or have OrthoMixin. From results, pass res.model."
+            )
         if not callable(moment):
             raise TypeError("moment must be a function moment(z, theta, eta, mu).")
-        self.model, self.moment, self.level = model, moment, check_choice("level", level, ("row", "unit"))
+        self.model, self.moment, self.level = (
+            model,
+            moment,
+            check_choice("level", level, ("row", "unit")),
+        )
         named = isinstance(start_params, Mapping | pd.Series)
-        names = list(start_params.keys()) if named else [f"mu{k + 1}" for k in range(np.size(start_params))]
-        self._names, self._first = [str(name) for name in names], parameter_vector(start_params, names, "start_params")
+        names = (
+            list(start_params.keys())
+            if named
+            else [f"mu{k + 1}" for k in range(np.size(start_params))]
+        )
+        self._names, self._first = (
+            [str(name) for name in names],
+            parameter_vector(start_params, names, "start_params"),
+        )
         sample = model._panel.sample
         GMM.__init__(self, sample.y, None, None, k_params=len(names))
         self.data.ynames, self.data.xnames = sample.outcome_name, self._names
@@ -95,7 +122,12 @@ class OrthoGMM(Fitting, GMM):
         `moment`, `start_params` and `level` are as in the constructor.
         """
         keywords["eval_env"] = caller_names(str(formula), keywords.get("eval_env", 0))
-        out = cls(OrthoFE.from_formula(formula, data, subset, **keywords), moment, start_params, level=level)
+        out = cls(
+            OrthoFE.from_formula(formula, data, subset, **keywords),
+            moment,
+            start_params,
+            level=level,
+        )
         out.formula = formula
         return out
 
@@ -103,59 +135,91 @@ class OrthoGMM(Fitting, GMM):
         start, options["start_params"] = options["start_params"], None
         model, run = self.model._start(options)
         options["start_params"] = start
-        return (self if model is self.model else type(self)(model, self.moment, dict(zip(self._names, self._first)), level=self.level)), run
+        if model is self.model:
+            return self, run
+        first = dict(zip(self._names, self._first))
+        return type(self)(model, self.moment, first, level=self.level), run
 
     def _weight_matrix(self, weights: Any, count: int) -> Array:
         if isinstance(weights, str):
             check_choice("weights, unless it is a matrix,", weights, ("two-step", "identity"))
             return np.eye(count)
         matrix = np.asarray(weights, dtype=float)
-        if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise ValueError(f"weights must be a symmetric positive definite {count} x {count} matrix.")
+        if (
+            matrix.shape != (count, count)
+            or not np.allclose(matrix, matrix.T)
+            or np.linalg.eigvalsh(matrix)[0] <= 0
+        ):
+            raise ValueError(
+                f"weights must be a symmetric positive definite {count} x {count} matrix."
+            )
         return matrix
 
     def _estimator(self, run: Run, q: int, options: dict[str, Any]) -> MomentEstimator:
         system: Any = run.system
         point, panel = run.point(q), self.model._panel
-        start = self._first if options["start_params"] is None else parameter_vector(options["start_params"], self._names, "start_params")
+        start = (
+            self._first
+            if options["start_params"] is None
+            else parameter_vector(options["start_params"], self._names, "start_params")
+        )
         moments = UserMoments(panel, self.moment, self.level, system.names)
         if not run.converged(q):
-            return MomentEstimator(moments, len(start), self._names, start, np.eye(len(start)), options["joint"])
+            return MomentEstimator(
+                moments, len(start), self._names, start, np.eye(len(start)), options["joint"]
+            )
         count = moments.count(system, point, start)
         if count < len(start):
-            raise ValueError(f"{count} moment(s) cannot identify {len(start)} parameters: add moments.")
+            raise ValueError(
+                f"{count} moment(s) cannot identify {len(start)} parameters: add moments."
+            )
         moments.average(start, count).check(system, point, q, panel.units)
-        estimator = MomentEstimator(moments, count, self._names, start, self._weight_matrix(options["weights"], count))
+        estimator = MomentEstimator(
+            moments, count, self._names, start, self._weight_matrix(options["weights"], count)
+        )
         estimator.rescale(system, point)
         if not np.isfinite(estimator.estimate(system, point, q)).all():
             return estimator
-        fit, two_step = run.linearization(q), isinstance(options["weights"], str) and options["weights"] == "two-step"
-        weights = estimator.weights
-        if options["joint"]:
-            covariance, k = estimator.joint_covariance(fit, run.dependence), len(point)
-            # Given weights apply to the user's moments; those of theta's equations are efficient.
-            weights = efficient_weights(covariance) if two_step and count > len(start) else linalg.block_diag(
-                efficient_weights(covariance[:k, :k]), weights * len(system.units)
-            )
-        elif two_step and count > len(start):
+        fit, weights = run.linearization(q), estimator.weights
+        # With as many moments as parameters, the weights make no difference.
+        two_step = isinstance(options["weights"], str) and options["weights"] == "two-step"
+        two_step &= count > len(start)
+        if options["joint"] and two_step:
+            weights = efficient_weights(estimator.joint_covariance(fit, run.dependence))
+        elif options["joint"]:
+            own = estimator.joint_covariance(fit, run.dependence)[: len(point), : len(point)]
+            weights = linalg.block_diag(efficient_weights(own), weights * len(system.units))
+        elif two_step:
             weights = efficient_weights(estimator.moment_covariance(fit, run.dependence))
         return estimator.next_step(fit, weights, options["joint"])
 
-    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> MomentResults:
+    def _results(
+        self, run: Run, q: int, options: dict[str, Any], first_time: bool
+    ) -> MomentResults:
         plain = {name: value for name, value in options.items() if name not in _OWN_OPTIONS}
         first_step = self.model._results(run, q, {**plain, "start_params": None}, first_time)
         return self._second_step(first_step, options, {"q": q, **options})
 
-    def _second_step(self, first_step: PanelResults, options: dict[str, Any], arguments: dict[str, Any]) -> MomentResults:
+    def _second_step(
+        self, first_step: PanelResults, options: dict[str, Any], arguments: dict[str, Any]
+    ) -> MomentResults:
         run, q = first_step._source.run, first_step.q
         if run.solver.aggregate == "mean":
             raise ValueError("OrthoGMM pools the splits: leave aggregate out.")
         estimator = self._estimator(run, q, options)
         source = Source(run, estimator, q)
         df, statistic = estimator.count - len(self._names), np.nan
-        notes = [Note(f"Moments are averaged over {self.level}s, with units treated as sampled and theta as estimated.")]
+        notes = [
+            Note(
+                f"Moments are averaged over {self.level}s, with units treated as sampled and "
+                "theta as estimated."
+            )
+        ]
         if not np.isfinite(run.value(source.task)).all():
-            text = f"The moments have no solution for mu at q={q}, so the fit has not converged. Check that they identify mu, or try other start_params."
+            text = (
+                f"The moments have no solution for mu at q={q}, so the fit has not converged. "
+                "Check that they identify mu, or try other start_params."
+            )
             notes.append(Note(text, ConvergenceWarning if first_step.converged else None))
         elif df:
             try:
@@ -164,22 +228,31 @@ class OrthoGMM(Fitting, GMM):
                 statistic = None  # type: ignore[assignment]
         weights = options["weights"] if isinstance(options["weights"], str) else "given"
         header = [pair for pair in self.model._header(run) if pair[0] != "Model"]
+        header = [
+            ("Model", "OrthoGMM"),
+            *header,
+            ("No. Moments", str(estimator.count)),
+            ("Weights", weights),
+            ("Theta", "joint" if options["joint"] else "first step"),
+        ]
+        shared = ("outcome", "nobs", "n_groups", "df_resid", "notes")
         state = {
-            **{key: first_step._state[key] for key in ("outcome", "nobs", "n_groups", "df_resid", "notes")},
+            **{key: first_step._state[key] for key in shared},
             "title": "Orthogonalized GMM Results",
             "label": "coef",
-            "header": [
-                ("Model", "OrthoGMM"), *header, ("No. Moments", str(estimator.count)), ("Weights", weights),
-                ("Theta", "joint" if options["joint"] else "first step"),
-            ],
+            "header": header,
             "first_step": first_step,
             "weights": estimator.weights[-estimator.count :, -estimator.count :],
             "j_statistic": statistic,
             "j_df": df,
-        }  # fmt: skip
-        return MomentResults._build(source, state, self._deferred("fit", arguments), notes, first_time=False)
+        }
+        return MomentResults._build(
+            source, state, self._deferred("fit", arguments), notes, first_time=False
+        )
 
-    def fit(self, q: int | None = None, *, first_step: PanelResults | None = None, **options: Any) -> MomentResults:
+    def fit(
+        self, q: int | None = None, *, first_step: PanelResults | None = None, **options: Any
+    ) -> MomentResults:
         """Orthogonalize the moments to order q, and solve them.
 
         Parameters
@@ -194,7 +267,8 @@ class OrthoGMM(Fitting, GMM):
                 The weight matrix on the moments' means.
             joint : bool
                 Estimate theta too from all the moments, stacked with its own equations. This
-                changes the estimates only if mu is over-identified.
+                changes the estimates only if mu is over-identified. Fixed weights then apply
+                to your moments, and theta's equations get the inverse of their variance.
             start_params : array_like
                 Other starting values of mu.
 
@@ -210,15 +284,11 @@ class OrthoGMM(Fitting, GMM):
         check_keywords("fit(first_step=...)", options, (*_OWN_OPTIONS, "start_params", "disp"))
         if q is not None and check_integer("q", q, 0) != first_step.q:
             raise ValueError(f"first_step has q={first_step.q}, so q={q} cannot be used with it.")
-        theirs, ours = first_step._panel, self.model._panel
-        same = theirs is ours or first_step.model._describe()[0] == self.model._describe()[0] and all(
-            np.array_equal(a, b) for a, b in zip(
-                (theirs.rows.y, theirs.rows.x, theirs.rows.slopes, theirs.rows.later, theirs.blocks.starts, theirs.sample.positions[theirs.order]),
-                (ours.rows.y, ours.rows.x, ours.rows.slopes, ours.rows.later, ours.blocks.starts, ours.sample.positions[ours.order]),
+        if not all(map(np.array_equal, _contents(first_step._with_data), _contents(self.model))):
+            raise ValueError(
+                "first_step was fitted to another model or sample. Build "
+                "OrthoGMM(first_step.model, ...)."
             )
-        )
-        if not same:
-            raise ValueError("first_step was fitted to another model or sample. Build OrthoGMM(first_step.model, ...).")
         options = {**_OWN_OPTIONS, "start_params": None, **options}
         return self._second_step(first_step, options, {"first_step": first_step, **options})
 
@@ -239,11 +309,17 @@ class OrthoGMM(Fitting, GMM):
         fit = (first_step or self.model.fit())._need_root("moment")
         system: Any = fit.run.system
         moment = UserMoments(self.model._panel, self.moment, self.level, system.names).moment
-        values = system.moments(*system.at(fit.run.point(fit.q)), fit.q, moment(parameter_vector(params, self._names, "params")))
+        values = system.moments(
+            *system.at(fit.run.point(fit.q)),
+            fit.q,
+            moment(parameter_vector(params, self._names, "params")),
+        )
         return values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
 
     def fitgmm(self, *args: Any, **kwargs: Any) -> Any:
         """Not available: statsmodels' own solvers would ignore the estimation of theta."""
-        raise NotAvailableError("statsmodels' GMM solvers would ignore the estimation of theta: use fit().")
+        raise NotAvailableError(
+            "statsmodels' GMM solvers would ignore the estimation of theta: use fit()."
+        )
 
     fitgmm_cu = fititer = fitgmm

@@ -4,17 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .._options import check_integer, check_keywords
+from .._options import check_keywords
 from .._warnings import Note, announce
-from ..core.arrays import Array
-from ..core.basis import check_basis_size
-from ..core.differences import precise_gradient
 from ..data.columns import is_missing
 from ..data.panel import Panel, plain_panel
 from ..data.request import Request, array_request, caller_names, formula_request
@@ -22,25 +18,17 @@ from ..data.sample import Sample, read_sample
 from ..data.syntax import FormulaError
 from ..estimation.block_likelihood import BlockLikelihood, BlockModel
 from ..estimation.likelihood import Likelihood
-from ..estimation.model_check import check_unit
-from ..estimation.panel_system import PanelSystem, Plan
+from ..estimation.panel_system import PanelSystem
 from ..inference.run import Run
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.storage import Deferred
 from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header
+from .likelihood_methods import LikelihoodMethods
 from .panel_options import cluster_values, make_clusters, make_plan
-from .profile import evaluate_at
 
 
-class ModelCheck(NamedTuple):
-    """The verdict of `OrthoMixin.check`, and the measurements by unit."""
-
-    passed: bool
-    table: pd.DataFrame
-
-
-class OrthoMixin(Fitting):
+class OrthoMixin(Fitting, LikelihoodMethods):
     r"""Give a ``GenericLikelihoodModel`` orthogonalized estimation, from a block's likelihood.
 
     Subclass ``(OrthoMixin, GenericLikelihoodModel)``, in that order, and define the members
@@ -120,11 +108,19 @@ class OrthoMixin(Fitting):
         before = set(vars(self)) - {"_call"}
         if extra_params_names is not None:
             self.extra_params_names = list(extra_params_names)
-        self._adopt(groups if isinstance(groups, Sample) else self._read(endog, exog, groups, None, missing, time=time))
-        self._own_attributes = frozenset({*vars(self), "formula", "_own_attributes"} - before - {"extra_params_names"})
+        self._adopt(
+            groups
+            if isinstance(groups, Sample)
+            else self._read(endog, exog, groups, None, missing, time=time)
+        )
+        self._own_attributes = frozenset(
+            {*vars(self), "formula", "_own_attributes"} - before - {"extra_params_names"}
+        )
         announce(self._panel.notes)
 
-    def _read(self, endog: Any, exog: Any, groups: Any, slopes: Any, missing: str, **roles: Any) -> Sample:
+    def _read(
+        self, endog: Any, exog: Any, groups: Any, slopes: Any, missing: str, **roles: Any
+    ) -> Sample:
         request = array_request(endog, exog)
         request.set_groups(None, groups, slopes)
         request.configure(missing, **roles)
@@ -168,15 +164,25 @@ class OrthoMixin(Fitting):
             names or arrays.
         """
         names = caller_names(formula, eval_env) if isinstance(formula, str) else {}
-        given = {"subset": subset, "groups": groups, "missing": missing, "eval_env": names, **keywords}
+        given = {
+            "subset": subset,
+            "groups": groups,
+            "missing": missing,
+            "eval_env": names,
+            **keywords,
+        }
         if "slopes" in keywords:
             raise TypeError("With a formula, write slopes in the group term: '| id[x]'.")
         request, after_bar = formula_request(formula, data, names)
         request.set_groups(after_bar, groups)
-        request.configure(missing, subset, **{role: keywords.pop(role, None) for role in cls._ROLES})
+        request.configure(
+            missing, subset, **{role: keywords.pop(role, None) for role in cls._ROLES}
+        )
         sample = read_sample(request, cls._wants_binary(keywords))
         exog = pd.DataFrame(sample.x.T, columns=sample.names, copy=False)
-        model: Any = cls(pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **keywords)
+        model: Any = cls(
+            pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **keywords
+        )
         model.formula = formula
         model._record("from_formula", (formula, request.original), given)
         return model
@@ -186,7 +192,8 @@ class OrthoMixin(Fitting):
         if len(terms) > 1 or terms[0].slopes or sample.lagged_outcome:
             raise FormulaError(
                 "A model with its own block likelihood takes one plain group term, and no lag of "
-                "the outcome: write slopes and dynamics in block_loglike, and other factors as C(...)."
+                "the outcome: write slopes and dynamics in block_loglike, and other factors as "
+                "C(...)."
             )
         return plain_panel(sample)
 
@@ -194,7 +201,11 @@ class OrthoMixin(Fitting):
         self._panel = panel = self._arrange(sample)
         self._built: Likelihood | None = None
         self._clusters_given: pd.Series | None = None
-        x = panel.sample.x if len(panel.columns) == len(panel.sample.x) else panel.sample.x[panel.columns]
+        x = (
+            panel.sample.x
+            if len(panel.columns) == len(panel.sample.x)
+            else panel.sample.x[panel.columns]
+        )
         base: Any = super()
         base.__init__(panel.sample.y, x.T if len(x) else None, hasconst=False)
         extras = list(self.extra_params_names)
@@ -203,16 +214,20 @@ class OrthoMixin(Fitting):
         self.nparams, self.k_extra = len(data.xnames), len(extras)
         self.groups = panel.units[panel.sample.factors[0].codes]
         if len(set(data.xnames)) < self.nparams:
-            raise ValueError(f"A regressor has the name of another parameter ({', '.join(extras)}): rename it.")
+            raise ValueError(
+                f"A regressor has the name of another parameter ({', '.join(extras)}): rename it."
+            )
 
     def _make_likelihood(self) -> Likelihood:
         names = [*self._panel.names, *self.extra_params_names]
         loglike, derivatives, draw, row_mean = (
-            getattr(self, name, None) for name in ("block_loglike", "block_derivatives", "block_draw", "row_mean")
+            getattr(self, name, None)
+            for name in ("block_loglike", "block_derivatives", "block_draw", "row_mean")
         )
         if (loglike is None) == (derivatives is None) or self.support is None and draw is None:
             raise TypeError(
-                f"{type(self).__name__} must define one of block_loglike and block_derivatives, and "
+                f"{type(self).__name__} must define one of block_loglike and block_derivatives, "
+                "and "
                 "also support or block_draw."
             )
         if (self.support is not None) + (self.n_nodes is not None) + (self.n_draws is not None) > 1:
@@ -237,7 +252,11 @@ class OrthoMixin(Fitting):
         """Return the model on the rows whose cluster is known."""
         request: Request = self._panel.sample.request
         name = f"<{clusters.name or 'cluster'}>"
-        request = replace(request, frame=request.frame.assign(**{name: clusters}), roles={**request.roles, "cluster": name})
+        request = replace(
+            request,
+            frame=request.frame.assign(**{name: clusters}),
+            roles={**request.roles, "cluster": name},
+        )
         out = object.__new__(type(self))
         vars(out).update(vars(self))
         out._adopt(read_sample(request, self._binary))
@@ -263,10 +282,11 @@ class OrthoMixin(Fitting):
         panel, likelihood = model._panel, model._likelihood
         clusters = make_clusters(values, panel, cov_kwds.get("use_correction", True))
         plan = make_plan(options, panel, likelihood)
-        system = PanelSystem.build(likelihood, panel.blocks, plan, np.random.default_rng(options["rng"]))
+        system = PanelSystem.build(
+            likelihood, panel.blocks, plan, np.random.default_rng(options["rng"])
+        )
         run = make_run(system, clusters, options)
-        if panel.obstacle is not None:
-            run.solver.refuse(panel.obstacle)
+        run.solver.obstacle = panel.obstacle
         return model, run
 
     def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
@@ -283,7 +303,10 @@ class OrthoMixin(Fitting):
             ("Effects", " + ".join([terms[0].name + slopes, *(term.name for term in terms[1:])])),
             ("No. Observations", str(sizes.sum())),
             ("No. Units", str(len(sizes))),
-            ("Rows per Unit", str(sizes[0]) if np.ptp(sizes) == 0 else f"{sizes.min()} to {sizes.max()}"),
+            (
+                "Rows per Unit",
+                str(sizes[0]) if np.ptp(sizes) == 0 else f"{sizes.min()} to {sizes.max()}",
+            ),
             ("Prelim", system.plan.kind),  # type: ignore[attr-defined]
             *split_header(run),
         ]
@@ -292,9 +315,13 @@ class OrthoMixin(Fitting):
         panel, (_, notes, form) = self._panel, self._describe()
         request, kind = panel.sample.request, run.system.plan.kind  # type: ignore[attr-defined]
         singletons = int((panel.blocks.sizes == 1).sum())
-        notes = [Note(f"{singletons} unit(s) are singletons, with one row; they are kept.")] * (singletons > 0) + notes
+        notes = [Note(f"{singletons} unit(s) are singletons, with one row; they are kept.")] * (
+            singletons > 0
+        ) + notes
         state = {
-            "title": "Fixed-Effect Maximum Likelihood" if (q, kind) == (0, "mle") else "Orthogonalized Fixed-Effect Results",
+            "title": "Fixed-Effect Maximum Likelihood"
+            if (q, kind) == (0, "mle")
+            else "Orthogonalized Fixed-Effect Results",
             "outcome": panel.sample.outcome_name,
             "header": self._header(run),
             "prelim": kind,
@@ -347,7 +374,12 @@ class OrthoMixin(Fitting):
         return self._fit(q, {"prelim": prelim, **options})
 
     def fit_orders(
-        self, orders: Iterable[int] = range(5), *, targets: Any = None, mle: bool = False, **options: Any
+        self,
+        orders: Iterable[int] = range(5),
+        *,
+        targets: Any = None,
+        mle: bool = False,
+        **options: Any,
     ) -> OrderPath:
         """Fit several orders on the same splits, with the diagnostic between them.
 
@@ -367,105 +399,3 @@ class OrthoMixin(Fitting):
         OrderPath
         """
         return self._fit_orders(orders, targets, mle, options)
-
-    def _by_unit(self, params: Any, effects: Any, later_effects: Any, q: int) -> Array:
-        likelihood, theta, values = evaluate_at(self._panel, self._likelihood, params, effects, later_effects)
-        caps = likelihood.caps(self._panel.blocks)
-        q = q if caps is None else min(q, int(caps.max()))
-        check_basis_size(likelihood.dim, q)
-        scores = likelihood.scores(theta, self._panel.blocks, values, q)[:, : self.nparams]
-        return scores.toarray() if sparse.issparse(scores) else scores
-
-    def ortho_score(self, params: Any, effects: Any, q: int = 3, *, later_effects: Any = None) -> pd.DataFrame:
-        """Return each unit's orthogonalized score u*_q.
-
-        Parameters
-        ----------
-        params : array_like
-        effects : Series or DataFrame
-            The preliminary effects, by unit.
-        q : int
-        later_effects : dict of Series, optional
-            The levels of any later group terms, as in the results.
-
-        Returns
-        -------
-        DataFrame
-            One row per unit and one column per parameter.
-        """
-        scores = self._by_unit(params, effects, later_effects, check_integer("q", q, 0))
-        return pd.DataFrame(scores, self._panel.units, self._likelihood.names)
-
-    def loglikeobs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
-        """Return `loglike` by unit, since the unit is the independent observation here."""
-        likelihood, theta, values = evaluate_at(self._panel, self._likelihood, params, effects, later_effects)
-        return likelihood.loglike(theta, self._panel.blocks, values)
-
-    def loglike(self, params: Any, effects: Any = None, later_effects: Any = None) -> float:
-        """Return the log-likelihood, with the effects profiled out unless they are given.
-
-        The profile is what the uncorrected MLE maximizes; orthogonalized estimates do not.
-
-        Parameters
-        ----------
-        params : array_like
-        effects : Series or DataFrame, optional
-        later_effects : dict of Series, optional
-            Needed with `effects` if there are later group terms.
-        """
-        return float(self.loglikeobs(params, effects, later_effects).sum())
-
-    def score_obs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
-        """Return the plain score by unit, at the effects that `loglike` uses."""
-        return self._by_unit(params, effects, later_effects, 0)
-
-    def score(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
-        """Return the gradient of `loglike`, which takes the same arguments."""
-        return self.score_obs(params, effects, later_effects).sum(axis=0)
-
-    def hessian(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
-        """Return the Hessian of `loglike`, by differences of `score`."""
-        likelihood = self._likelihood if effects is None else self._likelihood.with_known_effects()
-        params, k = parameter_vector(params, likelihood.names, "params"), self.nparams
-        axes = likelihood.coordinates.matrix[:k, :k] * np.where(likelihood.coordinates.positive[:k], params, 1.0)
-
-        def along(step: Array) -> Array:
-            return self.score(params + axes @ step, effects, later_effects)
-
-        hessian = np.linalg.solve(axes.T, precise_gradient(along, np.zeros(k), np.full(k, 1e-3)))
-        return (hessian + hessian.T) / 2
-
-    def check(self, q: int = 3, params: Any = None, n_units: int = 3) -> ModelCheck:
-        """Check that the density integrates to one, and that u*_q is orthogonal to order q.
-
-        For a few units, u*_q is averaged over the outcomes that they could have had, at effects
-        that are wrong by delta. That average must vanish like delta to the power q + 1.
-
-        Parameters
-        ----------
-        q : int
-        params : array_like, optional
-            Where to check; by default near the starting values.
-        n_units : int
-
-        Returns
-        -------
-        ModelCheck
-            ``passed``, and a ``table`` with each unit's total ``mass``, its scores' largest mean
-            in standard deviations, the ``drift`` of u*_q and the ``rate`` at which that vanishes
-            (inf if there is none).
-        """
-        panel, likelihood = self._panel, self._likelihood
-        check_basis_size(likelihood.dim, check_integer("q", q, 0))
-        system = PanelSystem.build(likelihood, panel.blocks, Plan("shrink"), np.random.default_rng(0))
-        start = None if params is None else parameter_vector(params, likelihood.names, "params")
-        point = system.start(start)
-        if params is None:  # coefficients of zero would make the check trivial
-            point[: len(panel.names)] += 0.3
-        theta, effects = system.at(point)
-        if np.isnan(effects).any():  # wrong derivatives can defeat the search for modes
-            effects = likelihood.guess(theta, panel.blocks)
-        chosen = np.argsort(-np.minimum(panel.blocks.sizes, 4), kind="stable")[: check_integer("n_units", n_units, 1)]
-        rows = [check_unit(likelihood, theta, panel.blocks.take(np.array([u])), effects[:, [u]], q) for u in chosen]
-        table = pd.DataFrame(rows, panel.units[chosen])
-        return ModelCheck(bool(table["passed"].all()), table)

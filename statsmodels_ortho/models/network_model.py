@@ -49,7 +49,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             self._sample = members
         else:
             if np.ndim(members) != 2:
-                raise ValueError("members must be a table with one row per output and one column per seat.")
+                raise ValueError(
+                    "members must be a table with one row per output and one column per seat."
+                )
             request = array_request(endog, exog)
             request.members = list(request.attach_all("member", members))
             request.configure(missing)
@@ -60,17 +62,30 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
 
     def _finish(self, names: list[str]) -> None:
         sample = self._sample
-        GenericLikelihoodModel.__init__(self, sample.y, sample.x.T if len(sample.x) else None, hasconst=False)
+        GenericLikelihoodModel.__init__(
+            self, sample.y, sample.x.T if len(sample.x) else None, hasconst=False
+        )
         self._set_names(names)
         self._own_attributes = frozenset({*vars(self), "formula", "_own_attributes"})
 
     def _set_names(self, names: list[str]) -> None:
-        self.data.ynames, self.data.xnames, self.nparams = self._sample.outcome_name, names, len(names)
+        self.data.ynames, self.data.xnames, self.nparams = (
+            self._sample.outcome_name,
+            names,
+            len(names),
+        )
         self.data.param_names = names
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, missing: str = "drop", eval_env: Any = 0, **keywords: Any
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **keywords: Any,
     ) -> Any:
         """Create the model from a formula and a table with one row per output.
 
@@ -103,7 +118,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
     def _prepare(self, known_effects: bool) -> Prepared:
         raise NotImplementedError
 
-    def _make_system(self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any) -> NetworkSystem:
+    def _make_system(
+        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any
+    ) -> NetworkSystem:
         raise NotImplementedError
 
     @property
@@ -129,8 +146,12 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         prelim = options["prelim"]
         if isinstance(prelim, str) or prelim is None:
             check_choice("prelim, unless it is a Series of effects by member,", prelim, ("split",))
-        n_splits = split_options(options, self._draws_splits, self._DEFAULT_SPLITS, "your own blocks fix the split")
-        system = self._system(None if isinstance(prelim, str) else prelim, n_splits, options["rng"], "prelim")
+        n_splits = split_options(
+            options, self._draws_splits, self._DEFAULT_SPLITS, "your own blocks fix the split"
+        )
+        system = self._system(
+            None if isinstance(prelim, str) else prelim, n_splits, options["rng"], "prelim"
+        )
         return self, make_run(system, SharedMembers(), options)
 
     def _form(self) -> dict[str, Any]:
@@ -144,7 +165,11 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             ("Model", type(self).__name__),
             ("No. Observations", str(len(network.y))),
             ("No. Members", str(len(network.ids))),
-            *(("Solo Outputs" if k == 1 else f"Teams of {k}", str(n)) for k, n in enumerate(counts) if n),
+            *(
+                ("Solo Outputs" if k == 1 else f"Teams of {k}", str(n))
+                for k, n in enumerate(counts)
+                if n
+            ),
             ("Prelim", "given" if known else "split"),
             *split_header(run),
         ]
@@ -197,7 +222,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         """
         return self._fit(q, {"prelim": prelim, **options})
 
-    def fit_orders(self, orders: Iterable[int] = range(7), *, targets: Any = None, **options: Any) -> OrderPath:
+    def fit_orders(
+        self, orders: Iterable[int] = range(7), *, targets: Any = None, **options: Any
+    ) -> OrderPath:
         """Fit several orders on the same splits, with the diagnostic between them.
 
         Parameters
@@ -245,7 +272,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         for size in np.unique(network.sizes):
             rows = np.flatnonzero(network.sizes == size)
             mean = system.regression.mean(theta, effects[network.members[rows, :size].T], rows)
-            out[rows] = stats.norm.logpdf(network.y[rows], mean, system.regression.sd(theta, size, rows))
+            out[rows] = stats.norm.logpdf(
+                network.y[rows], mean, system.regression.sd(theta, size, rows)
+            )
         return out
 
     def _derivative(self, params: Any, effects: Any, count: int) -> Array:

@@ -69,10 +69,21 @@ class OrthoNonlinear(NetworkModel):
         missing: str = "drop",
         **unknown: Any,
     ) -> None:
-        valid = ("members", "mean", "sd", "start_params", "positive", "start_effect", "blocks", "missing")
+        valid = (
+            "members",
+            "mean",
+            "sd",
+            "start_params",
+            "positive",
+            "start_effect",
+            "blocks",
+            "missing",
+        )
         check_keywords("OrthoNonlinear", unknown, valid)
         if not hasattr(start_params, "keys"):
-            raise TypeError("start_params must be a dict from each parameter's name to its starting value.")
+            raise TypeError(
+                "start_params must be a dict from each parameter's name to its starting value."
+            )
         start = {str(name): float(value) for name, value in dict(start_params).items()}
         names = [check_choice("Each name in positive", name, start) for name in positive]
         self._functions = (mean, sd, start, names, float(start_effect))
@@ -91,21 +102,38 @@ class OrthoNonlinear(NetworkModel):
         place[positions] = np.arange(len(rows))
         if isinstance(blocks, str) or not np.ndim(next(iter(blocks), 0)):
             request = sample.request
-            labels = request.frame[request.attach("blocks", blocks)] if isinstance(blocks, str) else aligned(blocks, request.index, "blocks")
+            labels = (
+                request.frame[request.attach("blocks", blocks)]
+                if isinstance(blocks, str)
+                else aligned(blocks, request.index, "blocks")
+            )
             codes = factorize(labels).codes
             order = np.argsort(codes, kind="stable")[(codes < 0).sum() :]
-            blocks = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
+            blocks = (
+                np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
+            )
         lists = [np.asarray(block) for block in blocks]
         for block in lists:
-            valid = block.dtype.kind in "iu" and len(block) and block.min() >= 0 and block.max() < n_given
+            valid = (
+                block.dtype.kind in "iu"
+                and len(block)
+                and block.min() >= 0
+                and block.max() < n_given
+            )
             if not valid or len(set(block.tolist())) < len(block):
-                raise ValueError(f"A block must list distinct row positions from 0 to {n_given - 1}, not {block.tolist()}.")
+                raise ValueError(
+                    f"A block must list distinct row positions from 0 to {n_given - 1}, not "
+                    f"{block.tolist()}."
+                )
         whole = [place[block] for block in lists if (place[block] >= 0).all()]
         if not whole:
             raise ValueError("There is no block whose rows are all in the sample.")
         unused = self._network.sizes > 1
         unused[np.concatenate(whole)] = False
-        counts = {"block(s) that lost a row": len(lists) - len(whole), "team row(s) that are in no block": unused.sum()}
+        counts = {
+            "block(s) that lost a row": len(lists) - len(whole),
+            "team row(s) that are in no block": unused.sum(),
+        }
         return whole, [Note(f"Left out {count} {what}.") for what, count in counts.items() if count]
 
     @property
@@ -115,23 +143,33 @@ class OrthoNonlinear(NetworkModel):
     def _prepare(self, known_effects: bool) -> Prepared:
         network = self._network
         if self._blocks is None:
-            network = apply_sample_rules(network, self._sample.labels, network.members.shape[1], 1 if known_effects else 2)
+            network = apply_sample_rules(
+                network, self._sample.labels, network.members.shape[1], 1 if known_effects else 2
+            )
         regression = UserRegression(network, *self._functions)
-        return Prepared(network, regression, network.notes + self._block_notes, {"effect_name": "effect"})
+        return Prepared(
+            network, regression, network.notes + self._block_notes, {"effect_name": "effect"}
+        )
 
-    def _make_system(self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any) -> NetworkSystem:
+    def _make_system(
+        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any
+    ) -> NetworkSystem:
         network = prepared.network
         groups = None if self._blocks is None else explicit_groups(network.members, self._blocks)
         system = NetworkSystem(prepared.regression, network, Layout(groups, effects), n_splits, rng)
-        theta, needed = system.coordinates.theta(system.start()), np.unique(system.keys[system.keys >= 0])
+        theta, needed = (
+            system.coordinates.theta(system.start()),
+            np.unique(system.keys[system.keys >= 0]),
+        )
         with np.errstate(all="ignore"):
-            lacking = ~np.isfinite(system.preliminary(theta)).all(axis=0)
+            lacking: Any = ~np.isfinite(system.preliminary(theta)).all(axis=0)
             if effects is None:
                 lacking |= system.solos.sizes == 0
             if lacking[needed].any():
                 raise ValueError(
                     f"{lacking[needed].sum()} member(s) have no preliminary effect: "
-                    f"{listed(network.ids[needed[lacking[needed]]])}. Each needs a solo row outside the "
+                    f"{listed(network.ids[needed[lacking[needed]]])}. Each needs a solo row "
+                    "outside the "
                     "blocks whose mean can fit it, or pass your own effects as prelim=."
                 )
             singular = system.unidentified(theta)
@@ -139,7 +177,8 @@ class OrthoNonlinear(NetworkModel):
             first = system.keys[singular][0]
             raise ValueError(
                 f"{singular.sum()} block(s) cannot identify their members' effects (Sigma_ww is "
-                f"singular), such as that of {listed(network.ids[first[first >= 0]])}. Add a solo row "
+                f"singular), such as that of {listed(network.ids[first[first >= 0]])}. Add a "
+                "solo row "
                 "of each member to the block."
             )
         return system

@@ -31,16 +31,22 @@ def effects_by_unit(values: Any, units: pd.Index, names: list[str], role: str) -
         )
     table = pd.DataFrame(values)
     if table.shape[1] != len(names):
-        raise ValueError(f"{role} needs {len(names)} column(s), for {listed(names)}, not {table.shape[1]}.")
+        raise ValueError(
+            f"{role} needs {len(names)} column(s), for {listed(names)}, not {table.shape[1]}."
+        )
     table = table[names] if set(table.columns) == set(names) else table
     if not table.index.is_unique:
-        raise ValueError(f"{role} repeats unit(s) {listed(table.index[table.index.duplicated()])}: give one row each.")
+        raise ValueError(
+            f"{role} repeats unit(s) {listed(table.index[table.index.duplicated()])}: give one "
+            "row each."
+        )
     numbers = np.vstack([table.to_numpy(dtype=float, na_value=np.nan), np.full(len(names), np.nan)])
     out = numbers[table.index.get_indexer(units)].T
     lacking = ~np.isfinite(out).all(axis=0)
     if lacking.any():
         raise ValueError(
-            f"{role} has no finite value for {lacking.sum()} unit(s): {listed(units[lacking])}. Give "
+            f"{role} has no finite value for {lacking.sum()} unit(s): {listed(units[lacking])}. "
+            "Give "
             "one for every unit, with the same labels as in the data."
         )
     return out
@@ -52,7 +58,11 @@ def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> 
     if isinstance(prelim, str) or prelim is None:
         kind = check_choice("prelim", prelim, ("shrink", "mle", "split"))
     forward = kind == "split" and panel.rows.lagged is not None
-    reason = "a lagged outcome allows one split only, forward in time" if forward else "only prelim='split' draws splits"
+    reason = (
+        "a lagged outcome allows one split only, forward in time"
+        if forward
+        else "only prelim='split' draws splits"
+    )
     n_splits = split_options(options, kind == "split" and not forward, _DEFAULT_SPLITS, reason)
     units, effect_names = panel.units, likelihood.effect_names
     if kind == "given":
@@ -76,7 +86,12 @@ def cluster_values(groups: Any, panel: Panel) -> pd.Series:
         groups = groups[0]
     if isinstance(groups, str):
         return column(request.frame, groups, "cluster variable")
-    if np.ndim(groups) == 2 and np.shape(groups)[1] > 1 or isinstance(groups, list | tuple) and len(groups) == 2 < len(sample.y):
+    if (
+        np.ndim(groups) == 2
+        and np.shape(groups)[1] > 1
+        or isinstance(groups, list | tuple)
+        and len(groups) == 2 < len(sample.y)
+    ):
         raise ValueError("Clustering in two ways is not supported: pass one cluster variable.")
     if np.ndim(groups) and len(groups) == len(sample.y) != len(request.index):
         used = aligned(groups, sample.labels, "cov_kwds['groups']")

@@ -56,7 +56,14 @@ class OrthoTeams(NetworkModel):
     _TITLE = "Orthogonalized Team Production Results"
 
     def __init__(
-        self, endog: Any, exog: Any = None, members: Any = None, *, max_size: int = 2, missing: str = "drop", **unknown: Any
+        self,
+        endog: Any,
+        exog: Any = None,
+        members: Any = None,
+        *,
+        max_size: int = 2,
+        missing: str = "drop",
+        **unknown: Any,
     ) -> None:
         check_keywords("OrthoTeams", unknown, ("members", "max_size", "missing"))
         if max_size not in (2, 3):
@@ -67,7 +74,8 @@ class OrthoTeams(NetworkModel):
         if wrong.any():
             raise ValueError(
                 f"The outcome {sample.outcome_name!r} must be positive, since its log is modelled, "
-                f"but is {listed(sample.y[wrong], 3)} in {rows_text(sample.labels[wrong])}. Pass it "
+                f"but is {listed(sample.y[wrong], 3)} in {rows_text(sample.labels[wrong])}. Pass "
+                "it "
                 "in levels; for counts, add one."
             )
         self._network = replace(network, y=np.log(network.y))
@@ -75,7 +83,9 @@ class OrthoTeams(NetworkModel):
         self._finish(self._prepared[True].regression.names)
 
     @classmethod
-    def from_long(cls, formula: str, data: Any, *, output: str, member: str, **keywords: Any) -> OrthoTeams:
+    def from_long(
+        cls, formula: str, data: Any, *, output: str, member: str, **keywords: Any
+    ) -> OrthoTeams:
         """Create the model from a table with one row per output and member.
 
         Parameters
@@ -89,18 +99,25 @@ class OrthoTeams(NetworkModel):
             Those of `from_formula`. A `subset` refers to the outputs' ids.
         """
         if split_formula(formula)[2] is not None:
-            raise FormulaError("from_long takes the teams from member=: leave out the bar and what follows.")
+            raise FormulaError(
+                "from_long takes the teams from member=: leave out the bar and what follows."
+            )
         wide, seats = long_to_wide(data, output, member, list(names_in(formula)))
         keywords["eval_env"] = caller_names(formula, keywords.get("eval_env", 0))
-        return cls.from_formula(f"{formula} | team({', '.join(f'Q({seat!r})' for seat in seats)})", wide, **keywords)
+        return cls.from_formula(
+            f"{formula} | team({', '.join(f'Q({seat!r})' for seat in seats)})", wide, **keywords
+        )
 
     def _prepare(self, known_effects: bool) -> Prepared:
         sample = self._sample
-        network = apply_sample_rules(self._network, sample.labels, self.max_size, 1 if known_effects else 2)
+        network = apply_sample_rules(
+            self._network, sample.labels, self.max_size, 1 if known_effects else 2
+        )
         for size in range(2, self.max_size + 1):
             if not (network.sizes == size).any():
                 raise ValueError(
-                    f"max_size={self.max_size} needs usable teams of {size}, and there are none. List "
+                    f"max_size={self.max_size} needs usable teams of {size}, and there are none. "
+                    "List "
                     "all the member columns in team(...), or lower max_size."
                 )
         columns, from_solos, notes = screen_covariates(network, sample.names)
@@ -109,5 +126,9 @@ class OrthoTeams(NetworkModel):
         state = {"columns": columns, "origin": ces.origin, "effect_name": "log effect"}
         return Prepared(network, ces, network.notes + notes, state)
 
-    def _make_system(self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any) -> TeamSystem:
-        return TeamSystem(prepared.regression, prepared.network, Layout(effects=effects), n_splits, rng)
+    def _make_system(
+        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any
+    ) -> TeamSystem:
+        return TeamSystem(
+            prepared.regression, prepared.network, Layout(effects=effects), n_splits, rng
+        )

@@ -49,7 +49,10 @@ class QDiagnostic(Saveable):
     @classmethod
     def build(cls, q: int, gap: Gap, move: pd.Series, capped: bool, cov_type: str) -> QDiagnostic:
         if np.isnan(gap.statistic):
-            warn(f"There is no diagnostic for q={q}: it needs an estimate at q={q + 1}.", ConvergenceWarning)
+            warn(
+                f"There is no diagnostic for q={q}: it needs an estimate at q={q + 1}.",
+                ConvergenceWarning,
+            )
         return cls({"q": q, **gap._asdict(), "move": move, "capped": capped, "cov_type": cov_type})
 
     @property
@@ -68,13 +71,23 @@ class QDiagnostic(Saveable):
         ]
         rows = [[str(name), rounded(value)] for name, value in self.move.items()]
         notes = {
-            "capped": "No unit has the rows for a higher order, so remaining bias cannot be tested.",
+            "capped": (
+                "No unit has the rows for a higher order, so remaining bias cannot be tested."
+            ),
             "exact": "The two orders give the same moments: the higher one changes nothing.",
-            None: "A rejection matters only if the estimates also move by a good part of a standard error.",
+            None: (
+                "A rejection matters only if the estimates also move by a good part of a "
+                "standard error."
+            ),
         }
         moves = Table(["", "move in standard errors"], rows)  # type: ignore[arg-type]
-        return Summary([pairs_table(pairs, "Diagnostic for the order q"), moves], [notes[self._verdict]])
+        return Summary(
+            [pairs_table(pairs, "Diagnostic for the order q"), moves], [notes[self._verdict]]
+        )
 
     def __repr__(self) -> str:
-        test = self._verdict or f"statistic={self.statistic:.4g}, df={self.df}, pvalue={self.pvalue:.3g}"
+        test = (
+            self._verdict
+            or f"statistic={self.statistic:.4g}, df={self.df}, pvalue={self.pvalue:.3g}"
+        )
         return f"QDiagnostic(q={self.q}, {test}, largest move={self.move.abs().max():.2f} s.e.)"

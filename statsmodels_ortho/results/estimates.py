@@ -53,17 +53,21 @@ class Source:
         return Task(self.target, self.q, self.q)
 
 
-def replay(model: Deferred | None, steps: Deferred) -> Any:
-    """Repeat the calls that led from a model to saved results."""
-    if model is None:
+def model_of(deferred: dict[str, Deferred]) -> Any:
+    if "model" not in deferred:
         raise ValueError(
             "This needs the data, which remove_data() has dropped. Compute it before removing "
             "the data, or fit again."
         )
+    return deferred["model"].get()
+
+
+def replay(deferred: dict[str, Deferred]) -> Any:
+    """Repeat the calls that led from a model to saved results."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OrthoWarning)  # they were issued the first time
-        current = model.get()
-        for method, arguments in steps.get():
+        current = model_of(deferred)
+        for method, arguments in deferred["steps"].get():
             current = getattr(current, method)(**arguments)
     return current
 
@@ -154,8 +158,10 @@ class Estimates(Saveable, LikelihoodModelResults):
     @property
     def _source(self) -> Source:
         if self._live is None:
-            again = replay(self._deferred.get("model"), self._deferred["steps"])
-            moved = np.abs(again.params - self.params) > 1e-3 * self.bse + 1e-9 * np.abs(self.params)
+            again = replay(self._deferred)
+            moved = np.abs(again.params - self.params) > 1e-3 * self.bse + 1e-9 * np.abs(
+                self.params
+            )
             if moved.any():
                 raise ValueError(
                     "Fitting the saved data again gives other estimates than the saved ones, so "
@@ -180,8 +186,10 @@ class Estimates(Saveable, LikelihoodModelResults):
 
     def _names_only(self) -> Any:
         names = list(self.params.index)
-        data = SimpleNamespace(param_names=names, cov_names=names, xnames=names, orig_exog=pd.DataFrame(columns=names))
-        return SimpleNamespace(endog_names=self._state["outcome"], exog_names=names, data=data, endog=None, exog=None)
+        data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
+        return SimpleNamespace(
+            endog_names=self._state["outcome"], exog_names=names, data=data, endog=None, exog=None
+        )
 
     @property
     def model(self) -> Any:
@@ -205,13 +213,19 @@ class Estimates(Saveable, LikelihoodModelResults):
 
     def _plain(self) -> Any:
         """Return statsmodels' own results on arrays, which run the tests."""
-        out = LikelihoodModelResults(self._names_only(), self.params.to_numpy(), self.normalized_cov_params.to_numpy())
+        out = LikelihoodModelResults(
+            self._names_only(), self.params.to_numpy(), self.normalized_cov_params.to_numpy()
+        )
         out.df_resid = self.df_resid
         return out
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance as a DataFrame. The arguments are those of statsmodels."""
-        return self._plain().cov_params(*args, **kwargs) if args or kwargs else self.normalized_cov_params.copy()
+        return (
+            self._plain().cov_params(*args, **kwargs)
+            if args or kwargs
+            else self.normalized_cov_params.copy()
+        )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, as in statsmodels: ``"x1 = x2"``."""
@@ -232,7 +246,9 @@ class Estimates(Saveable, LikelihoodModelResults):
         """
         check_alpha(alpha)
         if check_choice("method", method, ("normal", "percentile")) == "percentile":
-            limits = np.quantile(usable(self._draws().to_numpy()), [alpha / 2, 1 - alpha / 2], axis=0)
+            limits = np.quantile(
+                usable(self._draws().to_numpy()), [alpha / 2, 1 - alpha / 2], axis=0
+            )
             return pd.DataFrame(limits.T, self.params.index)
         margin = stats.norm.isf(alpha / 2) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
@@ -245,7 +261,9 @@ class Estimates(Saveable, LikelihoodModelResults):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates, standard errors, tests and intervals as a DataFrame."""
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        return pd.concat(columns, axis=1).set_axis(["coef", "std err", "z", "P>|z|", "lower", "upper"], axis=1)
+        return pd.concat(columns, axis=1).set_axis(
+            ["coef", "std err", "z", "P>|z|", "lower", "upper"], axis=1
+        )
 
     def _header(self, outcome: str | None = None) -> list[tuple[str, str]]:
         return [
@@ -284,7 +302,15 @@ class Estimates(Saveable, LikelihoodModelResults):
             [str(name), number(b), number(se), rounded(z), rounded(p), number(low), number(high)]
             for name, (b, se, z, p, low, high) in zip(names, self.summary_frame(alpha).to_numpy())
         ]
-        header = ["", self._state["label"], "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = [
+            "",
+            self._state["label"],
+            "std err",
+            "z",
+            "P>|z|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
         top = pairs_table(self._header(yname), title or self._state["title"])
         return Summary([top, Table(header, rows)], self.notes)  # type: ignore[arg-type]
 
@@ -326,7 +352,9 @@ class Estimates(Saveable, LikelihoodModelResults):
             By default a bar is shown in terminals and notebooks, and not when piped.
         """
         source = self._need_root("bootstrap")
-        settings = source.run.bootstrap_settings(n_boot, method, se, n_splits, rng, n_jobs, progress)
+        settings = source.run.bootstrap_settings(
+            n_boot, method, se, n_splits, rng, n_jobs, progress
+        )
         run = source.run.bootstrapped(settings, [source.task])
         return self._with_run(run, bootstrap_step(settings, run))
 
@@ -370,23 +398,18 @@ class Estimates(Saveable, LikelihoodModelResults):
         ax : Axes or array of Axes, optional
             One for each name.
         """
-        return plots.plot_histograms(self._draws()[self._chosen(names)], self.params, "bootstrap draws", ax)
+        return plots.plot_histograms(
+            self._draws()[self._chosen(names)], self.params, "bootstrap draws", ax
+        )
 
     @property
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that statsmodels' ``summary_col`` adds under the estimates."""
-        return {"N": lambda r: str(r.nobs), "Units": lambda r: str(r.n_groups), "q": lambda r: str(r.q)}
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self.summary_frame().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._state["outcome"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "n_groups": self.n_groups, "q": self.q, "se_type": self.cov_type}.get(key)
+        return {
+            "N": lambda r: str(r.nobs),
+            "Units": lambda r: str(r.n_groups),
+            "q": lambda r: str(r.q),
+        }
 
     _NO_LIKELIHOOD = (
         "orthogonalized estimates solve equations and maximize no likelihood, and the effects "
@@ -395,8 +418,12 @@ class Estimates(Saveable, LikelihoodModelResults):
     llf = unavailable("llf", _NO_LIKELIHOOD)
     aic = unavailable("AIC", _NO_LIKELIHOOD)
     bic = unavailable("BIC", _NO_LIKELIHOOD)
-    llr = llr_pvalue = llnull = compare_lr_test = unavailable("A likelihood-ratio test", _NO_LIKELIHOOD)
+    llr = llr_pvalue = llnull = compare_lr_test = unavailable(
+        "A likelihood-ratio test", _NO_LIKELIHOOD
+    )
     prsquared = unavailable("A pseudo R-squared", _NO_LIKELIHOOD)
-    t_test_pairwise = wald_test_terms = unavailable("This test", "write the restrictions for t_test or wald_test.")
+    t_test_pairwise = wald_test_terms = unavailable(
+        "This test", "write the restrictions for t_test or wald_test."
+    )
     predict = unavailable("predict", "these results are averages. Use the fitted model's results.")
     initialize = unavailable("initialize", "results are complete when fit() returns them.")

@@ -12,7 +12,7 @@ from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..inference.run import Run
 from ..inference.targets import Target
 from . import plots
-from .estimates import Estimates, Source, Step
+from .estimates import Estimates, Source, Step, model_of
 from .storage import Deferred
 
 Derived = TypeVar("Derived", bound=Estimates)
@@ -33,14 +33,15 @@ def root_notes(run: Run, q: int) -> list[Note]:
     solution, system = run.solver.solve(q), run.system
     root = solution.root
     if not root.converged:
-        if root.iterations == 0 and root.message.startswith("Separation"):
+        if root.message == run.solver.obstacle:  # the data checks have warned already
             return [Note(f"No root exists at q={q}, so the fit has not converged.")]
         distance = np.abs(root.point[: len(system.names)])
         drifted = ""
         if distance.max(initial=0) > 6:
             with np.errstate(all="ignore"):
                 place = int(distance.argmax())
-                drifted = f", with {system.names[place]} drifting to {system.params(root.point)[place]:.3g}"
+                value = system.params(root.point)[place]
+            drifted = f", with {system.names[place]} drifting to {value:.3g}"
         text = (
             f"No root was found at q={q}, so the fit has not converged and reports no estimates: "
             f"{root.message}{drifted}. Try another q, a simpler model, start_params= or maxiter=."
@@ -55,7 +56,8 @@ def root_notes(run: Run, q: int) -> list[Note]:
         notes.append(Note(text, ConvergenceWarning))
     if not root.is_maximum:
         text = (
-            f"At the root for q={q} the equations slope the wrong way, as a score does at a minimum "
+            f"At the root for q={q} the equations slope the wrong way, as a score does at a "
+            "minimum "
             "of the likelihood, and no other root was found. Do not rely on it."
         )
         notes.append(Note(text, InferenceWarning))
@@ -99,7 +101,12 @@ class FitResults(Estimates):
             "n_failed_splits": solution.n_failed_splits,
             "last_params": last,
         }
-        return {"retvals": retvals, "n_splits": run.system.n_splits, "seed": run.seed, "label": "coef"}
+        return {
+            "retvals": retvals,
+            "n_splits": run.system.n_splits,
+            "seed": run.seed,
+            "label": "coef",
+        }
 
     @property
     def model(self) -> Any:
@@ -107,6 +114,10 @@ class FitResults(Estimates):
         if "model" not in self._deferred:
             return self._names_only()
         return self._deferred["model"].get()
+
+    @property
+    def _with_data(self) -> Any:
+        return model_of(self._deferred)
 
     def _derive(
         self,
@@ -119,10 +130,14 @@ class FitResults(Estimates):
     ) -> Derived:
         """Return results for a target at this fit's order, splits and kind of covariance."""
         run = self._source.run
-        kept = {key: self._state[key] for key in ("outcome", "header", "nobs", "n_groups", "df_resid")}
+        kept = {
+            key: self._state[key] for key in ("outcome", "header", "nobs", "n_groups", "df_resid")
+        }
         state = {**kept, "title": title, "label": label, "notes": []}
         notes = [*notes, *target.notes(run.system, run.point(self.q), self.q)]
-        return kind._build(Source(run, target, self.q), state, self._then(step), notes, first_time=False)
+        return kind._build(
+            Source(run, target, self.q), state, self._then(step), notes, first_time=False
+        )
 
     def plot_effects(self, *, ax: Any = None) -> Any:
         """Plot a histogram of `effects`, and return the figure.
@@ -132,4 +147,6 @@ class FitResults(Estimates):
         ax : Axes or array of Axes, optional
             One for each effect.
         """
-        return plots.plot_histograms(pd.DataFrame(self.effects), None, self._state["group_word"], ax)
+        return plots.plot_histograms(
+            pd.DataFrame(self.effects), None, self._state["group_word"], ax
+        )

@@ -62,5 +62,8 @@ class MomentResults(Estimates):
         header = super()._header(outcome)
         if self._state["j_df"] and np.isfinite(self._state["j_statistic"] or np.nan):
             statistic, pvalue, df = self.jtest()
-            header += [(f"Hansen J ({df} df)", f"{statistic:.3f}"), ("Prob (Hansen J)", f"{pvalue:.3f}")]
+            header += [
+                (f"Hansen J ({df} df)", f"{statistic:.3f}"),
+                ("Prob (Hansen J)", f"{pvalue:.3f}"),
+            ]
         return header

@@ -46,7 +46,12 @@ class NetworkResults(FitResults):
 
     @classmethod
     def _from_run(
-        cls, run: Run, q: int, state: dict[str, Any], deferred: dict[str, Deferred], first_time: bool
+        cls,
+        run: Run,
+        q: int,
+        state: dict[str, Any],
+        deferred: dict[str, Deferred],
+        first_time: bool,
     ) -> Any:
         system: Any = run.system
         network = system.network
@@ -88,7 +93,9 @@ class NetworkResults(FitResults):
         run = self._need_root("average").run
         target = team_targets.BlockAverage(run.system, run.point(self.q), h, names)  # type: ignore[arg-type]
         if not np.isfinite(run.value(Task(target, self.q, self.q))).all():
-            raise ValueError("The function is not finite: it must be defined at any preliminary effect.")
+            raise ValueError(
+                "The function is not finite: it must be defined at any preliminary effect."
+            )
         step = ("average", {"h": h, "names": names})
         return self._derive(AverageResults, target, step, "Orthogonalized Average", [_OVER_BLOCKS])
 
@@ -114,9 +121,7 @@ class NetworkResults(FitResults):
         form = self._deferred["form"].get()
         encoder = Encoder.restore(dict(form["encoder"]))
         if exog is None:
-            if "model" not in self._deferred:
-                raise ValueError("This needs the data, which remove_data() has dropped. Pass new data.")
-            sample, rows = self.model._sample, self._state["rows"]
+            sample, rows = self._with_data._sample, self._state["rows"]
             frame, index = sample.request.frame.iloc[sample.positions[rows]], sample.labels[rows]
         else:
             frame, index = as_frame(exog)
@@ -127,7 +132,11 @@ class NetworkResults(FitResults):
         sizes = (codes >= 0).sum(axis=1)
         gone = [is_missing(column(frame, name, "variable")) for name in encoder.required]
         complete = ~np.any([sizes == 0, *gone], axis=0)
-        usable = complete & np.isin(sizes, self._state["sizes"]) & (np.isfinite(effects).sum(axis=1) == sizes)
+        usable = (
+            complete
+            & np.isin(sizes, self._state["sizes"])
+            & (np.isfinite(effects).sum(axis=1) == sizes)
+        )
         if self.converged and (usable != complete).any():
             warn(
                 f"Row(s) {listed(index[usable != complete])} have a member or a team size that the "
@@ -174,7 +183,9 @@ class TeamResults(NetworkResults):
         if size == 1:
             logs = logs + effects[0]
         else:
-            logs = logs + np.log(params[f"beta({size})"]) + log_ces(effects, params[f"gamma({size})"])
+            logs = (
+                logs + np.log(params[f"beta({size})"]) + log_ces(effects, params[f"gamma({size})"])
+            )
         return logs if which == "linear" else np.exp(logs + params[f"sigma2({size})"] / 2)
 
     def average_output(self, allocation: Any = "observed") -> AverageResults:
@@ -225,13 +236,18 @@ class TeamResults(NetworkResults):
         if not roots:
             warn(
                 "The quasi-differenced moment has no root other than the trivial one between "
-                f"-{team_checks.GAMMA_RANGE:g} and {team_checks.GAMMA_RANGE:g}. The network may have "
+                f"-{team_checks.GAMMA_RANGE:g} and {team_checks.GAMMA_RANGE:g}. The network may "
+                "have "
                 "too few cycles.",
                 ConvergenceWarning,
             )
             return np.nan
         if len(roots) > 1:
-            warn(f"The quasi-differenced moment has the roots {listed(np.round(roots, 3))}; the nearest to the fit's is returned.", InferenceWarning)
+            warn(
+                f"The quasi-differenced moment has the roots {listed(np.round(roots, 3))}; the "
+                "nearest to the fit's is returned.",
+                InferenceWarning,
+            )
         return min(roots, key=lambda root: abs(root - self.params["gamma(2)"]))
 
     def plot_production(self, *, ax: Any = None) -> Any:
@@ -242,6 +258,8 @@ class TeamResults(NetworkResults):
         ax : Axes, optional
         """
         if not self.converged:
-            raise ValueError(f"There is nothing to plot, since the fit at q={self.q} found no root.")
+            raise ValueError(
+                f"There is nothing to plot, since the fit at q={self.q} found no root."
+            )
         beta, gamma, variance = self.params[["beta(2)", "gamma(2)", "sigma2(2)"]]
         return plots.plot_production(self.effects.to_numpy(), beta, gamma, variance, ax)

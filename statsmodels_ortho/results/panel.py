@@ -85,17 +85,27 @@ class PanelResults(FitResults):
 
     @classmethod
     def _from_run(
-        cls, run: Run, q: int, panel: Panel, state: dict[str, Any], deferred: dict[str, Deferred], first_time: bool
+        cls,
+        run: Run,
+        q: int,
+        panel: Panel,
+        state: dict[str, Any],
+        deferred: dict[str, Deferred],
+        first_time: bool,
     ) -> PanelResults:
         system: Any = run.system
         point, found, sample = run.point(q), run.converged(q), panel.sample
-        theta = system.coordinates.theta(point) if found else np.full(len(system.coordinates), np.nan)
+        theta = (
+            system.coordinates.theta(point) if found else np.full(len(system.coordinates), np.nan)
+        )
         later = np.append(theta[len(system.names) :], 0.0)
         notes = root_notes(run, q)
         caps = system.likelihood.caps(system.blocks)
         if caps is not None and (caps < q).any():
             capped = len(np.unique(system.blocks.unit[caps < q]))
-            notes.append(Note(f"The order is capped below q={q} in {capped} unit(s) with too few rows."))
+            notes.append(
+                Note(f"The order is capped below q={q} in {capped} unit(s) with too few rows.")
+            )
         is_mle = found and q == 0 and system.plan.kind == "mle"
         n_effects = len(panel.units) * system.dim
         state = {
@@ -104,18 +114,26 @@ class PanelResults(FitResults):
             "effects": _effects(panel, system, point, found),
             "later_effects": {
                 term.name: pd.Series(later[places], factor.levels, name=term.name)
-                for term, factor, places in zip(sample.encoder.terms[1:], sample.factors[1:], panel.later_columns)
+                for term, factor, places in zip(
+                    sample.encoder.terms[1:], sample.factors[1:], panel.later_columns
+                )
             },
             "columns": panel.columns,
             "dropped": [name for k, name in enumerate(sample.names) if k not in panel.columns],
             "predicted": panel.predicted,
-            "llf": float(system.likelihood.loglike(theta, system.blocks, system.at(point)[1]).sum()) if is_mle else None,
+            "llf": float(system.likelihood.loglike(theta, system.blocks, system.at(point)[1]).sum())
+            if is_mle
+            else None,
             "nobs": len(sample.y),
             "n_groups": len(panel.units),
             "df_resid": len(sample.y) - n_effects - len(theta),
             "group_word": "units",
         }
-        state["header"] = [*state["header"], ("Df Model", str(len(system.names))), ("Df Residuals", str(state["df_resid"]))]
+        state["header"] = [
+            *state["header"],
+            ("Df Model", str(len(system.names))),
+            ("Df Residuals", str(state["df_resid"])),
+        ]
         return cls._build(Source(run, run.parameters, q), state, deferred, notes, first_time)
 
     @property
@@ -158,14 +176,14 @@ class PanelResults(FitResults):
         if exog is not None:
             return predictor.new_data(exog, which, extras)
         if any(values is not None for values in extras.values()):
-            raise ValueError("groups, offset, exposure and slopes describe new data: pass exog too.")
+            raise ValueError(
+                "groups, offset, exposure and slopes describe new data: pass exog too."
+            )
         return predictor.in_sample(self._panel.sample, which)
 
     @property
     def _panel(self) -> Panel:
-        if "model" not in self._deferred:
-            raise ValueError("This needs the data, which remove_data() has dropped. Pass new data.")
-        return self.model._panel
+        return self._with_data._panel
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -218,16 +236,33 @@ class PanelResults(FitResults):
         MarginalEffects
         """
         self._need_root("marginal effect")
-        arguments = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count, "variables": variables, "by": by}
-        target, notes = margins.marginal_effects(self._panel, **arguments)  # type: ignore[arg-type]
-        held = [Note(f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}".replace("  ", " ").strip() + ".")]
+        arguments = {
+            "at": at,
+            "method": method,
+            "atexog": atexog,
+            "dummy": dummy,
+            "count": count,
+            "variables": variables,
+            "by": by,
+        }
+        target, notes = margins.marginal_effects(self._panel, **arguments)
+        held = [
+            Note(
+                f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}".replace(
+                    "  ", " "
+                ).strip()
+                + "."
+            )
+        ]
         notes = [_OVER_ROWS, *held * (at != "overall" or bool(atexog)), *notes]
         return self._derive(
             MarginalEffects, self._checked(target), ("get_margeff", arguments),
             "Orthogonalized Marginal Effects", notes, margins.METHOD_LABELS[method],
         )  # fmt: skip
 
-    def average_outcome(self, at: Mapping[str, Any] | None = None, *, by: Any = None) -> AverageResults:
+    def average_outcome(
+        self, at: Mapping[str, Any] | None = None, *, by: Any = None
+    ) -> AverageResults:
         """Return the mean of E[y] over rows, with some variables set to chosen values.
 
         Parameters
@@ -245,9 +280,13 @@ class PanelResults(FitResults):
         self._need_root("average")
         target = self._checked(margins.mean_outcomes(self._panel, at, by))
         step = ("average_outcome", {"at": at, "by": by})
-        return self._derive(AverageResults, target, step, "Orthogonalized Mean Outcome", [_OVER_ROWS])
+        return self._derive(
+            AverageResults, target, step, "Orthogonalized Mean Outcome", [_OVER_ROWS]
+        )
 
-    def average(self, h: Callable[..., Any], *, names: Any = None, by: Any = None) -> AverageResults:
+    def average(
+        self, h: Callable[..., Any], *, names: Any = None, by: Any = None
+    ) -> AverageResults:
         """Return the average over units of a smooth function of their effects.
 
         Parameters
@@ -268,7 +307,9 @@ class PanelResults(FitResults):
         run = self._need_root("average").run
         target = averages.function_average(self._panel, run.system, run.point(self.q), h, names, by)  # type: ignore[arg-type]
         step = ("average", {"h": h, "names": names, "by": by})
-        return self._derive(AverageResults, self._checked(target), step, "Orthogonalized Average", [_OVER_UNITS])
+        return self._derive(
+            AverageResults, self._checked(target), step, "Orthogonalized Average", [_OVER_UNITS]
+        )
 
     def effect_moments(self, *, by: Any = None) -> AverageResults:
         """Return the corrected mean, variance and standard deviation of the effects.
@@ -289,6 +330,15 @@ class PanelResults(FitResults):
         self._checked(target.sources[0])  # type: ignore[arg-type]
         notes = [_OVER_UNITS]
         if np.isnan(run.value(Task(target, self.q, self.q))).any():
-            text = "A corrected variance is negative, so it has no standard deviation: the data show no spread beyond noise."
+            text = (
+                "A corrected variance is negative, so it has no standard deviation: the data "
+                "show no spread beyond noise."
+            )
             notes.append(Note(text, InferenceWarning))
-        return self._derive(AverageResults, target, ("effect_moments", {"by": by}), "Distribution of the Effects", notes)
+        return self._derive(
+            AverageResults,
+            target,
+            ("effect_moments", {"by": by}),
+            "Distribution of the Effects",
+            notes,
+        )

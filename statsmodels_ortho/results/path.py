@@ -58,7 +58,9 @@ class OrderPath(Saveable):
         self._columns: dict[str, Column] = state["columns"]
         self._fits = self._columns[PARAMETERS]
         self.orders = list(self._fits)
-        self.targets = {name: column for name, column in self._columns.items() if name != PARAMETERS}
+        self.targets = {
+            name: column for name, column in self._columns.items() if name != PARAMETERS
+        }
         self.diagnostics: dict[str, dict[int, QDiagnostic]] = state["diagnostics"]
         index = pd.Index(self.orders, name="q")
         self.params = pd.DataFrame([res.params for res in self._fits.values()]).set_axis(index)
@@ -82,21 +84,31 @@ class OrderPath(Saveable):
 
     @classmethod
     def _build(
-        cls, fits: Column, targets: Mapping[str, Callable[[Any], Estimates]], deferred: dict[str, Deferred]
+        cls,
+        fits: Column,
+        targets: Mapping[str, Callable[[Any], Estimates]],
+        deferred: dict[str, Deferred],
     ) -> OrderPath:
         columns = {PARAMETERS: fits}
         for name, compute in targets.items():
             columns[name] = {key: compute(res) for key, res in fits.items() if res.converged}
             if not all(isinstance(res, Estimates) for res in columns[name].values()):
-                raise TypeError(f"Target {name!r} must return results, as lambda res: res.get_margeff() does.")
+                raise TypeError(
+                    f"Target {name!r} must return results, as lambda res: res.get_margeff() does."
+                )
         return cls._with_diagnostics(columns, deferred)
 
     @classmethod
-    def _with_diagnostics(cls, columns: dict[str, Column], deferred: dict[str, Deferred]) -> OrderPath:
+    def _with_diagnostics(
+        cls, columns: dict[str, Column], deferred: dict[str, Deferred]
+    ) -> OrderPath:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the table shows the gap
             diagnostics = {
-                name: {q: column[q]._diagnose(column[q]._source.run, column[q + 1]._source.target) for q in _diagnosed(column)}
+                name: {
+                    q: column[q]._diagnose(column[q]._source.run, column[q + 1]._source.target)
+                    for q in _diagnosed(column)
+                }
                 for name, column in columns.items()
             }
         return cls({"columns": columns, "diagnostics": diagnostics}, deferred)
@@ -126,7 +138,7 @@ class OrderPath(Saveable):
         at the highest order that has a root.
         """
         if any(res._live is None for res in self._members()):
-            return replay(self._deferred.get("model"), self._deferred["steps"]).bootstrap(n_boot, **options)
+            return replay(self._deferred).bootstrap(n_boot, **options)
         tasks: dict[Any, list[Task]] = {}
         for column in self._columns.values():
             for res in column.values():
@@ -138,7 +150,11 @@ class OrderPath(Saveable):
         # The MLE is a run of its own and comes last, with as many draws as the others finished.
         for run in reversed(list(tasks)):
             if any(run.converged(task.at) for task in tasks[run]):
-                settings = run.bootstrap_settings(n_boot, **options) if settings is None else replace(settings, n_splits=0)
+                settings = (
+                    run.bootstrap_settings(n_boot, **options)
+                    if settings is None
+                    else replace(settings, n_splits=0)
+                )
                 runs[run] = run.bootstrapped(settings, tasks[run])
                 steps[run] = bootstrap_step(settings, runs[run])
                 settings = replace(settings, n_boot=steps[run][1]["n_boot"])
@@ -150,7 +166,10 @@ class OrderPath(Saveable):
             for key, res in column.items():
                 run, first = res._source.run, name == PARAMETERS and key == self.orders[-1]
                 out = columns[name][key] = res._with_run(runs.get(run, run), None, first)
-                out._deferred = {**res._deferred, "steps": Deferred([*history, ("_member", {"name": name, "key": key})])}
+                out._deferred = {
+                    **res._deferred,
+                    "steps": Deferred([*history, ("_member", {"name": name, "key": key})]),
+                }
         return self._with_diagnostics(columns, {**self._deferred, "steps": Deferred(history)})
 
     def _member(self, name: str, key: Key) -> Estimates:
@@ -167,12 +186,32 @@ class OrderPath(Saveable):
         rows = []
         for table, column in self._columns.items():
             for key in self.orders if column else []:
-                res, test = column.get(key), self.diagnostics[table].get(key)  # type: ignore[arg-type]
+                res, test = column.get(key), self.diagnostics[table].get(key)
                 names = next(iter(column.values())).params.index
-                values = np.full((len(names), 6), np.nan) if res is None else res.summary_frame(alpha).to_numpy()
+                values = (
+                    np.full((len(names), 6), np.nan)
+                    if res is None
+                    else res.summary_frame(alpha).to_numpy()
+                )
                 for name, (b, se, _, _, low, high) in zip(names, values):
-                    tested = [np.nan] * 4 if test is None else [test.statistic, test.df, test.pvalue, test.move[name]]
-                    rows.append([table, key, name, b, se, low, high, res is not None and res.converged, *tested])
+                    tested = (
+                        [np.nan] * 4
+                        if test is None
+                        else [test.statistic, test.df, test.pvalue, test.move[name]]
+                    )
+                    rows.append(
+                        [
+                            table,
+                            key,
+                            name,
+                            b,
+                            se,
+                            low,
+                            high,
+                            res is not None and res.converged,
+                            *tested,
+                        ]
+                    )
         names = "table q name estimate std_err lower upper converged statistic df pvalue move"
         return pd.DataFrame(rows, columns=names.split())
 
@@ -187,7 +226,7 @@ class OrderPath(Saveable):
             first: list[Cell] = [_label(key)]
             second: list[Cell] = [""]
             for table, labels in zip(shown, names):
-                res, test = self._columns[table].get(key), self.diagnostics[table].get(key)  # type: ignore[arg-type]
+                res, test = self._columns[table].get(key), self.diagnostics[table].get(key)
                 if res is None or not res.converged:
                     first += ["no root"] * len(labels)
                     second += [""] * len(labels)
@@ -214,7 +253,11 @@ class OrderPath(Saveable):
         """
         fits = list(self._fits.values())
         top = fits[-1]
-        pairs = [pair for pair in top._header() if pair[0] not in ("Order q", "Converged") and "Hansen" not in pair[0]]
+        pairs = [
+            pair
+            for pair in top._header()
+            if pair[0] not in ("Order q", "Converged") and "Hansen" not in pair[0]
+        ]
         tables = [pairs_table(pairs, top._state["title"]), self._table([PARAMETERS], "")]
         if any(self.targets.values()):
             tables.append(self._table(list(self.targets), "Targets"))
@@ -224,11 +267,19 @@ class OrderPath(Saveable):
         )
         notes = dict.fromkeys(note for res in self._members() for note in res.notes)
         frame = self.to_frame()
-        cells = [[rounded(v) if isinstance(v, float) else str(v) for v in row] for row in frame.to_numpy().tolist()]
-        return Summary(tables, [legend, *notes], [Table(list(frame.columns), cells)])  # type: ignore[arg-type]
+        cells = [
+            [rounded(v) if isinstance(v, float) else str(v) for v in row]
+            for row in frame.to_numpy().tolist()
+        ]
+        return Summary(tables, [legend, *notes], [Table(list(frame.columns), cells)])
 
     def plot(
-        self, names: str | list[str] | None = None, *, target: str | None = None, alpha: float = 0.05, ax: Any = None
+        self,
+        names: str | list[str] | None = None,
+        *,
+        target: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
     ) -> Any:
         """Plot estimates and intervals against q, and return the figure.
 

@@ -16,7 +16,10 @@ def _axes(ax: Any, count: int) -> tuple[Any, list[Any]]:
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) != count:
-            raise ValueError(f"This plot has {count} panel(s) but ax holds {len(axes)}. Pass one each, or choose names.")
+            raise ValueError(
+                f"This plot has {count} panel(s) but ax holds {len(axes)}. Pass one each, or "
+                "choose names."
+            )
         return axes[0].figure, axes
     try:
         from matplotlib import pyplot
@@ -46,9 +49,23 @@ def plot_orders(frame: pd.DataFrame, labels: Sequence[str], alpha: float, ax: An
         estimate = part["estimate"].to_numpy()
         axis.errorbar(places, estimate, part["upper"].to_numpy() - estimate, fmt="o", capsize=3)
         for place in places[np.isnan(estimate)]:
-            axis.text(place, 0.5, "no root", transform=axis.get_xaxis_transform(), rotation=90, ha="center", va="center", color="gray")
+            axis.text(
+                place,
+                0.5,
+                "no root",
+                transform=axis.get_xaxis_transform(),
+                rotation=90,
+                ha="center",
+                va="center",
+                color="gray",
+            )
         axis.set_xticks(places, labels)
-        axis.set(title=_plain(name), xlabel="order q", ylabel=f"estimate, {1 - alpha:.0%} interval", xlim=(-0.5, len(labels) - 0.5))
+        axis.set(
+            title=_plain(name),
+            xlabel="order q",
+            ylabel=f"estimate, {1 - alpha:.0%} interval",
+            xlim=(-0.5, len(labels) - 0.5),
+        )
     return figure
 
 
@@ -56,7 +73,12 @@ def plot_histograms(values: pd.DataFrame, marks: pd.Series | None, unit: str, ax
     figure, axes = _axes(ax, values.shape[1])
     for axis, (name, column) in zip(axes, values.items()):
         finite = column[np.isfinite(column)]
-        axis.hist(finite, bins=int(np.clip(np.sqrt(len(finite)) * 1.5, 8, 60)), edgecolor="white", linewidth=0.4)
+        axis.hist(
+            finite,
+            bins=int(np.clip(np.sqrt(len(finite)) * 1.5, 8, 60)),
+            edgecolor="white",
+            linewidth=0.4,
+        )
         left_out = f" ({len(column) - len(finite)} not finite)" * (len(finite) < len(column))
         axis.set(xlabel=_plain(name), ylabel=f"{unit}{left_out}")
         if marks is not None:
@@ -67,11 +89,22 @@ def plot_histograms(values: pd.DataFrame, marks: pd.Series | None, unit: str, ax
 
 def plot_production(effects: Array, beta: float, gamma: float, variance: float, ax: Any) -> Any:
     figure, (axis,) = _axes(ax, 1)
-    own = np.linspace(*np.exp(np.quantile(effects, [0.02, 0.95])), 200)
+    low, high = np.exp(np.quantile(effects, [0.02, 0.95]))
+    own = np.linspace(low, high, 200)
     for share in (0.9, 0.75, 0.5, 0.25, 0.1):
         partner = np.full(len(own), np.quantile(effects, share))
         output = beta * np.exp(log_ces(np.array([np.log(own), partner]), gamma) + variance / 2)
         axis.plot(own, output, label=f"{np.exp(partner[0]):.3g} ({share:.0%})")
-    axis.set(xlabel="first member's effect, in levels", ylabel="expected output of the pair", title=f"Production function, gamma = {gamma:.2f}")
-    axis.legend(title="partner's effect (percentile)", frameon=False)
+    axis.set(
+        xlabel="first member's effect, in levels",
+        ylabel="expected output of the pair",
+        title=f"Production function, gamma = {gamma:.2f}",
+    )
+    axis.legend(
+        title="partner's effect (percentile)",
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        ncols=2,
+    )
     return figure

@@ -116,8 +116,12 @@ _THAW: dict[str, Callable[..., Any]] = {
     "dict": lambda items: {thaw(key): thaw(item) for key, item in items},
     "objects": _objects,
     "array": lambda dtype, shape, raw: np.frombuffer(raw, dtype).reshape(shape).copy(),
-    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(thaw(codes), thaw(levels), ordered),
-    "periods": lambda ordinals, freq: pd.arrays.PeriodArray(thaw(ordinals), dtype=pd.PeriodDtype(freq)),
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(
+        thaw(codes), thaw(levels), ordered
+    ),
+    "periods": lambda ordinals, freq: pd.arrays.PeriodArray(
+        thaw(ordinals), dtype=pd.PeriodDtype(freq)
+    ),
     "levels": lambda levels: pd.MultiIndex.from_arrays([thaw(level) for level in levels]),
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=thaw(name)),
     "index": lambda values, name: pd.Index(thaw(values), name=thaw(name)),

@@ -42,7 +42,9 @@ def number(value: float, decimals: int = 4, template: str = "{}") -> Number:
     """Format with fixed decimals, unless they would hide the leading digits."""
     size = abs(value)
     fixed = size == 0 or not np.isfinite(size) or 10.0 ** (1 - decimals) <= size < 1e6
-    return Number(float(value), template.format(f"{value:.{decimals}f}" if fixed else f"{value:.2e}"))
+    return Number(
+        float(value), template.format(f"{value:.{decimals}f}" if fixed else f"{value:.2e}")
+    )
 
 
 def rounded(value: float, decimals: int = 3) -> Number:
@@ -124,11 +126,15 @@ class Summary(summary.Summary):
             out += [table.title.center(width).rstrip()] * bool(table.title) + ["=" * width]
             for place, line in enumerate(table.lines):
                 cells = zip(map(_text, line), table.alignment, widths)
-                out.append("  ".join(c.ljust(w) if a == "l" else c.rjust(w) for c, a, w in cells).rstrip())
+                out.append(
+                    "  ".join(c.ljust(w) if a == "l" else c.rjust(w) for c, a, w in cells).rstrip()
+                )
                 out += ["-" * width] * (place == 0 and table.header is not None)
             following = self._parts[self._parts.index(table) + 1 :]
             out += ["=" * width] * (not following or bool(following[0].title))
-        return "\n".join(out + [textwrap.fill(note, width, subsequent_indent="  ") for note in self._remarks()])
+        return "\n".join(
+            out + [textwrap.fill(note, width, subsequent_indent="  ") for note in self._remarks()]
+        )
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX that needs no package."""
@@ -142,7 +148,9 @@ class Summary(summary.Summary):
             out += [r"\hline", r"\end{tabular}\par\medskip"]
         out.append(r"\end{center}")
         if self._remarks():
-            out.append(r"\noindent{\footnotesize " + " ".join(map(_latex, self._remarks())) + r"\par}")
+            out.append(
+                r"\noindent{\footnotesize " + " ".join(map(_latex, self._remarks())) + r"\par}"
+            )
         return "\n".join(out) + "\n"
 
     def as_html(self) -> str:
@@ -154,7 +162,9 @@ class Summary(summary.Summary):
             for place, line in enumerate(table.lines):
                 heading = place == 0 and table.header is not None
                 tags = ["th" if heading or side == "l" else "td" for side in table.alignment]
-                cells = (f"<{tag}>{html.escape(_text(cell))}</{tag}>" for tag, cell in zip(tags, line))
+                cells = (
+                    f"<{tag}>{html.escape(_text(cell))}</{tag}>" for tag, cell in zip(tags, line)
+                )
                 out.append(f"<tr>{''.join(cells)}</tr>")
             out.append("</table>")
         return "\n".join(out + [f"<p>{html.escape(note)}</p>" for note in self._remarks()])

@@ -1,0 +1,202 @@
+"""A panel's log-likelihood and scores at parameters that the user chooses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._options import check_integer
+from ..core.arrays import Array
+from ..core.basis import check_basis_size
+from ..core.differences import precise_gradient
+from ..data.panel import Panel
+from ..estimation.likelihood import Likelihood
+from ..estimation.model_check import check_unit
+from ..estimation.panel_system import PanelSystem, Plan
+from ..estimation.solver import find_root
+from .base import parameter_vector
+from .panel_options import effects_by_unit
+
+
+def _later_levels(panel: Panel, given: Mapping[str, pd.Series] | None) -> Array:
+    terms, out = panel.sample.encoder.terms[1:], np.zeros(panel.rows.n_later + 1)
+    if set(given or {}) != {term.name for term in terms}:
+        raise ValueError(
+            "With effects=, later_effects= must hold a Series for each later group term "
+            f"({', '.join(term.name for term in terms) or 'there are none'}), as "
+            "res.later_effects does."
+        )
+    for term, factor, places in zip(terms, panel.sample.factors[1:], panel.later_columns):
+        values = effects_by_unit(
+            (given or {})[term.name], factor.levels, ["level"], "later_effects"
+        )[0]
+        if values[places == panel.rows.n_later].any():
+            raise ValueError(f"In later_effects, the base level of {term.name!r} must be 0.")
+        out[places] = values
+    return out[:-1]
+
+
+def _evaluate_at(
+    panel: Panel, likelihood: Likelihood, params: Any, effects: Any, later_effects: Any = None
+) -> tuple[Likelihood, Array, Array]:
+    """Return the likelihood, all of theta, and the effects: the given ones, or else the best."""
+    params = parameter_vector(params, likelihood.names, "params")
+    if effects is not None:
+        likelihood, theta = (
+            likelihood.with_known_effects(),
+            np.r_[params, _later_levels(panel, later_effects)],
+        )
+        values = effects_by_unit(effects, panel.units, likelihood.effect_names, "effects")
+        return likelihood, theta, likelihood.from_user(theta, values)
+    if later_effects is not None:
+        raise ValueError("later_effects= would be ignored without effects=.")
+    system = PanelSystem(likelihood, panel.blocks, Plan("mle"), None)
+    point, k = system.start(params), len(params)
+    root = find_root(
+        lambda later: system.equations(np.r_[point[:k], later], 0)[k:], point[k:], 100, 1e-10
+    )
+    theta, best = system.at(np.r_[point[:k], root.point])
+    if not root.converged or np.isnan(best).any():
+        raise ValueError(
+            "The effects have no maximum at these parameters; try values nearer the fit."
+        )
+    return likelihood, theta, best
+
+
+class ModelCheck(NamedTuple):
+    """The verdict of `OrthoMixin.check`, and the measurements by unit."""
+
+    passed: bool
+    table: pd.DataFrame
+
+
+class LikelihoodMethods:
+    """The methods of `OrthoMixin` that evaluate the model without fitting it."""
+
+    _panel: Panel
+    nparams: int
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        raise NotImplementedError
+
+    def _by_unit(self, params: Any, effects: Any, later_effects: Any, q: int) -> Array:
+        likelihood, theta, values = _evaluate_at(
+            self._panel, self._likelihood, params, effects, later_effects
+        )
+        caps = likelihood.caps(self._panel.blocks)
+        q = q if caps is None else min(q, int(caps.max()))
+        check_basis_size(likelihood.dim, q)
+        scores = likelihood.scores(theta, self._panel.blocks, values, q)[:, : self.nparams]
+        return scores.toarray() if sparse.issparse(scores) else scores
+
+    def ortho_score(
+        self, params: Any, effects: Any, q: int = 3, *, later_effects: Any = None
+    ) -> pd.DataFrame:
+        """Return each unit's orthogonalized score u*_q.
+
+        Parameters
+        ----------
+        params : array_like
+        effects : Series or DataFrame
+            The preliminary effects, by unit.
+        q : int
+        later_effects : dict of Series, optional
+            The levels of any later group terms, as in the results.
+
+        Returns
+        -------
+        DataFrame
+            One row per unit and one column per parameter.
+        """
+        scores = self._by_unit(params, effects, later_effects, check_integer("q", q, 0))
+        return pd.DataFrame(scores, self._panel.units, self._likelihood.names)
+
+    def loglikeobs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return `loglike` by unit, since the unit is the independent observation here."""
+        likelihood, theta, values = _evaluate_at(
+            self._panel, self._likelihood, params, effects, later_effects
+        )
+        return likelihood.loglike(theta, self._panel.blocks, values)
+
+    def loglike(self, params: Any, effects: Any = None, later_effects: Any = None) -> float:
+        """Return the log-likelihood, with the effects profiled out unless they are given.
+
+        The profile is what the uncorrected MLE maximizes; orthogonalized estimates do not.
+
+        Parameters
+        ----------
+        params : array_like
+        effects : Series or DataFrame, optional
+        later_effects : dict of Series, optional
+            Needed with `effects` if there are later group terms.
+        """
+        return float(self.loglikeobs(params, effects, later_effects).sum())
+
+    def score_obs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return the plain score by unit, at the effects that `loglike` uses."""
+        return self._by_unit(params, effects, later_effects, 0)
+
+    def score(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return the gradient of `loglike`, which takes the same arguments."""
+        return self.score_obs(params, effects, later_effects).sum(axis=0)
+
+    def hessian(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+        """Return the Hessian of `loglike`, by differences of `score`."""
+        likelihood = self._likelihood if effects is None else self._likelihood.with_known_effects()
+        params, k = parameter_vector(params, likelihood.names, "params"), self.nparams
+        axes = likelihood.coordinates.matrix[:k, :k] * np.where(
+            likelihood.coordinates.positive[:k], params, 1.0
+        )
+
+        def along(step: Array) -> Array:
+            return self.score(params + axes @ step, effects, later_effects)
+
+        hessian = np.linalg.solve(axes.T, precise_gradient(along, np.zeros(k), np.full(k, 1e-3)))
+        return (hessian + hessian.T) / 2
+
+    def check(self, q: int = 3, params: Any = None, n_units: int = 3) -> ModelCheck:
+        """Check that the density integrates to one, and that u*_q is orthogonal to order q.
+
+        For a few units, u*_q is averaged over the outcomes that they could have had, at effects
+        that are wrong by delta. That average must vanish like delta to the power q + 1.
+
+        Parameters
+        ----------
+        q : int
+        params : array_like, optional
+            Where to check; by default near the starting values.
+        n_units : int
+
+        Returns
+        -------
+        ModelCheck
+            ``passed``, and a ``table`` with each unit's total ``mass``, its scores' largest mean
+            in standard deviations, the ``drift`` of u*_q and the ``rate`` at which that vanishes
+            (inf if there is none).
+        """
+        panel, likelihood = self._panel, self._likelihood
+        check_basis_size(likelihood.dim, check_integer("q", q, 0))
+        system = PanelSystem.build(
+            likelihood, panel.blocks, Plan("shrink"), np.random.default_rng(0)
+        )
+        start = None if params is None else parameter_vector(params, likelihood.names, "params")
+        point = system.start(start)
+        if params is None:  # coefficients of zero would make the check trivial
+            point[: len(panel.names)] += 0.3
+        theta, effects = system.at(point)
+        if np.isnan(effects).any():  # wrong derivatives can defeat the search for modes
+            effects = likelihood.guess(theta, panel.blocks)
+        chosen = np.argsort(-np.minimum(panel.blocks.sizes, 4), kind="stable")[
+            : check_integer("n_units", n_units, 1)
+        ]
+        rows = [
+            check_unit(likelihood, theta, panel.blocks.take(np.array([u])), effects[:, [u]], q)
+            for u in chosen
+        ]
+        table = pd.DataFrame(rows, panel.units[chosen])
+        return ModelCheck(bool(table["passed"].all()), table)
