@@ -63,13 +63,7 @@ def test_workers_and_a_dask_cluster_give_identical_draws(which, probit, teams):
     alone = res.bootstrap(8, rng=3, n_jobs=1).bootstrap_draws
     assert alone.std().min() > 0
     assert_array_equal(alone, res.bootstrap(8, rng=3, n_jobs=2).bootstrap_draws)
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"n_workers": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         sent, scatter = [], client.scatter
         client.scatter = lambda data, **keywords: sent.append(data) or scatter(data, **keywords)

@@ -235,6 +235,13 @@ def test_effects_outside_an_index():
     assert model.fit(2, "split", n_splits=1, rng=0).params["x"] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("scale", [1.0, 500.0])
+def test_effects_that_do_not_vary_and_outcomes_in_other_units(scale):
+    data = panel("gaussian", 80, 12)
+    res = UnitVariance.from_formula("y ~ x | id", data.assign(y=scale * data.y)).fit(2)
+    assert abs(res.params["x"] - scale) < 3 * res.bse["x"]
+
+
 class FromDerivatives(OrthoMixin, GenericLikelihoodModel):
     independent_rows = True
     extra_params_names = ["sigma2"]

@@ -275,7 +275,7 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     if dropped:
         everywhere = within_variation(x, later[:0], 0, slopes, blocks, np.ones(len(order), bool))
 
-        def reason(column: int) -> str:
+        def reason(column: np.intp) -> str:
             if everywhere.absorbed[column]:
                 return "absorbed by the effects"
             if variation.absorbed[n_levels + column]:

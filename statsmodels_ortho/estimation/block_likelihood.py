@@ -19,6 +19,7 @@ from ..data.columns import listed
 from ..data.panel import Panel
 from .joint_nodes import enumerate_support, hermite_normals, sobol_normals
 from .likelihood import Batch, BlockFunction, Likelihood, Moment, RowFunction, RowView, stacked
+from .modes import find_modes
 from .system import Coordinates
 
 _CHUNK_VALUES = 2**19
@@ -66,16 +67,36 @@ class BlockLikelihood(Likelihood):
                 "starting values, or their outcomes are outside the support. Check the outcomes, "
                 "or set start_params and start_effects on the model."
             )
-        scales = natural_scales(lambda at: self.loglike(at, blocks, effects), theta)
-        self.coordinates = Coordinates(theta, np.diag(scales), np.zeros(len(theta), dtype=bool))
-        self.steps = 1e-3 * scales
-        self.effect_scale = natural_scales(
-            lambda at: self.loglike(theta, blocks, np.tile(at[:, None], len(blocks))), effects[:, 0]
-        )
+        self.steps = 1e-3 * natural_scales(lambda at: self.loglike(at, blocks, effects), theta)
         for batch in self.batches(theta, blocks, effects, 1):
             for flagged, problem in batch.problems():
                 if flagged.any():
                     raise ValueError(problem.format(listed(panel.units[batch.where][flagged])))
+        self._calibrate(theta, blocks.take(np.arange(0, len(blocks), 1 + len(blocks) // 200)))
+
+    def _calibrate(self, theta: Array, blocks: Blocks) -> None:
+        """Move the starting effects to where the data are, and measure all scales there.
+
+        A prior that starts too tight for one effect can settle where another absorbs it.
+        """
+        for _ in range(3):
+            centre = self.guess(theta, blocks)
+            batches = self.batches(theta, blocks, centre, 1)
+            information = sum(np.einsum("aan->a", batch.sigma) for batch in batches)
+            self.effect_scale = np.sqrt(blocks.sizes.sum() / information)
+            precision = np.diag((30 * self.effect_scale) ** -2.0)
+            modes = find_modes(self, theta, blocks, centre, centre, precision, accuracy=1e-2)
+            if modes is None:
+                break
+            low, middle, high = np.quantile(modes.effects, [0.25, 0.5, 0.75], axis=1)
+            self.effect_scale = np.maximum(self.effect_scale, (high - low) / 2)
+            if self.n_points is not None:  # the median unit's mode can be far in the tails
+                break
+            self.model = replace(self.model, start_effects=middle)
+        information = self.information(theta, blocks, self.guess(theta, blocks), 0).diagonal()
+        scales = np.sqrt(blocks.sizes.sum() / np.where(information > 0, information, 1.0))
+        self.coordinates = Coordinates(theta, np.diag(scales), np.zeros(len(theta), dtype=bool))
+        self.steps = np.minimum(1e-3 * scales, 30 * self.steps)
 
     def expand(self, theta: Array, effects: Array, y: Array, x: Array, order: int) -> Series:
         """Expand the log-likelihood: by row if rows are independent, else with a last axis of 1."""
@@ -212,12 +233,12 @@ class BlockBatch(Batch):
         if order:
             w = self._ratio.coef[1:]
             second = np.einsum("asnt,bsnt->abnt", w * self.nodes[1], w)
-            sigma = second[..., 0]
+            self.sigma = second[..., 0]
             if second.shape[-1] > 1:
-                sigma = pair_exp(
+                self.sigma = pair_exp(
                     pair_exp(second, self.basis, take_log=True).sum(axis=-1), self.basis
                 )
-            self.projection = Projection(sigma, self.basis, likelihood.caps(blocks))
+            self.projection = Projection(self.sigma, self.basis, likelihood.caps(blocks))
             self.multipliers = self.projection.solve(
                 exp_terms(self._expand(self.y, order).coef[1:].sum(axis=-1), self.basis)
             )

@@ -47,6 +47,7 @@ def _inverse(curvature: Array, precision: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(np.linalg.inv(total), 0, -1))
 
 
+@np.errstate(all="ignore")  # a step that overshoots is expected, and is taken back
 def find_modes(
     likelihood: Likelihood,
     theta: Array,

@@ -287,5 +287,5 @@ def effect_moments(panel: Panel, system: PanelSystem, by: Any) -> Derived:
     suffixes = [""] if dim == 1 else [f"({name})" for name in effects]
     names = [kind + suffix for suffix in suffixes for kind in ("mean", "variance", "sd")]
     names += [f"covariance({effects[a]}, {effects[b]})" for a, b in pairs[dim:]]
-    raw = _unit_average([""] * (2 * dim + len(pairs)), outputs, groups)
+    raw = _unit_average(["the effects' moments"] * (2 * dim + len(pairs)), outputs, groups)
     return Derived([raw], groups.names(names), combine)

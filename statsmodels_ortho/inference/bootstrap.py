@@ -101,11 +101,15 @@ def _run(job: Job, known: list[dict[int, Root]]) -> Iterator[Any]:
     import joblib
 
     # As one array, the job is memory-mapped by joblib, or scattered by Dask, just once.
-    token, packed = uuid.uuid4().hex, np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
+    alone = joblib.effective_n_jobs(job.settings.n_jobs) == 1
+    packed = np.frombuffer(b"" if alone else cloudpickle.dumps(job), dtype=np.uint8)
+    token = uuid.uuid4().hex
     _OPEN_JOB[token] = job
     try:
         with _thread_pools().limit(limits=1):
-            yield from joblib.Parallel(n_jobs=job.settings.n_jobs, return_as="generator")(
+            yield from joblib.Parallel(
+                n_jobs=1 if alone else job.settings.n_jobs, return_as="generator"
+            )(
                 joblib.delayed(_work)(token, packed, number, roots)
                 for number, roots in enumerate(known)
             )

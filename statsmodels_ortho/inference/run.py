@@ -19,6 +19,31 @@ _BOOTSTRAP_SPLITS = 10
 _FEW_CLUSTERS = 30
 
 
+def _bootstrap_notes(
+    draws: Draws, task: Task, clusters: Clusters | None, once: type[InferenceWarning] | None
+) -> list[Note]:
+    settings, done = draws.settings, len(draws.roots)
+    failed = done - len(usable(draws.values[task]))
+    kind = "parametric bootstrap" if clusters is None else f"bootstrap over {clusters.label}"
+    splits = f", {settings.n_splits} split(s) each" if settings.n_splits else ""
+    spread = "interdecile" if settings.robust else "ordinary"
+    text = (
+        f"Standard errors ({spread}) are from a {kind}: {done} draws{splits}, {failed} failed, "
+        f"rng={settings.seed}."
+    )
+    notes = [Note(text)]
+    if failed > 0.05 * done:
+        text = (
+            f"{failed} of {done} bootstrap draws failed at q={task.order} and were left out, so "
+            "the standard errors may be too small."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if done < settings.n_boot:
+        text = f"The bootstrap was interrupted: {done} of {settings.n_boot} draws are kept."
+        notes.append(Note(text, once))
+    return notes
+
+
 class Run:
     def __init__(
         self, solver: Solver, dependence: Dependence, model_based: bool, seed: int | None
@@ -88,49 +113,29 @@ class Run:
         return "bootstrap" if self.draws else "nonrobust" if self.model_based else "cluster"
 
     def covariance_notes(self, target: Target, order: int, first_time: bool) -> list[Note]:
-        """Say how the standard errors were made, and what limits them."""
-        clusters = self.dependence if isinstance(self.dependence, Clusters) else None
+        """Say how the standard errors were made, and what limits them.
+
+        What holds for the whole run is a warning only the `first_time`.
+        """
         task = Task(target, order, order)
-        if self.draws is None:
-            if self.model_based:
-                return [Note("Standard errors assume that the likelihood is correct.")]
-            if clusters is None:
-                return [
-                    Note("Standard errors allow for dependence between blocks that share a member.")
-                ]
-            notes = [
-                Note(
-                    f"Standard errors are clustered by {clusters.name} ({clusters.count} clusters)."
-                )
-            ]
-            if clusters.count < _FEW_CLUSTERS:
-                text = f"With only {clusters.count} clusters, standard errors tend to be too small."
-                notes.append(Note(text, InferenceWarning if first_time else None))
-            return notes
         if not np.isfinite(self.value(task)).any():
             return []
-        settings, done = self.draws.settings, len(self.draws.roots)
-        failed = done - len(usable(self.draws.values[task]))
-        kind = "parametric bootstrap"
-        if clusters is not None and settings.method == "cluster":
-            kind = f"bootstrap over {clusters.name} ({clusters.count} clusters)"
-        splits = f", {settings.n_splits} split(s) each" if settings.n_splits else ""
-        spread = "interdecile" if settings.robust else "ordinary"
-        notes = [
-            Note(
-                f"Standard errors ({spread}) are from a {kind}: {done} draws{splits}, {failed} "
-                f"failed, rng={settings.seed}."
-            )
-        ]
-        if failed > 0.05 * done:
-            text = (
-                f"{failed} of {done} bootstrap draws failed at q={order} and were left out, so the "
-                "standard errors may be too small."
-            )
-            notes.append(Note(text, ConvergenceWarning))
-        if done < settings.n_boot:
-            text = f"The bootstrap was interrupted: {done} of {settings.n_boot} draws are kept."
-            notes.append(Note(text, InferenceWarning if first_time else None))
+        clusters = self.dependence if isinstance(self.dependence, Clusters) else None
+        once = InferenceWarning if first_time else None
+        if self.draws is not None:
+            clusters = clusters if self.draws.settings.method == "cluster" else None
+            notes = _bootstrap_notes(self.draws, task, clusters, once)
+        elif self.model_based:
+            return [Note("Standard errors assume that the likelihood is correct.")]
+        elif clusters is None:
+            return [
+                Note("Standard errors allow for dependence between blocks that share a member.")
+            ]
+        else:
+            notes = [Note(f"Standard errors are clustered by {clusters.label}.")]
+        if clusters is not None and clusters.count < _FEW_CLUSTERS:
+            text = f"With only {clusters.count} clusters, standard errors tend to be too small."
+            notes.append(Note(text, once))
         return notes
 
     def bootstrap_settings(

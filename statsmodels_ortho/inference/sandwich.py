@@ -50,6 +50,10 @@ class Clusters:
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.count} clusters)"
+
     def covariance(self, influence: Influence) -> Array:
         n = self.count
         sums = np.sum([_sums(values, self.codes[keys], n) for values, keys in influence], axis=0)

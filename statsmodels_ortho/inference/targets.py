@@ -64,7 +64,7 @@ class Target(ABC):
         growing = (sizes[-1] > _GROWTH * sizes[:-1].max(axis=0)) & (sizes[-1] > _MATERIAL * noise)
         if not growing.any():
             return []
-        names = ", ".join(name for name, flag in zip(self.names, growing) if flag)
+        names = ", ".join(dict.fromkeys(name for name, flag in zip(self.names, growing) if flag))
         text = (
             f"The corrections to {names} grow with q: that of order {order} is larger than the two "
             "before it. Each order then adds more noise, as for log(eta) near 0. Compare orders "
@@ -114,6 +114,9 @@ class Derived(Target):
         function: Callable[[Array], tuple[Array, Array]],
     ) -> None:
         self.sources, self.names, self._function = sources, names, function
+
+    def notes(self, system: System, point: Array, order: int) -> list[Note]:
+        return [note for each in self.sources for note in each.notes(system, point, order)]
 
     def _inputs(self, system: System, point: Array, order: int) -> Array:
         return np.concatenate([each.estimate(system, point, order) for each in self.sources])

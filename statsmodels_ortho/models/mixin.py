@@ -361,7 +361,9 @@ class OrthoMixin(Fitting, LikelihoodMethods):
                 ``use_correction``, the factor G / (G - 1); for "bootstrap", the arguments of the
                 results' ``bootstrap``.
             start_params : array_like
+                Where the search starts.
             maxiter : int
+                The most iterations from each starting point (100).
             disp : bool
                 Print how the search ended.
 

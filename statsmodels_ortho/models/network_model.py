@@ -210,7 +210,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             cov_kwds : dict
                 For "bootstrap", the arguments of the results' ``bootstrap``.
             start_params : array_like
+                Where the search starts.
             maxiter : int
+                The most iterations from each starting point (100).
             disp : bool
                 Print how the search ended.
 

@@ -47,7 +47,7 @@ class QDiagnostic(Saveable):
         self.pvalue = 1.0 if self.exact else float(stats.chi2.sf(self.statistic, self.df))
 
     @classmethod
-    def build(cls, q: int, gap: Gap, move: pd.Series, capped: bool, cov_type: str) -> QDiagnostic:
+    def _build(cls, q: int, gap: Gap, move: pd.Series, capped: bool, cov_type: str) -> QDiagnostic:
         if np.isnan(gap.statistic):
             warn(
                 f"There is no diagnostic for q={q}: it needs an estimate at q={q + 1}.",

@@ -375,7 +375,7 @@ class Estimates(Saveable, LikelihoodModelResults):
         following = run.value(Task(target, q + 1, q + 1))
         if run.draws is not None and run.converged(q + 1):
             run.draws.compute(gap_tasks(run, target, q))
-        return QDiagnostic.build(
+        return QDiagnostic._build(
             q,
             q_gap(run, target, q),
             (following - self.params) / self.bse,

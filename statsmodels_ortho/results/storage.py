@@ -50,7 +50,7 @@ def freeze(value: Any) -> Any:
     if type(value) in _PLAIN:
         return value
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        return value.item()
+        return float(value) if value.dtype.kind == "f" else value.item()
     if value is pd.NA or value is pd.NaT:
         return None
     if type(value) in (list, tuple):
@@ -60,6 +60,8 @@ def freeze(value: Any) -> Any:
     if isinstance(value, np.ndarray) and not value.dtype.names:
         if value.dtype == object:
             return ("objects", value.shape, [freeze(item) for item in value.ravel().tolist()])
+        if value.dtype == np.longdouble:  # its layout differs between platforms
+            value = value.astype(float)
         return ("array", value.dtype.str, value.shape, value.tobytes())
     if isinstance(value, pd.MultiIndex):
         return ("levels", [freeze(value.get_level_values(k)) for k in range(value.nlevels)])
