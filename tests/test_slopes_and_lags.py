@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import assert_same, fit, panel
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from statsmodels_ortho import FormulaError, OrthoFE, SpecificationWarning
 
@@ -88,6 +88,16 @@ def test_averages_run_over_the_lag_too(family):
     assert res.average_outcome().params.iloc[0] == pytest.approx(
         data.y[data.time > 0].mean(), abs=0.003
     )
+
+
+def test_averages_in_a_parametric_draw_use_the_drawn_lags():
+    res = fit(panel("logit", 300, 5, design="dynamic"), DYNAMIC, "logit", time="time")
+    source = res.average_outcome()._source
+    point = source.run.point(3)
+    drawn = source.run.system.redraw(point, np.random.default_rng(0), 0, None)
+    theta, effects = drawn.at(point)
+    index = drawn.likelihood.index(theta, drawn.blocks, effects)
+    assert source.target.estimate(drawn, point, 0)[0] == pytest.approx(special.expit(index).mean())
 
 
 def test_lags_follow_the_time_within_the_unit(engine):

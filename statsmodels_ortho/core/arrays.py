@@ -77,6 +77,11 @@ class Blocks:
         """Repeat the last axis, one entry per block, over the blocks' rows."""
         return np.repeat(values, self.sizes, axis=-1)
 
+    def first_values(self, values: Array) -> tuple[Array, Array]:
+        """Return each block's first value, and whether any other of its rows differs."""
+        first = values[self.starts[:-1]]
+        return first, self.sum(values != self.spread(first)) > 0
+
     def take(self, chosen: Array) -> Blocks:
         sizes = self.sizes[chosen]
         starts = offsets(sizes)

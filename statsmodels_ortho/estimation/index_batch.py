@@ -159,7 +159,9 @@ class IndexBatch(Batch):
         rows = self.blocks.row_numbers[part]
         owner = self.blocks.spread(np.arange(len(self.blocks)))[part]
         effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
-        rest = model.fixed_index(self.theta, rows)
+        rest, lag = model.fixed_index(self.theta, rows), None
+        if model.rows.lagged is not None:
+            lag = model.rows.lagged.values[rows] + (0.0 if shift is None else shift[part])
 
         def change(x: Array, z: Array) -> Any:
             return beta @ x + (effects[1:] * z).sum(axis=0) if len(z) else beta @ x
@@ -177,7 +179,7 @@ class IndexBatch(Batch):
             rows=rows,
             effects=effects,
             y=y,
-            lag_shift=None if shift is None else shift[part],
+            lag=lag,
             mean=lambda x, z: model.family.mean(index_at(x, z), self._shape),
             rate=rate,
             index=self._moving(index[part], model.loadings(self.blocks)[:, part]),

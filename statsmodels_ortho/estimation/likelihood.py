@@ -31,8 +31,8 @@ class RowView:
     rows: Array | slice
     effects: Series  # (effects, rows), on the user's scale
     y: Any
-    # The lagged outcome less its observed value, while expectations run over it.
-    lag_shift: Array | None
+    # The lagged outcome: as observed, or at a node while expectations run over it.
+    lag: Array | None
     # The mean at regressors x and slope variables z, both on the user's scale.
     mean: Callable[[Array, Array], Series]
     # The same arguments give a function from a direction (dx, dz) to the mean's derivative.

@@ -69,14 +69,12 @@ def subgroups(panel: Panel, by: Any, per_unit: bool) -> Subgroups:
             f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer."
         )
     if per_unit:
-        first = codes[panel.blocks.starts[:-1]]
-        mixed = panel.blocks.sum(codes != panel.blocks.spread(first)) > 0
+        codes, mixed = panel.blocks.first_values(codes)
         if mixed.any():
             raise ValueError(
                 f"by={name!r} changes within unit(s) {listed(panel.units[mixed])}. An average over "
                 "units needs one subgroup per unit."
             )
-        codes = first
     return Subgroups(codes, [f" | {name}={level}" for level in levels])
 
 

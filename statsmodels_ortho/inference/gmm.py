@@ -59,10 +59,10 @@ class UserMoments:
         # Until the function reads the outcome, no expectation over it is needed.
         self._reads_outcome = False
 
-    def _column(self, name: str, rows: Any, lag_shift: Array | None) -> Array:
-        sample, lagged = self.panel.sample, self.panel.rows.lagged
-        if lagged is not None and name in map(sample.encoder.display, sample.lagged_outcome):
-            return lagged.values[rows] + (0.0 if lag_shift is None else lag_shift)
+    def _column(self, name: str, rows: Any, lag: Array | None) -> Array:
+        sample = self.panel.sample
+        if lag is not None and name in map(sample.encoder.display, sample.lagged_outcome):
+            return lag
         if name not in self._columns:
             self._columns[name] = numbers(
                 exogenous(self.panel, name, "variable"), f"variable {name!r}"
@@ -79,9 +79,7 @@ class UserMoments:
                 return as_outputs(result, ndim)
 
             def by_row(view: RowView) -> list[Any]:
-                z = Data(
-                    view.y, view.index, lambda name: self._column(name, view.rows, view.lag_shift)
-                )
+                z = Data(view.y, view.index, lambda name: self._column(name, view.rows, view.lag))
                 return call(z, view.effects, view.y.ndim)
 
             def by_unit(rows: Array, y: Any, effects: Series, index: Any) -> list[Any]:

@@ -111,7 +111,7 @@ def _variable_effect(
     ordered, moves = values[panel.order], variables.moves_with_lag(column)
 
     def level(view: RowView, x: Array) -> Array:
-        return ordered[view.rows] + (view.lag_shift if moves and view.lag_shift is not None else 0)
+        return view.lag if moves and view.lag is not None else ordered[view.rows]
 
     return {name: _Slope(variables.direction(column), level)}
 

@@ -27,7 +27,7 @@ class Setting:
 
     x: Array
     z: Array
-    step: Array | None = None  # how x moves with the lagged outcome
+    step: Array | None = None  # the slope of x in the lagged outcome; x is then at a lag of 0
     columns: Mapping[int, Any] = field(default_factory=dict)  # columns set to a value
     shifts: Mapping[int, float] = field(default_factory=dict)  # columns moved by an amount
 
@@ -35,8 +35,8 @@ class Setting:
         if self.x.shape[1] == 1:
             return self.x, self.z
         x = np.array(self.x[:, view.rows])
-        if self.step is not None and view.lag_shift is not None:
-            x += self.step[:, view.rows] * view.lag_shift
+        if self.step is not None and view.lag is not None:
+            x += self.step[:, view.rows] * view.lag
         for place, value in self.columns.items():
             x[place] = value
         for place, amount in self.shifts.items():
@@ -49,8 +49,10 @@ class Setting:
 
 def observed_setting(panel: Panel) -> Setting:
     rows = panel.rows
-    step = None if rows.lagged is None else rows.lagged.step
-    return Setting(rows.x + rows.centre[:, None], panel.sample.slopes[:, panel.order], step)
+    x, z = rows.x + rows.centre[:, None], panel.sample.slopes[:, panel.order]
+    if rows.lagged is None:
+        return Setting(x, z)
+    return Setting(x - rows.lagged.step * rows.lagged.values, z, rows.lagged.step)
 
 
 class Variables:
@@ -134,8 +136,8 @@ class Variables:
         step = None
         lags = [name for name in sample.lagged_outcome if name not in changes]
         if lags and panel.rows.lagged is not None:
-            one, zero = (self._build({**changes, **dict.fromkeys(lags, v)})[0] for v in (1.0, 0.0))
-            step = (one - zero)[panel.columns][:, panel.order]
+            one, x = (self._build({**changes, **dict.fromkeys(lags, v)})[0] for v in (1.0, 0.0))
+            step = (one - x)[panel.columns][:, panel.order]
         return Setting(x[panel.columns][:, panel.order], z[:, panel.order], step)
 
     def direction(self, column: str) -> Setting:

@@ -105,8 +105,7 @@ def make_clusters(values: pd.Series | None, panel: Panel, correction: bool) -> C
         return Clusters(np.arange(len(panel.units)), sample.encoder.terms[0].name, correction)
     codes, levels = factorize(values.iloc[sample.positions[panel.order]])
     name = "the given groups" if values.name is None else str(values.name)
-    first = codes[panel.blocks.starts[:-1]]
-    cut = panel.blocks.sum(codes != panel.blocks.spread(first)) > 0
+    first, cut = panel.blocks.first_values(codes)
     if cut.any():
         raise ValueError(
             f"The clusters ({name}) cut across {cut.sum()} unit(s): {listed(panel.units[cut])}. A "
