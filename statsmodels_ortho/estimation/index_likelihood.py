@@ -46,7 +46,6 @@ class IndexLikelihood(Likelihood):
         self.n_points, self.tolerance = family.n_points, family.root_tolerance
         self.independent_rows = panel.rows.lagged is None
         self._slope_centre, self._slope_scale = panel.slope_centre, panel.slope_scale
-        self._gram = panel.gram
         theta, self._start = self._rough_fit(panel)
         problem = family.check_density(self._start)
         if problem is not None:

@@ -200,13 +200,12 @@ class NetworkSystem(System):
 
     def unidentified(self, theta: Array) -> Array:
         """Flag the owners of blocks whose Sigma_ww is singular."""
-        flags = self.single_split(0)
-        return (
-            flags.by_owner(
-                theta, 1, flags.groups, len(self.keys), lambda b, _: b.projection.singular[None]
-            )[:, 0]
-            > 0
-        )
+        one = self.single_split(0)
+
+        def singular(batch: GroupBatch, _: Group) -> Array:
+            return batch.projection.singular[None]
+
+        return one.by_owner(theta, 1, one.groups, len(self.keys), singular)[:, 0] > 0
 
     def single_split(self, split: int) -> NetworkSystem:
         return self._with_held(self.held[split : split + 1], self.seed + split)

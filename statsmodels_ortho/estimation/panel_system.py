@@ -197,7 +197,8 @@ class PanelSystem(System):
         return self._on_folds(self.units, np.arange(split * size, (split + 1) * size), 1)
 
     def coarse(self) -> PanelSystem | None:
-        stride = min(int(self.blocks.starts[-1]) // _COARSE_ROWS, len(self.units) // 1000)
+        enough = max(_COARSE_ROWS, 200 * len(self.coordinates))
+        stride = min(int(self.blocks.starts[-1]) // enough, len(self.units) // 1000)
         if stride < 4:
             return None
         kept = np.arange(0, len(self.units), stride)

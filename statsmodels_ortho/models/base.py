@@ -123,7 +123,7 @@ class Fitting(Recorded):
         return options, bootstrap
 
     def _deferred(self, method: str, arguments: dict[str, Any]) -> dict[str, Deferred]:
-        arguments = {**arguments, "disp": False}
+        arguments = {name: value for name, value in arguments.items() if name != "disp"}
         return {"model": Deferred(self), "steps": Deferred([(method, arguments)])}
 
     def _fit(self, q: int, given: Mapping[str, Any]) -> Any:

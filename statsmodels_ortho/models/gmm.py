@@ -17,6 +17,7 @@ from ..data.request import caller_names
 from ..inference.gmm import MomentEstimator, UserMoments, efficient_weights
 from ..inference.run import Run
 from ..results.estimates import NotAvailableError, Source
+from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
@@ -209,12 +210,7 @@ class OrthoGMM(Fitting, GMM):
         estimator = self._estimator(run, q, options)
         source = Source(run, estimator, q)
         df, statistic = estimator.count - len(self._names), np.nan
-        notes = [
-            Note(
-                f"Moments are averaged over {self.level}s, with units treated as sampled and "
-                "theta as estimated."
-            )
-        ]
+        notes = [averaging_note(f"{self.level}s", "units")]
         if not np.isfinite(run.value(source.task)).all():
             text = (
                 f"The moments have no solution for mu at q={q}, so the fit has not converged. "
@@ -281,7 +277,7 @@ class OrthoGMM(Fitting, GMM):
         """
         if first_step is None:
             return self._fit(3 if q is None else q, options)
-        check_keywords("fit(first_step=...)", options, (*_OWN_OPTIONS, "start_params", "disp"))
+        check_keywords("fit(first_step=...)", options, (*_OWN_OPTIONS, "start_params"))
         if q is not None and check_integer("q", q, 0) != first_step.q:
             raise ValueError(f"first_step has q={first_step.q}, so q={q} cannot be used with it.")
         if not all(map(np.array_equal, _contents(first_step._with_data), _contents(self.model))):

@@ -28,6 +28,13 @@ class AverageResults(Estimates):
     _kind = "average"
 
 
+def averaging_note(over: str, sampled: str) -> Note:
+    return Note(
+        f"Averaged over {over}. Standard errors count the error in theta and, unless from a "
+        f"parametric bootstrap, treat the {sampled} as sampled."
+    )
+
+
 def root_notes(run: Run, q: int) -> list[Note]:
     """Say what went wrong in the search for a root, if anything."""
     solution, system = run.solver.solve(q), run.system

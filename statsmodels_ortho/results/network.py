@@ -20,10 +20,10 @@ from ..inference.bootstrap import Task
 from ..inference.run import Run
 from . import plots
 from .estimates import Source
-from .fitted import AverageResults, FitResults, root_notes
+from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .storage import Deferred
 
-_OVER_BLOCKS = Note("Averaged over teams, which are treated as sampled, with theta as estimated.")
+_OVER_BLOCKS = averaging_note("teams", "teams")
 # An interval wider than this spans strong complements and strong substitutes at once.
 _WEAK_GAMMA_SE = 0.75
 

@@ -18,12 +18,11 @@ from ..inference import averages, margins
 from ..inference.bootstrap import Task
 from ..inference.run import Run
 from .estimates import Estimates, NotAvailableError, Source
-from .fitted import AverageResults, FitResults, root_notes
+from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .prediction import Predictor
 from .storage import Deferred
 
-_OVER_ROWS = Note("Averaged over all rows, with units treated as sampled and theta as estimated.")
-_OVER_UNITS = Note("Averaged over units, which are treated as sampled, with theta as estimated.")
+_OVER_ROWS, _OVER_UNITS = averaging_note("all rows", "units"), averaging_note("units", "units")
 
 
 class MarginalEffects(Estimates):
@@ -189,11 +188,6 @@ class PanelResults(FitResults):
     def fittedvalues(self) -> pd.Series:
         """The predicted mean of each row used."""
         return self.predict()
-
-    @property
-    def resid_response(self) -> pd.Series:
-        """The outcome less `fittedvalues`."""
-        return self._panel.sample.y - self.fittedvalues
 
     def _checked(self, target: averages.PanelAverage) -> averages.PanelAverage:
         run = self._source.run
