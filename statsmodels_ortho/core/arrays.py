@@ -6,14 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
 from . import kernels
 
-Array = npt.NDArray[Any]
+Array = kernels.Array
 
 
 def flat(values: Array, leading: int = 1) -> Array:
@@ -70,6 +68,10 @@ class Blocks:
         table = flat(values.reshape(prod(values.shape[:-1]), values.shape[-1]))
         return kernels.segment_sum(table, self.starts).reshape(*values.shape[:-1], len(self))
 
+    def weighted_sums(self, values: Array, weights: Array) -> Array:
+        """Sum each line of `values` times each of `weights`: (values, weights, blocks)."""
+        return kernels.weighted_segment_sums(flat(values), flat(weights), self.starts)
+
     def mean(self, values: Array) -> Array:
         return self.sum(values) / np.maximum(self.sizes, 1)
 
@@ -88,6 +90,14 @@ class Blocks:
         places = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
         rows = places + self.rows.start if isinstance(self.rows, slice) else self.rows[places]
         return Blocks(rows, starts, self.unit[chosen])
+
+    def single_rows(self) -> Blocks:
+        """Return each row as a block of its own."""
+        return Blocks(self.rows, np.arange(self.starts[-1] + 1), self.spread(self.unit))
+
+    def renumbered(self) -> Blocks:
+        """Return the same blocks, for arrays that hold just their rows."""
+        return Blocks(slice(0, int(self.starts[-1])), self.starts, self.unit)
 
     def chunks(self, max_rows: int) -> Iterator[tuple[slice, Blocks]]:
         """Yield runs of whole blocks with about `max_rows` rows, so that memory is bounded."""

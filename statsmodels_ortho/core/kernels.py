@@ -7,6 +7,9 @@ from typing import Any
 
 import numba
 import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,7 +22,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @compiled
-def segment_sum(values: Any, starts: Any) -> Any:
+def segment_sum(values: Array, starts: Array) -> Array:
     out = np.empty((values.shape[0], len(starts) - 1))
     for k in range(values.shape[0]):
         line = values[k]
@@ -32,7 +35,7 @@ def segment_sum(values: Any, starts: Any) -> Any:
 
 
 @compiled
-def multiply(left: Any, right: Any, pairs: Any, bounds: Any) -> Any:
+def multiply(left: Array, right: Array, pairs: Array, bounds: Array) -> Array:
     size, n = left.shape
     out = np.empty((size, n))
     for i in range(n):
@@ -48,7 +51,7 @@ def multiply(left: Any, right: Any, pairs: Any, bounds: Any) -> Any:
 
 
 @compiled
-def exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: bool) -> Any:
+def exp_or_log(given: Array, pairs: Array, bounds: Array, degree: Array, take_log: bool) -> Array:
     """exp(L) - 1 or log(1 + E), by deg(c) E_c = sum deg(a) L_a E_b. No constant term is stored."""
     out = given.copy()
     logs, exps = (out, given) if take_log else (given, out)
@@ -62,7 +65,9 @@ def exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: bool)
 
 
 @compiled
-def pair_exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: bool) -> Any:
+def pair_exp_or_log(
+    given: Array, pairs: Array, bounds: Array, degree: Array, take_log: bool
+) -> Array:
     """`exp_or_log` for a symmetric series in (delta, delta') that vanishes when either is 0."""
     size, _, n = given.shape
     out = given.copy()
@@ -83,7 +88,7 @@ def pair_exp_or_log(given: Any, pairs: Any, bounds: Any, degree: Any, take_log: 
 
 
 @compiled
-def factor(matrix: Any, floor: float) -> Any:
+def factor(matrix: Array, floor: float) -> tuple[Array, Array, Array]:
     """LDL' of the matrices scaled to a unit diagonal: L, the inverse pivots and the scales."""
     size, _, n = matrix.shape
     lower = np.empty((size, size, n))
@@ -112,7 +117,7 @@ def factor(matrix: Any, floor: float) -> Any:
 
 
 @compiled
-def substitute(lower: Any, vector: Any, transpose: bool) -> Any:
+def substitute(lower: Array, vector: Array, transpose: bool) -> Array:
     """Solve with the leading part of the unit triangle L, or of its transpose."""
     size, n = vector.shape
     out = vector.copy()
@@ -125,3 +130,79 @@ def substitute(lower: Any, vector: Any, transpose: bool) -> Any:
             for i in range(n):
                 line[i] -= weights[i] * known[i]
     return out
+
+
+@compiled
+def weighted_segment_sums(values: Array, weights: Array, starts: Array) -> Array:
+    """Sum the product of each line of `values` and each of `weights` within segments."""
+    out = np.empty((values.shape[0], weights.shape[0], len(starts) - 1))
+    last = values.shape[0] - 1
+    for k in range(0, last + 1, 4):  # four sums at once keep the processor busy; the last repeats
+        ka, kb, kc = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        for m in range(weights.shape[0]):
+            for block in range(len(starts) - 1):
+                total = a = b = c = 0.0
+                for row in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+                    weight = weights[m, row]
+                    total += values[k, row] * weight
+                    a += values[ka, row] * weight
+                    b += values[kb, row] * weight
+                    c += values[kc, row] * weight
+                out[k, m, block], out[ka, m, block] = total, a
+                out[kb, m, block], out[kc, m, block] = b, c
+    return out
+
+
+@compiled
+def remove_direction(values: Array, direction: Array, starts: Array) -> None:
+    """Make each line orthogonal, in place, to a direction of unit length within segments."""
+    for k in range(values.shape[0]):
+        line = values[k]
+        for block in range(len(starts) - 1):
+            low, high, total = np.uint64(starts[block]), np.uint64(starts[block + 1]), 0.0
+            for row in range(low, high):
+                total += line[row] * direction[row]
+            for row in range(low, high):
+                line[row] -= total * direction[row]
+
+
+@compiled
+def add_by_level(values: Array, weights: Array, codes: Array, out: Array) -> None:
+    """Add each line's weighted values to its line of `out`, at the rows' codes."""
+    for k in range(values.shape[0]):
+        line, totals = values[k], out[k]
+        for term in range(codes.shape[0]):
+            for row in range(len(weights)):
+                totals[np.uint64(codes[term, row])] += line[row] * weights[row]
+
+
+@compiled
+def summed_dummies(
+    weights: Array, codes: Array, width: int, starts: Array
+) -> tuple[Array, Array, Array]:
+    """Return the arrays of `dummies.summed_dummies`. All lines of `weights` share one pattern."""
+    n_lines, n_runs = weights.shape[0], len(starts) - 1
+    last = np.full(width + 1, -1)  # each level's latest entry
+    entry = np.empty(codes.shape, dtype=np.int64)
+    indices, ends, count = np.empty(codes.size, dtype=np.int32), np.zeros(n_runs + 1, np.int64), 0
+    for run in range(n_runs):
+        for term in range(codes.shape[0]):
+            for row in range(starts[run], starts[run + 1]):
+                code = codes[term, row]
+                if code < width and last[code] < ends[run]:
+                    last[code], indices[count] = count, code
+                    count += 1
+                entry[term, row] = last[code]
+        ends[run + 1] = count
+    data, all_indices = np.zeros(n_lines * count), np.empty(n_lines * count, dtype=np.int32)
+    indptr = np.zeros(n_lines * n_runs + 1, dtype=np.int32)
+    for line in range(n_lines):
+        for place in range(count):
+            all_indices[line * count + place] = indices[place]
+        for run in range(n_runs):
+            indptr[line * n_runs + run + 1] = line * count + ends[run + 1]
+        for term in range(codes.shape[0]):
+            for row in range(codes.shape[1]):
+                if entry[term, row] >= 0:
+                    data[line * count + entry[term, row]] += weights[line, row]
+    return data, all_indices, indptr

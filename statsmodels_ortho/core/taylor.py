@@ -59,8 +59,12 @@ def log1p(x: Array, order: int) -> Array:
 
 
 def expit(x: Array, order: int) -> Array:
-    out = _starting_at(special.expit(x), order)
-    rest = special.expit(-x)
+    return logistic(special.expit(x), special.expit(-x), order)
+
+
+def logistic(value: Array, rest: Array, order: int) -> Array:
+    """Expand expit from its `value` and one less that, which is given for its precision."""
+    out = _starting_at(value, order)
     for k in range(order):
         out[k + 1] = (out[k] * rest - sum(out[i] * out[k - i] for i in range(k))) / (k + 1)
     return out

@@ -70,6 +70,8 @@ def native(values: pd.Series) -> pd.Series:
 
     Categories keep their order and their unused levels, and text stays text.
     """
+    if isinstance(values.dtype, np.dtype) and values.dtype in (np.float64, np.int64, np.bool_):
+        return values
     if is_arrow_object(values.dtype):
         converted = values.array.__arrow_array__().to_pandas()
         values = converted.set_axis(values.index).rename(values.name)

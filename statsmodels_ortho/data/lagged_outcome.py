@@ -47,9 +47,9 @@ def disguised_lags(sample: Sample, order: Array, blocks: Blocks) -> list[Note]:
         follows &= gaps <= gaps[follows].min(initial=np.inf)
     previous, current = sample.y[head[:-1]], sample.y[head[1:]]
     switches = follows & (previous != current)
-    notes = []
+    notes, allowed = [], 1e-6 * np.abs(previous)
     for name, values in zip(sample.names, sample.x[:, head[1:]]):
-        same = np.isclose(values, previous, rtol=1e-6, atol=0)
+        same = np.abs(values - previous) <= allowed
         if switches.sum() >= 15 and min(same[follows].mean(), same[switches].mean()) > 0.9:
             text = (
                 f"{name!r} equals the unit's previous outcome. Treated as a fixed regressor it "

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._warnings import CollinearityWarning, Note
 from ..core.arrays import Array, Blocks, offsets
-from .collinearity import independent_columns, within_variation
+from .absorption import Absorber
+from .collinearity import independent_columns
 from .columns import is_missing, listed, rows_text
 from .factors import factorize, spelled
 from .sample import Sample
@@ -139,10 +140,10 @@ def screen_covariates(network: Network, names: list[str]) -> tuple[Array, Array,
     by_size = np.argsort(sizes, kind="stable")[(sizes == 1).sum() :]
     counts = np.bincount(sizes[by_size])
     teams = Blocks(by_size, offsets(counts[counts > 0]), np.flatnonzero(counts))
-    no_slopes, every = np.zeros((0, len(sizes))), np.ones(len(sizes), dtype=bool)
     for chosen, blocks in ((~team_level, solos), (team_level, teams)):
-        variation = within_variation(network.x[chosen], no_slopes, 0, no_slopes, blocks, every)
-        kept[chosen] = independent_columns(variation)
+        x = network.x[chosen][:, blocks.rows]
+        absorber = Absorber.of_units(blocks.renumbered(), slopes=x[:0])
+        kept[chosen] = independent_columns(absorber.variation(x))
     notes = []
     if not kept.all():
         text = (

@@ -11,13 +11,14 @@ import pandas as pd
 from .._warnings import CollinearityWarning, Note, SpecificationWarning
 from ..core.arrays import Array, Blocks
 from ..families.base import Distribution
-from .collinearity import aliases, has_distant_origin, within_variation
+from .absorption import Absorber, Variation
+from .collinearity import aliases, has_distant_origin
 from .columns import listed, rows_text
 from .lagged_outcome import disguised_lags, lag_step
+from .redundant_levels import numbered
 from .sample import Sample
 from .screening import Arranged, Screening, in_order, refuse_single_rows, screen, sort_by_unit
 
-MAX_LATER_LEVELS = 1000
 _FEW_ROWS_PER_LEVEL = 30
 
 
@@ -38,8 +39,9 @@ class Rows:
     centre: Array
     slopes: Array  # standardized
     offset: Array | None = None
-    later: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
-    n_later: int = 0  # also the entry of `later` for a level without a parameter
+    # The later terms' dummies, as in `core.dummies`.
+    codes: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
+    n_dummies: int = 0
     lagged: Lagged | None = None
 
 
@@ -51,13 +53,15 @@ class Panel:
     rows: Rows
     columns: Array  # the sample's columns that are kept
     notes: list[Note]
-    gram: Array = field(default_factory=lambda: np.zeros((0, 0)))  # regressors, then dummies
-    # `gram` is that of basis @ x, which keeps nearly collinear regressors apart.
+    # The effects of the informative rows, and what they leave of basis @ x. The basis keeps nearly
+    # collinear regressors apart.
+    absorber: Absorber | None = None
+    variation: Variation | None = None
     basis: Array = field(default_factory=lambda: np.zeros((0, 0)))
     n_unchanging: int = 0  # units of several rows whose outcome stays at a bound
-    # Flags the rows of the other units, which `gram` is a mean over.
+    # Flags the rows of the other units.
     informative: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    later_columns: list[Array] = field(default_factory=list)  # by level of each later term
+    dummy_columns: list[Array] = field(default_factory=list)  # by level of each later term
     slope_centre: Array = field(default_factory=lambda: np.zeros(0))
     slope_map: Array = field(default_factory=lambda: np.zeros((0, 0)))
     # (dropped, kept) regressors: within units and levels, each dropped one is this combination.
@@ -87,25 +91,31 @@ def plain_panel(sample: Sample) -> Panel:
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
 
-def _with_later_notes(sample: Sample) -> list[Note]:
-    """Return the sample's notes, and those on its later group terms."""
-    later = list(zip(sample.encoder.terms[1:], sample.factors[1:]))
-    n_levels = sum(len(factor.levels) for _, factor in later)
-    if n_levels > MAX_LATER_LEVELS:
-        raise ValueError(
-            f"The later group terms ({', '.join(term.name for term, _ in later)}) have "
-            f"{n_levels} levels; the limit is {MAX_LATER_LEVELS}, since each is estimated as a "
-            "common parameter. Coarsen them, interact them with the unit, as in '| id:firm', or "
-            "make the largest the unit with unit=."
+def _bias_left(sample: Sample, family: Distribution, place: int) -> str:
+    """Say what follows from estimating a term with few rows per level as common parameters."""
+    terms, factors = sample.encoder.terms, sample.factors
+    if family.exact_slopes and not family.log_link and not sample.lagged_outcome:
+        free = len(sample.y) - len(factors[0].levels) * (1 + len(sample.slopes))
+        share = min(len(factors[place].levels) / max(free, 1), 1.0)
+        return (
+            "The coefficients are exact, but sigma2 does not count these levels, and is too small "
+            f"by up to {share:.0%}; so are variances under cov_type='nonrobust'."
         )
+    return (
+        f"Only {terms[0].name!r} is orthogonalized, so the incidental-parameter bias from "
+        f"{terms[place].name!r} is not corrected."
+    )
+
+
+def _with_later_notes(sample: Sample, family: Distribution) -> list[Note]:
+    """Return the sample's notes, and those on its later group terms."""
     notes = list(sample.notes)
-    for term, factor in later:
-        typical = np.median(np.bincount(factor.codes))
+    for place, term in enumerate(sample.encoder.terms[1:], start=1):
+        typical = np.median(np.bincount(sample.factors[place].codes))
         if typical < _FEW_ROWS_PER_LEVEL:
             text = (
-                f"The group term {term.name!r} has about {typical:g} rows per level. Only "
-                f"{sample.encoder.terms[0].name!r} is orthogonalized, so the incidental-parameter "
-                f"bias from {term.name!r} is not corrected."
+                f"The group term {term.name!r} has about {typical:g} rows per level. "
+                f"{_bias_left(sample, family, place)}"
             )
             # A term that was passed over as the unit gets one warning, not two.
             for note in [note for note in notes if f"unit={term.name!r}." in note.text]:
@@ -154,18 +164,15 @@ def _checked_outcome(sample: Sample, family: Distribution) -> Sample:
 
 
 def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:
-    sample, n_levels, notes = panel.sample, panel.first[-1], []
-    dropped = [k for k in np.flatnonzero(~panel.kept[n_levels:]) if k not in explained]
+    sample, estimable, notes = panel.sample, panel.estimable, []
+    dropped = [k for k in np.flatnonzero(~estimable.regressors) if k not in explained]
     if dropped:
-        every_row = np.ones(len(panel.order), dtype=bool)
-        anywhere = within_variation(
-            panel.x, panel.later[:0], 0, panel.slopes, panel.blocks, every_row
-        )
+        anywhere = Absorber.of_units(panel.blocks, panel.slopes).variation(panel.x)
 
         def reason(column: np.intp) -> str:
             if anywhere.absorbed[column]:
                 return "absorbed by the effects"
-            if panel.variation.absorbed[n_levels + column]:
+            if estimable.variation.absorbed[column]:
                 return "varies only in units that carry no information"
             return "collinear with other regressors or group terms"
 
@@ -175,7 +182,7 @@ def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:
             text += ". High powers of a large number can only seem so: centre it, as in year - 2000"
         notes.append(Note(f"Dropped {text}.", CollinearityWarning))
     for term, low, high in zip(sample.encoder.terms[1:], panel.first, panel.first[1:]):
-        if not panel.kept[low:high].any():
+        if not estimable.levels[low:high].any():
             text = f"Dropped the group term {term.name!r}, which the other effects absorb."
             notes.append(Note(text, CollinearityWarning))
     return notes
@@ -197,45 +204,42 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     sample = _checked_outcome(sample, family)
     if "exposure" in sample.request.roles and not family.log_link:
         raise ValueError(f"exposure needs a log link, which {family.name} lacks: use offset=.")
-    notes = _with_later_notes(sample)
+    notes = _with_later_notes(sample, family)
     panel, screening = screen(sample, family)
-    sample, order, blocks, first, kept = (
-        panel.sample,
-        panel.order,
-        panel.blocks,
-        panel.first,
-        panel.kept,
-    )
+    sample, order, blocks, estimable = panel.sample, panel.order, panel.blocks, panel.estimable
     notes += screening.notes + _collinearity_notes(panel, screening.lost)
     if not sample.lagged_outcome:
         notes += disguised_lags(sample, order, blocks)
 
-    n_levels, informative = int(first[-1]), panel.bounds.informative
-    columns, n_later = np.flatnonzero(kept[n_levels:]), int(kept[:n_levels].sum())
-    number = np.where(kept[:n_levels], np.cumsum(kept[:n_levels]) - 1, n_later)
+    informative, absorber, variation = (
+        panel.bounds.informative,
+        estimable.absorber,
+        estimable.variation,
+    )
+    columns, dropped = np.flatnonzero(estimable.regressors), np.flatnonzero(~estimable.regressors)
     x = panel.x if len(columns) == len(panel.x) else panel.x[columns]
     centre = x.mean(axis=1)
     x -= centre[:, None]
     offset = None if sample.offset is None else sample.offset[order]
     rows = Rows(
-        sample.y[order], x, centre, panel.slopes, offset, number[panel.later], n_later,
+        sample.y[order], x, centre, panel.slopes, offset, absorber.codes, absorber.n_dummies,
         _lagged(panel, family, columns),
     )  # fmt: skip
-    places = np.r_[n_levels + columns, np.flatnonzero(kept[:n_levels])]
-    gram, dropped = panel.variation.gram, n_levels + np.flatnonzero(~kept[n_levels:])
-    combinations = aliases(gram, places, dropped) if len(dropped) else np.zeros((0, len(places)))
-    basis = np.eye(len(panel.x)) if panel.basis is None else panel.basis
+    basis = np.eye(len(panel.x)) if estimable.basis is None else estimable.basis
     basis = basis[np.ix_(columns, columns)]
-    combinations = combinations[:, : len(columns)] @ basis
+    combinations = np.zeros((0, len(columns)))
+    if len(dropped):
+        combinations = aliases(variation.net, columns, dropped) @ basis
     return Panel(
         sample, order, blocks, rows, columns, notes,
         basis=basis,
-        gram=gram[np.ix_(places, places)] / informative.sum(),
+        absorber=absorber,
+        variation=variation.take(columns),
         n_unchanging=int((~informative[blocks.starts[:-1]] & (blocks.sizes > 1)).sum()),
         informative=informative,
-        later_columns=[number[low:high] for low, high in zip(first, first[1:])],
+        dummy_columns=np.split(numbered(estimable.levels), panel.first[1:])[:-1],
         slope_centre=panel.slope_centre,
         slope_map=panel.slope_map,
-        aliases=combinations * ~panel.variation.absorbed[dropped, None],
+        aliases=combinations * ~variation.absorbed[dropped, None],
         screening=screening,
     )  # fmt: skip

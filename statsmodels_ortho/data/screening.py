@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,11 @@ import pandas as pd
 from .._warnings import CollinearityWarning, Note, SeparationWarning
 from ..core.arrays import Array, Blocks, offsets
 from ..families.base import Distribution
-from .collinearity import (
-    Variation,
-    independent_columns,
-    sharpened,
-    standardized,
-    unit_basis,
-    within_variation,
-)
+from .absorption import Absorber, Variation, unit_basis
+from .collinearity import independent_columns, sharpened, standardized
 from .columns import listed
 from .lagged_outcome import lag_step
+from .redundant_levels import independent_levels, numbered
 from .sample import Sample
 from .separation import (
     Bounds,
@@ -31,23 +27,46 @@ from .separation import (
     separating_directions,
 )
 
+# (b, levels, c): the fit says nothing about rows in which x'b + levels differs from c.
+Certificate = tuple[Array, list[pd.Series], pd.Series | float]
 
-class Arranged(NamedTuple):
-    """A sample sorted by unit. Its columns are the later terms' dummies, then the regressors."""
+
+class Estimable(NamedTuple):
+    """The levels and the regressors that can be estimated, and what the effects leave of those."""
+
+    levels: Array
+    absorber: Absorber
+    regressors: Array
+    basis: Array | None  # if there is one, `variation` is that of basis @ x
+    variation: Variation
+
+
+@dataclass(frozen=True)
+class Arranged:
+    """A sample sorted by unit."""
 
     sample: Sample
     order: Array
     blocks: Blocks
     x: Array
-    later: Array  # (terms, rows): the column of each row's level
-    first: Array  # where each later term's columns start, and where the last ends
+    codes: Array  # (terms, rows): each row's level, numbered through all the later terms
+    first: Array  # where each later term's levels start, and where the last ends
     slopes: Array  # standardized: slope_map @ (z - slope_centre)
     slope_centre: Array
     slope_map: Array
     bounds: Bounds
-    basis: Array | None  # if there is one, `variation` is that of basis @ x
-    variation: Variation
-    kept: Array  # flags the columns that can be estimated
+
+    @cached_property
+    def estimable(self) -> Estimable:
+        """Levels come first, so that a regressor is dropped rather than one of its levels."""
+        levels, absorber = independent_levels(
+            self.codes, self.first, self.slopes, self.blocks, self.bounds.informative
+        )
+        basis, variation = None, absorber.variation(self.x)
+        kept = independent_columns(variation)
+        if self.sample.request.version > 1:
+            basis, variation, kept = sharpened(self.x, absorber, variation, kept)
+        return Estimable(levels, absorber, kept, basis, variation)
 
 
 @dataclass
@@ -56,8 +75,7 @@ class Screening:
 
     notes: list[Note] = field(default_factory=list)
     lost: list[int] = field(default_factory=list)  # regressors that only dropped rows identify
-    # Each (b, levels, c): the fit says nothing about rows in which x'b + levels differs from c.
-    separated: list[tuple[Array, list[pd.Series], Any]] = field(default_factory=list)
+    separated: list[Certificate] = field(default_factory=list)
     obstacle: str | None = None  # why no estimate exists
 
 
@@ -90,26 +108,10 @@ def _arrange(sample: Sample, family: Distribution) -> Arranged:
     x = in_order(sample.x, order)
     bounds = find_bounds(sample.y[order], blocks, family.floor, family.ceiling)
     slopes, centre, slope_map = standardized(sample.slopes[:, order], sample.request.version > 1)
-    # Dummies come first, so that a regressor is dropped rather than one of its levels.
     first = offsets(np.array([len(factor.levels) for factor in sample.factors[1:]], dtype=int))
-    later = np.array([factor.codes[order] + low for factor, low in zip(sample.factors[1:], first)])
-    later = later.reshape(len(first) - 1, len(order)).astype(np.int64)
-
-    def measure(regressors: Array) -> Variation:
-        out = within_variation(
-            regressors, later, int(first[-1]), slopes, blocks, bounds.informative
-        )
-        out.absorbed[first[:-1]] = True  # each term's first level is its base
-        return out
-
-    basis, variation = None, measure(x)
-    kept = independent_columns(variation)
-    if sample.request.version > 1:
-        basis, variation, kept = sharpened(x, measure, variation, kept)
-    return Arranged(
-        sample, order, blocks, x, later, first, slopes, centre, slope_map, bounds, basis, variation,
-        kept,
-    )  # fmt: skip
+    codes = np.array([factor.codes[order] + low for factor, low in zip(sample.factors[1:], first)])
+    codes = codes.reshape(len(first) - 1, len(order)).astype(np.int64)
+    return Arranged(sample, order, blocks, x, codes, first, slopes, centre, slope_map, bounds)
 
 
 def _short_units(panel: Arranged) -> Array:
@@ -125,26 +127,24 @@ def _short_units(panel: Arranged) -> Array:
     return short
 
 
-def _subject(panel: Arranged, direction: Array) -> str:
-    sample, n_levels = panel.sample, panel.first[-1]
-    names = [sample.names[place] for place in np.flatnonzero(direction[n_levels:])]
-    spans = zip(sample.encoder.terms[1:], panel.first, panel.first[1:])
-    names = [term.name for term, low, high in spans if direction[low:high].any()] + names
-    return (
-        listed(names) if np.count_nonzero(direction) == 1 else f"a combination of {listed(names)}"
-    )
+def _subject(panel: Arranged, slopes: Array, levels: Array) -> str:
+    spans = zip(panel.sample.encoder.terms[1:], panel.first, panel.first[1:])
+    names = [term.name for term, low, high in spans if levels[low:high].any()]
+    names += [panel.sample.names[place] for place in np.flatnonzero(slopes)]
+    alone = np.count_nonzero(slopes) + np.count_nonzero(levels) == 1
+    return listed(names) if alone else f"a combination of {listed(names)}"
 
 
 class _Found(NamedTuple):
     subject: str
     rows: Array  # in the panel's order
-    certificate: tuple[Array, list[pd.Series], Any] | None = None
+    certificate: Certificate | None = None
     in_lag: bool = False
 
 
 def _by_levels(panel: Arranged) -> list[_Found]:
-    later = list(zip(panel.sample.encoder.terms[1:], panel.sample.factors[1:]))
-    for term, (codes, levels) in reversed(later):
+    terms = list(zip(panel.sample.encoder.terms[1:], panel.sample.factors[1:]))
+    for term, (codes, levels) in reversed(terms):
         flagged = separated_levels(codes[panel.order], panel.bounds)
         if flagged.any():
             subject = f"{term.name} = {listed(levels[flagged])}"
@@ -153,23 +153,32 @@ def _by_levels(panel: Arranged) -> list[_Found]:
 
 
 def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
-    sample, n_levels = panel.sample, int(panel.first[-1])
-    kept = panel.kept.copy()
+    if not (panel.bounds.floor | panel.bounds.ceiling).any():
+        return []
+    sample, estimable, factors = panel.sample, panel.estimable, panel.sample.factors
+    kept, number = estimable.regressors, numbered(estimable.levels)
+    x = panel.x if estimable.basis is None else estimable.basis @ panel.x
+    columns = Columns(
+        x if kept.all() else x[kept], estimable.absorber.codes, estimable.absorber.n_dummies
+    )
     if sample.request.version == 1:  # that release searched among the regressors alone
-        kept[:n_levels] = False
-    x = panel.x if panel.basis is None else panel.basis @ panel.x
-    columns, found = Columns(x, panel.later, n_levels), []
-    for direction in separating_directions(columns, kept, panel.bounds, panel.blocks):
+        columns, number = Columns(columns.x, columns.codes[:0], 0), np.zeros_like(number)
+    directions, found = separating_directions(columns, panel.bounds, panel.blocks), []
+    lagging: Array = np.zeros(len(x), dtype=bool)
+    if directions and sample.lagged_outcome:
+        lagging = np.count_nonzero(lag_step(sample, family), axis=1) > 0
+    for direction in directions:
         rows, level = separated_rows(columns.along(direction), panel.bounds, panel.blocks)
-        factors, slopes = sample.factors, direction[n_levels:]
-        slopes = slopes if panel.basis is None else slopes @ panel.basis
-        levels = [
-            pd.Series(direction[low : low + len(factor.levels)], factor.levels)
+        slopes, levels = np.zeros(len(x)), np.append(direction.levels, 0.0)[number]
+        slopes[kept] = direction.slopes
+        subject = _subject(panel, slopes, levels)
+        slopes = slopes if estimable.basis is None else slopes @ estimable.basis
+        by_term = [
+            pd.Series(levels[low : low + len(factor.levels)], factor.levels)
             for factor, low in zip(factors[1:], panel.first)
         ]
         level = pd.Series(level, factors[0].levels) if np.ndim(level) else level
-        in_lag = bool(sample.lagged_outcome and lag_step(sample, family)[slopes != 0].any())
-        found.append(_Found(_subject(panel, direction), rows, (slopes, levels, level), in_lag))
+        found.append(_Found(subject, rows, (slopes, by_term, level), lagging[slopes != 0].any()))
     return found
 
 
@@ -223,7 +232,7 @@ def _separation_note(found: list[_Found], n_rows: int, lost: Array, panel: Arran
     if len(lost):
         names = [panel.sample.names[place] for place in lost]
         text += f", with what only they identify: {listed(names, 20)}"
-    if not panel.variation.absorbed[panel.first[-1] + lost].all():
+    if not panel.estimable.variation.absorbed[lost].all():
         text += ". Coefficients that are now collinear with those are measured against them"
     return Note(text + ".", SeparationWarning)
 
@@ -241,7 +250,7 @@ def screen(sample: Sample, family: Distribution) -> tuple[Arranged, Screening]:
             f"The outcome {sample.outcome_name!r} never changes within a unit, so the sample says "
             "nothing about the coefficients."
         )
-    panel, found, n_rows, later_notes = whole, [], 0, []
+    panel, found, n_rows, further_notes = whole, [], 0, []
     while new := _by_levels(panel) or _by_directions(panel, family):
         found += new
         rows = np.any([one.rows for one in new], axis=0)
@@ -249,14 +258,14 @@ def screen(sample: Sample, family: Distribution) -> tuple[Arranged, Screening]:
         # Which rows a lagged outcome separates depends on earlier outcomes, so they cannot go.
         rest = None if any(one.in_lag for one in new) else _without(panel, rows, family)
         if rest is not None and (short := _short_units(rest)).any():
-            later_notes.append(_short_note(rest, short))
+            further_notes.append(_short_note(rest, short))
             rest = _without(rest, rest.blocks.spread(short), family)
         if rest is None:
             text = _obstacle(found, sample.outcome_name)
             return whole, Screening([*notes, Note(text, SeparationWarning)], obstacle=text)
         panel = rest
-    lost = np.flatnonzero(whole.kept[whole.first[-1] :] & ~panel.kept[panel.first[-1] :])
+    lost = np.flatnonzero(whole.estimable.regressors & ~panel.estimable.regressors)
     if found:
-        notes += [_separation_note(found, n_rows, lost, panel), *later_notes]
+        notes += [_separation_note(found, n_rows, lost, panel), *further_notes]
     certificates = [one.certificate for one in found if one.certificate]
     return panel, Screening(notes, lost.tolist(), certificates)

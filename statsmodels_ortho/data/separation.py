@@ -4,24 +4,29 @@ A direction b separates if, in each unit that carries information, x'b on the ro
 ceiling never exceeds x'b on the rows above the floor. The likelihood then rises forever
 along b, as Correia, Guimaraes and Zylkin (2019) describe for Poisson models.
 
-A few Newton steps prove for most rows that no such b can move them. A linear program then
-searches the few directions that leave those rows in place.
+A few Newton steps prove for most rows that no such b can move them. The others go to a
+rectifier in the manner of those authors. Both need only weighted least squares, so they take
+any number of levels.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
 from ..core.arrays import Array, Blocks
-from .collinearity import within_variation
+from ..core.dummies import level_values
+from .absorption import Absorber, Variation
+from .collinearity import independent_columns
+from .redundant_levels import has_redundant_levels
 
-# Directions are scaled to move the index by about 1, and this much counts as not at all.
+# Directions are scaled to move the index by 1 or so, and this much counts as not at all.
 TIE = 1e-6
 _FAR = 10.0
 _TRIAL_ROWS = 10_000
+_MAX_STEPS = 500
 
 
 class Bounds(NamedTuple):
@@ -35,27 +40,42 @@ class Bounds(NamedTuple):
         return Bounds(*(part[rows] for part in self))
 
 
+class Direction(NamedTuple):
+    """Coefficients on the regressors and on the dummies."""
+
+    slopes: Array
+    levels: Array
+
+
 class Columns(NamedTuple):
-    """The dummies of the later terms, then the regressors."""
+    """The regressors, and the dummies of the later terms."""
 
     x: Array
-    later: Array
-    n_levels: int
+    codes: Array
+    n_dummies: int
 
     def take(self, rows: Array) -> Columns:
-        return Columns(self.x[:, rows], self.later[:, rows], self.n_levels)
+        return Columns(self.x.take(rows, axis=1), self.codes.take(rows, axis=1), self.n_dummies)
 
-    def along(self, direction: Array) -> Array:
-        return direction[self.n_levels :] @ self.x + direction[self.later].sum(axis=0)
+    def along(self, direction: Direction) -> Array:
+        return direction.slopes @ self.x + level_values(direction.levels, self.codes)
 
-    def totals(self, values: Array) -> Array:
-        by_level = np.bincount(self.later.ravel(), np.tile(values, len(self.later)), self.n_levels)
-        return np.r_[by_level, self.x @ values]
+    def absorb(self, weights: Array, blocks: Blocks) -> tuple[Absorber, Variation]:
+        absorber = Absorber(self.codes, self.n_dummies, self.x[:0], blocks, weights)
+        return absorber, absorber.variation(self.x)
 
-    def gram(self, weights: Array, blocks: Blocks, kept: Array) -> Array:
-        """Return the kept columns' weighted cross-products within units."""
-        gram, absorbed = within_variation(*self, self.x[:0], blocks, weights)
-        return (gram * np.outer(~absorbed, ~absorbed))[np.ix_(kept, kept)]
+    def are_pinned_by(self, rows: Array, blocks: Blocks) -> bool:
+        """Say whether every direction moves some of the flagged rows within their units."""
+        absorber, variation = self.absorb(rows, blocks)
+        return bool(independent_columns(variation).all()) and not has_redundant_levels(absorber)
+
+    def fit(self, target: Array, weights: Array, blocks: Blocks) -> tuple[Direction, Array]:
+        """Return the weighted least squares direction, and its index with the units' effects."""
+        absorber, variation = self.absorb(weights, blocks)
+        direction = Direction(*absorber.regress(absorber.within(target), self.x, variation, 1e-12))
+        index = self.along(direction)
+        effects = blocks.sum(weights * (target - index)) / (blocks.sum(weights) + 1e-300)
+        return direction, index + blocks.spread(effects)
 
 
 def find_bounds(y: Array, blocks: Blocks, floor: float | None, ceiling: float | None) -> Bounds:
@@ -65,51 +85,21 @@ def find_bounds(y: Array, blocks: Blocks, floor: float | None, ceiling: float | 
     return Bounds(low, high, blocks.spread(varies))
 
 
-def _extreme_rows(values: Array, allowed: Array, blocks: Blocks) -> tuple[Array, Array]:
-    """Return the largest allowed value in each block, and a row that attains it."""
-    masked = np.where(allowed, values, -np.inf)
-    best = np.maximum.reduceat(masked, blocks.starts[:-1])
-    attained = np.where(masked == blocks.spread(best), np.arange(len(values)), 0)
-    return best, np.maximum.reduceat(attained, blocks.starts[:-1])
+def _extremes(index: Array, bounds: Bounds, blocks: Blocks) -> tuple[Array, Array]:
+    """Return each unit's highest index below the ceiling, and its lowest above the floor."""
+    top = np.maximum.reduceat(np.where(bounds.ceiling, -np.inf, index), blocks.starts[:-1])
+    return top, np.minimum.reduceat(np.where(bounds.floor, np.inf, index), blocks.starts[:-1])
 
 
-def _violations(index: Array, bounds: Bounds, blocks: Blocks) -> tuple[Array, Array]:
-    """Return pairs of rows in the wrong order, the worst first."""
-    top, top_row = _extreme_rows(index, ~bounds.ceiling & bounds.informative, blocks)
-    bottom, bottom_row = _extreme_rows(-index, ~bounds.floor & bounds.informative, blocks)
-    wrong = np.flatnonzero(top + bottom > TIE / 2)
-    wrong = wrong[np.argsort(-(top + bottom)[wrong])]
-    return top_row[wrong], bottom_row[wrong]
+def _descend(loss: Callable[[Array], float], index: Array, step: Array) -> float:
+    """Return the longest of 1, 1/2, 1/4, ... that does not raise the loss."""
+    size, before = 1.0, loss(index)
+    while size > 1e-6 and not loss(index + size * step) <= before:
+        size /= 2
+    return size
 
 
-def _linear_program(x: Array, bounds: Bounds, blocks: Blocks) -> Array | None:
-    """Search by linear programming, adding constraints only as they turn out to bind."""
-    below, above = ~bounds.ceiling & bounds.informative, ~bounds.floor & bounds.informative
-    share = [rows / blocks.spread(np.maximum(blocks.sum(rows), 1)) for rows in (above, below)]
-    span = np.ptp(x, axis=1)
-    span[span == 0] = 1.0
-    gain = x @ (share[0] - share[1]) / span
-    batch = 100 + 20 * len(x)
-    # Neighbouring rows of a unit give enough constraints to settle most data at once.
-    first = np.flatnonzero(below[:-1] & above[1:] | above[:-1] & below[1:])
-    first = first[:: max(1, len(first) // batch)]
-    first = first[blocks.starts[np.searchsorted(blocks.starts, first, "right")] > first + 1]
-    rising = below[first] & above[first + 1]
-    lower, upper = first + ~rising, first + rising
-    constraints = np.zeros((1, len(x)))
-    for _ in range(100):
-        constraints = np.vstack([constraints, (x[:, lower] - x[:, upper]).T / span])
-        best = optimize.linprog(-gain, constraints, np.zeros(len(constraints)), bounds=(-1, 1))
-        if best.x is None or -best.fun < 10 * TIE:
-            return None
-        direction = np.where(np.abs(best.x) > 1e-7, best.x, 0.0) / span
-        lower, upper = (rows[:batch] for rows in _violations(direction @ x, bounds, blocks))
-        if not len(lower):
-            return direction
-    return None
-
-
-def _immovable(columns: Columns, kept: Array, bounds: Bounds, blocks: Blocks) -> Array:
+def _immovable(columns: Columns, bounds: Bounds, blocks: Blocks) -> Array:
     """Flag rows that no separating direction can move, by Newton's method on exponential loss.
 
     Residuals that keep the outcomes' signs and are orthogonal to all columns prove it (Stiemke's
@@ -129,41 +119,44 @@ def _immovable(columns: Columns, kept: Array, bounds: Bounds, blocks: Blocks) ->
         if not active.any():
             return active
         weights = np.exp(-side * index * active) * active
-        total = blocks.sum(weights) + 1e-300
-        target = np.where(side == 0, -index, side)
-        rest = target - blocks.spread(blocks.sum(weights * target) / total)
-        gram = columns.gram(weights, blocks, kept)
-        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-        unit = gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram))
-        direction = np.zeros(len(kept))
-        direction[kept] = (
-            np.linalg.solve(unit, columns.totals(weights * rest)[kept] / scale) / scale
-        )
-        step = columns.along(direction)
-        step += blocks.spread(blocks.sum(weights * (target - step)) / total)
+        step = columns.fit(np.where(side == 0, -index, side), weights, blocks)[1]
         if (side * step)[active].max() < 0.5:
             return active
-        size, before = 1.0, loss(index)
-        while size > 1e-3 and not loss(index + size * step) <= before:
-            size /= 2
-        index += size * step
+        index += _descend(loss, index, step) * step
     return bounds.informative & (side == 0)
 
 
-def _free_directions(columns: Columns, kept: Array, bounds: Bounds, blocks: Blocks) -> Array:
-    """Return a basis, of shape (kept columns, directions), of those that could separate."""
-    size = np.r_[np.ones(columns.n_levels), np.ptp(columns.x, axis=1) + 1e-300][kept]
+def _rectified(columns: Columns, fixed: Array, bounds: Bounds, blocks: Blocks) -> Direction | None:
+    """Seek an index that is 0 in the `fixed` rows, and 1 or more towards the others' bounds.
 
-    def null_space(rows: Array) -> Array:
-        gram = columns.gram(rows, blocks, kept)
-        scale = np.where(gram.diagonal() > 0, np.sqrt(np.abs(gram.diagonal())), size)
-        _, vectors = linalg.eigh(gram / np.outer(scale, scale), subset_by_value=(-np.inf, 1e-11))
-        return vectors / scale[:, None]
+    Newton's method minimizes the squared shortfall. If that is not zero, the residuals prove as in
+    `_immovable` that the rows which fall short cannot move, and they are fixed too.
+    """
+    side = bounds.ceiling.astype(float) - bounds.floor
+    fixed = fixed | bounds.informative & (side == 0)
+    direction = Direction(np.zeros(len(columns.x)), np.zeros(columns.n_dummies))
+    index = np.zeros(len(side))
 
-    interior = bounds.informative & ~bounds.floor & ~bounds.ceiling
-    if interior.any() and not (basis := null_space(interior)).shape[1]:
-        return basis
-    return null_space(_immovable(columns, kept, bounds, blocks))
+    def loss(at: Array) -> float:
+        shortfall = np.maximum(1 - side * at, 0.0)
+        return float(np.where(fixed, at**2, shortfall**2)[bounds.informative].sum())
+
+    for _ in range(_MAX_STEPS):
+        loose = bounds.informative & ~fixed
+        if not loose.any():
+            return None
+        if np.abs(index[fixed]).max(initial=0) < TIE / 100 and (side * index)[loose].min() > 0.5:
+            return direction
+        short = loose & (side * index < 1 + TIE)
+        target = np.where(fixed, 0.0, side) - index
+        change, step = columns.fit(target, (fixed | short).astype(float), blocks)
+        size = _descend(loss, index, step)
+        direction = Direction(*(old + size * new for old, new in zip(direction, change)))
+        index += size * step
+        pull, resists = side * (target - step) * short, np.abs(target - step)[fixed | short]
+        if resists.max(initial=0) > TIE / 100 and pull.min() > -1e-6 * pull.max():
+            fixed = fixed | (pull > 1e-3 * pull.max())
+    return None
 
 
 def _on_units(
@@ -171,56 +164,49 @@ def _on_units(
 ) -> tuple[Columns, Bounds, Blocks]:
     part = blocks.take(units)
     rows = part.row_numbers
-    return columns.take(rows), bounds.take(rows), Blocks(slice(0, len(rows)), part.starts, units)
+    return columns.take(rows), bounds.take(rows), part.renumbered()
 
 
 def _separates(index: Array, bounds: Bounds, blocks: Blocks) -> bool:
     spread = np.abs(index - blocks.spread(blocks.mean(index))).max()
-    return bool(spread > 10 * TIE and not len(_violations(index, bounds, blocks)[0]))
+    top, bottom = _extremes(index, bounds, blocks)
+    return bool(spread > 10 * TIE and (top - bottom).max() <= TIE / 2)
 
 
-def separating_directions(
-    columns: Columns, kept: Array, bounds: Bounds, blocks: Blocks
-) -> list[Array]:
-    """Return regressors that separate alone, or else one combination of the kept columns."""
-    if not kept.any() or not (bounds.floor | bounds.ceiling)[bounds.informative].any():
+def separating_directions(columns: Columns, bounds: Bounds, blocks: Blocks) -> list[Direction]:
+    """Return regressors that separate alone, or else one combination of the columns."""
+    k, at_bound = len(columns.x), bounds.floor | bounds.ceiling
+    if not k + columns.n_dummies or not at_bound[bounds.informative].any():
         return []
     units = np.flatnonzero(bounds.informative[blocks.starts[:-1]])
-    stride = int(bounds.informative.sum()) // max(_TRIAL_ROWS, 50 * int(kept.sum()))
+    stride = int(bounds.informative.sum()) // max(_TRIAL_ROWS, 50 * (k + columns.n_dummies))
     whole = columns, bounds, blocks
     # What cannot separate a part of the units cannot separate them all.
     for chosen in (units[::stride], units) if stride > 1 else (units,):
         part, bounds, blocks = _on_units(*whole, chosen)
-        part = part._replace(x=part.x - part.x.mean(axis=1, keepdims=True))
-        free = _free_directions(part, kept, bounds, blocks)
-        if not free.shape[1]:
+        part.x[:] -= part.x.mean(axis=1, keepdims=True)
+        interior = ~bounds.floor & ~bounds.ceiling
+        if interior.any() and part.are_pinned_by(interior, blocks):
             return []
-    basis = np.zeros((free.shape[1], len(kept)))
-    basis[:, kept] = free.T
-    span = np.r_[np.ones(part.n_levels), np.ptp(part.x, axis=1)]
-    moves = np.abs(basis) * span
-    basis[moves < 1e-8 * moves.max(axis=1, keepdims=True)] = 0.0
-
-    alone = []
-    for place in np.flatnonzero(basis[:, part.n_levels :].any(axis=0)):
-        for sign in (1, -1):
-            weight = sign / span[part.n_levels + place]
-            if _separates(weight * part.x[place], bounds, blocks):
-                alone.append(weight * (np.arange(len(kept)) == part.n_levels + place))
-    if alone:
+        fixed = _immovable(part, bounds, blocks)
+        if part.are_pinned_by(fixed, blocks):
+            return []
+    span, variation = np.ptp(part.x, axis=1), part.absorb(fixed, blocks)[1]
+    alone = [
+        Direction(sign / span[place] * (np.arange(k) == place), np.zeros(part.n_dummies))
+        for place in np.flatnonzero(variation.absorbed)
+        for sign in (1, -1)
+        if _separates(sign / span[place] * part.x[place], bounds, blocks)
+    ]
+    if alone or (found := _rectified(part, fixed, bounds, blocks)) is None:
         return alone
-    indices = np.array([part.along(direction) for direction in basis])
-    found = _linear_program(indices - blocks.spread(blocks.mean(indices)), bounds, blocks)
-    if found is None:
-        return []
-    direction = found @ basis
-    return [np.where(np.abs(direction) * span > TIE / 100, direction, 0.0)]
+    slopes = np.where(np.abs(found.slopes) * span > TIE / 20, found.slopes, 0.0)
+    return [Direction(slopes, np.where(np.abs(found.levels) > TIE / 20, found.levels, 0.0))]
 
 
 def separated_rows(index: Array, bounds: Bounds, blocks: Blocks) -> tuple[Array, Array | float]:
     """Flag the rows that a separating index moves, and give its value in each unit's others."""
-    top = _extreme_rows(index, ~bounds.ceiling, blocks)[0]
-    bottom = -_extreme_rows(-index, ~bounds.floor, blocks)[0]
+    top, bottom = _extremes(index, bounds, blocks)
     informative = bounds.informative[blocks.starts[:-1]]
     tied = informative & (bottom - top < TIE)
     if tied.any() and np.ptp(top[tied]) < TIE:  # as for a dummy, which goes with all its rows

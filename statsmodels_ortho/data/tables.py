@@ -110,9 +110,10 @@ def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
         raise ValueError(
             f"The {role} {name!r} is not a column of the data.{suggestion(name, frame.columns)}"
         )
-    if not isinstance(frame[name], pd.Series):
+    values = frame[name]
+    if not isinstance(values, pd.Series):
         raise ValueError(f"The data has several columns named {name!r}: rename all but one.")
-    return frame[name]
+    return values
 
 
 def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:

@@ -57,6 +57,8 @@ class Distribution:
     takes_lag = False
     # The order from which the scores no longer change, with one effect per unit.
     exact_order: int | None = None
+    # From order 1 the coefficients' equations are free of the effects, and of a concave objective.
+    exact_slopes = False
     # How much of the outcome is taken for one count.
     count_size = 1.0
     root_tolerance = 1e-9
@@ -140,6 +142,11 @@ class Distribution:
         steps = Series.variables(shape, 1)
         return Series.lift(self.logpdf(y, index, *steps), steps.basis).broadcast(size)[1:]
 
+    def scores(self, y: Array, index: Array, shape: Array) -> Array:
+        """Return the scores of the index, then of each shape."""
+        slope = self.log_series(y, index, shape, 1)[1:]
+        return np.concatenate([slope, self.shape_scores(y, index, shape)])
+
     def _exact_gram(
         self, index: Array, shape: Array, order: int, with_outcome: bool = False
     ) -> Array:
@@ -167,13 +174,19 @@ class Distribution:
             self._tables = {**dict(list(self._tables.items())[-3:]), key: table}
         return table(index)
 
+    def observed_terms(
+        self, y: Array, index: Array, shape: Array, order: int
+    ) -> tuple[Array, Array]:
+        """Return the coefficients of log r at the observed outcomes, and the shapes' scores."""
+        return self.log_series(y, index, shape, order)[1:], self.shape_scores(y, index, shape)
+
     def terms_from_gram(self, y: Array, index: Array, shape: Array, gram: Array) -> RowTerms:
         """Assemble row terms from the second moments of (r_1, ..., r_q, the shape scores)."""
         order = len(gram) - len(shape)
-        log_ratio = self.log_series(y, index, shape, order)[1:]
+        log_ratio, shape_scores = self.observed_terms(y, index, shape, order)
         return RowTerms(
             log_ratio,
-            np.concatenate([log_ratio[:1], self.shape_scores(y, index, shape)]),
+            np.concatenate([log_ratio[:1], shape_scores]),
             pair_exp(gram[:order, :order], get_basis(1, order), take_log=True),
             gram[:order, [0, *range(order, len(gram))]],
         )

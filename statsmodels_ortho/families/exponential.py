@@ -39,7 +39,7 @@ class _QuadraticVariance(Distribution):
         """Return the information about the index, and the variance's leading coefficient."""
         raise NotImplementedError
 
-    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
+    def _shape_cross(self, information: Array, shape: Array, n: int) -> Array | float:
         """Return the coefficient of (change of mean)^n in the expected shape score, n >= 2."""
         raise NotImplementedError
 
@@ -53,19 +53,16 @@ class _QuadraticVariance(Distribution):
         cross = np.zeros((order, 1 + len(shape), len(index)))
         cross[:, 0] = powers[0][:, None] * information
         for n in range(2, order + 1 if len(shape) else 0):
-            cross[:, 1] += powers[n - 1][:, None] * self._shape_cross(index, shape, n)
-        log_ratio = self.log_ratio(y, index, shape, order)
+            cross[:, 1] += powers[n - 1][:, None] * self._shape_cross(information, shape, n)
+        log_ratio, shape_scores = self.observed_terms(y, index, shape, order)
         return RowTerms(
             log_ratio,
-            np.concatenate([log_ratio[:1], self.shape_scores(y, index, shape)]),
+            np.concatenate([log_ratio[:1], shape_scores]),
             np.einsum("na,nb->abn", powers, powers) @ weights,
             cross,
         )
 
-    def log_ratio(self, y: Array, index: Array, shape: Array, order: int) -> Array:
-        return self.log_series(y, index, shape, order)[1:]
-
-    def _shape_information(self, index: Array, shape: Array) -> Any:
+    def _shape_information(self, index: Array, shape: Array) -> Array | float:
         return self.gram(index, shape, 1)[1, 1]
 
     def information(self, index: Array, shape: Array) -> Array:
@@ -91,6 +88,7 @@ class Gaussian(_QuadraticVariance):
     positive = (True,)
     linear = True
     takes_lag = True
+    exact_slopes = True
     rule = Quadrature(-np.inf, np.inf)
 
     def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
@@ -110,10 +108,10 @@ class Gaussian(_QuadraticVariance):
     def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
         return np.full(len(index), 1 / shape[0]), 0.0
 
-    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
-        return self._shape_information(index, shape) if n == 2 else 0.0
+    def _shape_cross(self, information: Array, shape: Array, n: int) -> Array | float:
+        return 0.5 / shape[0] ** 2 if n == 2 else 0.0
 
-    def _shape_information(self, index: Array, shape: Array) -> Any:
+    def _shape_information(self, index: Array, shape: Array) -> Array | float:
         return 0.5 / shape[0] ** 2
 
     def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
@@ -157,6 +155,7 @@ class Poisson(_QuadraticVariance):
     floor = 0.0
     log_link = True
     exact_order = 1
+    exact_slopes = True
     rule = CountSum()
 
     def for_sample(self, y: Array, units: Blocks) -> Poisson:
@@ -191,6 +190,14 @@ class Poisson(_QuadraticVariance):
         return Start(np.log(y.mean()), np.zeros(0), 1.0)
 
 
+def _digamma_rise(counts: Array, size: float) -> Array:
+    """Return digamma(counts + size) - digamma(size), from a table if that is shorter."""
+    top = counts.max(initial=0)
+    if not top < counts.size / 4 or (counts != (whole := counts.astype(np.intp))).any():
+        return special.digamma(counts + size) - special.digamma(size)
+    return (special.digamma(np.arange(top + 1) + size) - special.digamma(size))[whole]
+
+
 class NegativeBinomial(_QuadraticVariance):
     name = "negbin"
     support_text = "a count (0, 1, 2, ...)"
@@ -214,17 +221,22 @@ class NegativeBinomial(_QuadraticVariance):
         # As for Poisson, the terms free of the index are left out. Neither term cancels the
         # other, however large the count.
         y, odds = np.broadcast_arrays(y, index + np.log(shape[0]))
-        rising = taylor.softplus(odds, order)
-        out = -(y + 1 / shape[0]) * rising
-        out[0] = -y * np.logaddexp(0.0, -odds) - rising[0] / shape[0]
-        out[1:2] = y * special.expit(-odds) - rising[1:2] / shape[0]
+        smaller = np.exp(-np.abs(odds))
+        share, rest = (
+            np.where(side, 1.0, smaller) / (1 + smaller) for side in (odds > 0, odds <= 0)
+        )
+        size, slope = 1 / shape[0], taylor.logistic(share, rest, max(order - 1, 0))
+        out = taylor.integral(np.log1p(smaller), slope, order)
+        out *= -(y + size)
+        out[0] -= np.where(odds > 0, size, -y) * odds
+        out[1:2] = y * rest - share * size
         return out
 
     def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
         size, mean = 1 / shape[0], np.exp(index)
         gap = (y - mean) / (size + mean)
         if size < 1e3:
-            rest = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size)
+            rest = _digamma_rise(y, size) - np.log1p(mean / size)
             return (size**2 * (gap - rest))[None]
         # Near the Poisson limit that difference is all rounding error, so expand it.
         series = gap**2 * (1 / 2 - gap * (1 / 3 - gap * (1 / 4 - gap / 5)))
@@ -235,8 +247,8 @@ class NegativeBinomial(_QuadraticVariance):
     def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
         return special.expit(index + np.log(shape[0])) / shape[0], shape[0]
 
-    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
-        return (-special.expit(index + np.log(shape[0]))) ** n / (n * shape[0] ** 2)
+    def _shape_cross(self, information: Array, shape: Array, n: int) -> Array | float:
+        return (-1) ** n * (information * shape[0]) ** n / (n * shape[0] ** 2)
 
     def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
         return _draw_counts(rng.gamma(1 / shape[0], shape[0] * np.exp(index)), rng)
@@ -268,10 +280,10 @@ class Gamma(_QuadraticVariance):
     def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
         return np.full(len(index), shape[0]), 1 / shape[0]
 
-    def _shape_cross(self, index: Array, shape: Array, n: int) -> Any:
+    def _shape_cross(self, information: Array, shape: Array, n: int) -> Array | float:
         return -((-1.0) ** n) / n
 
-    def _shape_information(self, index: Array, shape: Array) -> Any:
+    def _shape_information(self, index: Array, shape: Array) -> Array | float:
         return special.polygamma(1, shape[0]) - 1 / shape[0]
 
     def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:

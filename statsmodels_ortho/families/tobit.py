@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..core import taylor
-from ..core.arrays import Array
-from ..core.basis import get_basis
-from ..core.series import Series, exp_terms
+from ..core import censored_kernels, taylor
+from ..core.arrays import Array, flat
+from ..core.series import Series
 from .base import Distribution, RowTerms, Start
 from .rules import Quadrature, legendre
 
@@ -50,18 +49,6 @@ def _limits(spec: Tobit) -> tuple[float, float]:
     )
 
 
-def _hermite_tail(cut: Array, order: int) -> Array:
-    """Integrate h_m h_n phi from `cut` upwards, where h_k = He_k / k!, by parts."""
-    scaled, density = taylor.hermite(cut, order), taylor.normal_density(cut)
-    out = np.empty((order + 1, order + 1, len(cut)))
-    out[0, 0] = special.ndtr(-cut)
-    for n in range(1, order + 1):
-        for m in range(n + 1):
-            earlier = out[m - 1, n - 1] if m else 0.0
-            out[m, n] = out[n, m] = (scaled[m] * scaled[n - 1] * density + earlier) / n
-    return out
-
-
 class CensoredNormal(Distribution):
     shape_names = ("sigma2",)
     positive = (True,)
@@ -89,41 +76,39 @@ class CensoredNormal(Distribution):
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
         y, index = np.broadcast_arrays(y, index)
-        sd = np.sqrt(shape[0])
-        z = (y - index) / sd
-        out = np.zeros((order + 1, *z.shape))
-        out[0] = -0.5 * (z * z + np.log(2 * np.pi * shape[0]))
-        out[1:2] = z / sd
-        out[2:3] = -0.5 / shape[0]
-        for limit, side in self._atoms:
-            censored = y == limit
-            steps = (side / sd) ** np.arange(order + 1)[:, None]
-            out[:, censored] = taylor.log_ndtr(-side * z[censored], order) * steps
-        return out
+        out = censored_kernels.log_series(
+            flat(y, 0), flat(index, 0), float(np.sqrt(shape[0])), self.low, self.high, order
+        )
+        return out.reshape(order + 1, *y.shape)
 
-    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
-        score = self.log_series(y, index, shape, 1)[1]
+    def _shape_score(self, y: Array, index: Array, shape: Array, score: Array) -> Array:
         interior = (y > self.low) & (y < self.high)
         return ((score * (y - index) - interior) / (2 * shape[0]))[None]
 
+    def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
+        return self._shape_score(y, index, shape, self.log_series(y, index, shape, 1)[1])
+
+    def observed_terms(
+        self, y: Array, index: Array, shape: Array, order: int
+    ) -> tuple[Array, Array]:
+        log_ratio = self.log_series(y, index, shape, order)[1:]
+        return log_ratio, self._shape_score(y, index, shape, log_ratio[0])
+
     def _second_moments(self, index: Array, shape: Array, order: int) -> Array:
-        sd, top = np.sqrt(shape[0]), max(order, 2)
+        sd = np.sqrt(shape[0])
         low, high = (np.clip((limit - index) / sd, -40, 40) for limit in (self.low, self.high))
         # Mirror where the mass lies above the interval, so that tails are not differenced.
-        mirror = low + high < 0
-        inner = _hermite_tail(np.where(mirror, -high, low), top)
-        if len(self._atoms) == 2:
-            inner -= _hermite_tail(np.where(mirror, -low, high), top)
+        mirror = low + high < 0 if len(self._atoms) == 2 else np.full(len(low), self.floor is None)
         # r_k is h_k / sd^k, and the score of sigma2 is h_2 / sd^2.
-        degrees = np.array([*range(1, order + 1), 2])
-        scale = (np.where(mirror, -1.0, 1.0) / sd) ** degrees[:, None]
-        gram = inner[np.ix_(degrees, degrees)] * scale * scale[:, None]
-        for limit, side in self._atoms:
-            z = (limit - index) / sd
-            logs = taylor.log_ndtr(-side * z, order) * (side / sd) ** np.arange(order + 1)[:, None]
-            ratio = exp_terms(logs[1:], get_basis(1, order))
-            features = np.concatenate([ratio, ratio[:1] * z / (2 * sd)])
-            gram += np.exp(logs[0]) * features * features[:, None]
+        signs, degrees = np.where(mirror, -1.0, 1.0), np.array([*range(1, order + 1), 2])
+        scales, gram = (
+            sd ** -np.add.outer(degrees, degrees),
+            np.zeros((order + 1, order + 1, len(low))),
+        )
+        ends = (np.where(mirror, -high, low), scales), (np.where(mirror, -low, high), -scales)
+        for (limit, side), (cut, weights) in zip(self._atoms, ends):
+            censored_kernels.add_upper_tail(gram, degrees, cut, signs, weights)
+            censored_kernels.add_atom(gram, (limit - index) / sd, side, scales)
         return gram
 
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:

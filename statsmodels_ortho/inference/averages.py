@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.differences import forward_jacobian
 from ..core.series import Series
 from ..data.columns import listed, numbers, rows_text
 from ..data.factors import factorize
@@ -22,7 +23,7 @@ from ..estimation.panel.preliminary import Maximised
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import UndefinedError
 from .sandwich import Influence, Part
-from .targets import Derived, Target
+from .targets import Derived, Expansion, Target
 
 _MAX_SUBGROUPS = 100
 
@@ -149,6 +150,23 @@ class PanelAverage(Target):
         total = counts.sum(axis=0)
         values = (sums - counts * sums.sum(axis=0) / total + pull @ response.T) / total
         return [Part(values, system.blocks.unit)]
+
+    def expand(self, system: Any, point: Array, order: int) -> Expansion:
+        weights, counts = self._weights(system)
+        with np.errstate(all="ignore"):
+            in_levels = system.level_gradient(point, order, self._moment, weights)
+        if in_levels is None:
+            return super().expand(system, point, order)
+        direct, m = self.direct(system, point, order), len(system.names)
+        levels = point[m : len(system.coordinates)]
+
+        def estimate(others: Array) -> Array:
+            return self.estimate(system, np.r_[others[:m], levels, others[m:]], order)
+
+        others = np.r_[point[:m], point[m + len(levels) :]]
+        gradient = forward_jacobian(estimate, others, estimate(others))
+        parts = [gradient[:, :m], in_levels / counts.sum(axis=0)[:, None], gradient[:, m:]]
+        return Expansion(direct, np.hstack(parts))
 
     def by_block(self, system: Any, point: Array, order: int) -> Array:
         theta, effects = system.at(point)

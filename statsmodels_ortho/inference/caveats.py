@@ -11,7 +11,7 @@ from ..data.columns import listed
 from ..estimation.panel.system import PanelSystem
 from .bootstrap import Draws, Quantity
 from .leverage import effective_clusters
-from .run import Run
+from .run import EstimationRun
 from .sandwich import Clusters
 from .spread import failed
 from .targets import Target
@@ -55,7 +55,9 @@ def _bootstrap_notes(
     return notes
 
 
-def _cluster_notes(run: Run, clusters: Clusters, order: int, once: Category) -> list[Note]:
+def _cluster_notes(
+    run: EstimationRun, clusters: Clusters, order: int, once: Category
+) -> list[Note]:
     notes, system = [], run.system
     assert isinstance(system, PanelSystem)
     if clusters.count < _FEW_CLUSTERS:
@@ -80,7 +82,9 @@ def _cluster_notes(run: Run, clusters: Clusters, order: int, once: Category) -> 
     return notes
 
 
-def covariance_notes(run: Run, target: Target, order: int, first_time: bool) -> list[Note]:
+def covariance_notes(
+    run: EstimationRun, target: Target, order: int, first_time: bool
+) -> list[Note]:
     """Describe the standard errors. What holds for the whole run warns only the `first_time`."""
     quantity, clusters = Quantity(target, order, order), run.clusters
     if not np.isfinite(run.value(quantity)).any():

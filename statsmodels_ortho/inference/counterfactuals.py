@@ -12,7 +12,8 @@ from scipy import sparse
 from .._options import suggestion
 from ..core.arrays import Array
 from ..core.row_derivatives import RowWise, has_jump, row_derivative
-from ..data.collinearity import independent_columns, within_variation
+from ..data.absorption import Absorber
+from ..data.collinearity import independent_columns
 from ..data.columns import is_categorical, is_date, listed
 from ..data.factors import factorize
 from ..data.panel import Panel
@@ -142,11 +143,8 @@ class Variables:
             for text in self._encoder.terms[0].slopes
         )
         slopes = rows.slopes[:0] if in_slopes else rows.slopes
-        variation = within_variation(
-            values[None] - values.mean(), rows.later, rows.n_later, slopes, panel.blocks,
-            np.ones(len(values)),
-        )  # fmt: skip
-        return not independent_columns(variation)[-1]
+        absorber = Absorber(rows.codes, rows.n_dummies, slopes, panel.blocks, np.ones(len(values)))
+        return not independent_columns(absorber.variation(values[None] - values.mean()))[0]
 
     def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
         out = {}

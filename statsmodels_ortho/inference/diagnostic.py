@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from .bootstrap import Quantity
-from .run import Run
+from .run import EstimationRun
 from .sandwich import Clusters, Part, mapped
 from .spread import covariance_of
 from .targets import Expansion, Target
@@ -22,7 +22,7 @@ class Gap(NamedTuple):
     df: int
 
 
-def gap_quantities(run: Run, target: Target, order: int) -> list[Quantity]:
+def gap_quantities(run: EstimationRun, target: Target, order: int) -> list[Quantity]:
     """Return the two moments to compare, both at the root of order q + 1."""
     moments = run.equations if target is run.parameters else target
     return [Quantity(moments, order, order + 1), Quantity(moments, order + 1, order + 1)]
@@ -42,7 +42,7 @@ def _directions(gap: Array, low: Expansion, high: Expansion) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
 
 
-def q_gap(run: Run, target: Target, order: int) -> Gap:
+def q_gap(run: EstimationRun, target: Target, order: int) -> Gap:
     """Return S_q and its degrees of freedom, which are 0 if the two orders coincide."""
     quantities = gap_quantities(run, target, order)
     gap = run.value(quantities[0]) - run.value(quantities[1])

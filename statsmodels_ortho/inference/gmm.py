@@ -213,9 +213,9 @@ class MomentEstimator(Target):
         average = self.moments.average(mu, self.count)
         if not self.joint:
             return average.expand(system, at, order)
-        scores, (own,) = system.scores(at, order), average.direct(system, at, order)
-        values = np.hstack([scores.combine(np.eye(len(at))), own.values])
-        return Expansion([Part(values, own.keys)], np.zeros((values.shape[1], len(at))))
+        scores, (users,) = system.scores(at, order), average.direct(system, at, order)
+        values = np.hstack([scores.combine(np.eye(len(at))), users.values])
+        return Expansion([Part(values, users.keys)], np.zeros((values.shape[1], len(at))))
 
     def expand(self, system: Any, point: Array, order: int) -> Expansion:
         unknowns = self.solve(system, point, order)
@@ -225,9 +225,7 @@ class MomentEstimator(Target):
         chain = np.diag(self.scales)
         if self.joint:
             on_theta = np.zeros((len(system.names), len(point)))
-            on_theta[:, : len(system.coordinates)] = system.coordinates.jacobian(unknowns)[
-                : len(on_theta)
-            ]
+            on_theta[:, : len(on_theta)] = system.coordinates.jacobian(unknowns)
             chain = linalg.block_diag(on_theta, chain)
         direct, gradient = self._moment_expansion(system, point, order)
         return Expansion(mapped(direct, chain @ bread), chain @ bread @ gradient)

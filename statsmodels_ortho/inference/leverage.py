@@ -23,8 +23,7 @@ def effective_clusters(system: PanelSystem, point: Array, clusters: Array) -> Ar
     for where, chunk in units.chunks(_CHUNK_ROWS):
         weights = likelihood.row_information(theta, chunk, effects[:, where])
         x = likelihood.rows.x[:, chunk.rows]
-        weighted = x * weights
-        total = chunk.sum(weights) + 1e-300
-        squares[:, where] = chunk.sum(weighted * x) - chunk.sum(weighted) ** 2 / total
+        sums = [chunk.weighted_sums(values, weights[None])[:, 0] for values in (x * x, x)]
+        squares[:, where] = sums[0] - sums[1] ** 2 / (chunk.sum(weights) + 1e-300)
     shares = [np.bincount(clusters, np.maximum(line, 0.0)) for line in squares]
     return np.array([h.sum() ** 2 / (h @ h) if h @ h > 0 else np.inf for h in shares])

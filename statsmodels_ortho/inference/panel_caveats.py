@@ -8,13 +8,13 @@ from .._warnings import InferenceWarning, Note
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
-from .run import Run
+from .run import EstimationRun
 
 _PERSISTENT = 0.9
 _DEFAULT_ORDER = 3
 
 
-def _persistence_notes(run: Run, system: PanelSystem, q: int) -> list[Note]:
+def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     """At a unit root, the corrected equation of an autoregression is flat (Kruiniger, 2018)."""
     lagged = system.likelihood.rows.lagged
     if lagged is None or system.likelihood.n_points is not None or q == 0:
@@ -41,7 +41,7 @@ def _persistence_notes(run: Run, system: PanelSystem, q: int) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
-def _split_notes(run: Run, system: PanelSystem, q: int) -> list[Note]:
+def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     """Effects from a few held-out rows can be too noisy for any order, above all for a shape."""
     if system.plan.kind != "split" or q < 2 or not run.converged(q):
         return []
@@ -71,7 +71,7 @@ def _split_notes(run: Run, system: PanelSystem, q: int) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
-def panel_notes(run: Run, q: int) -> list[Note]:
+def panel_notes(run: EstimationRun, q: int) -> list[Note]:
     system = run.system
     assert isinstance(system, PanelSystem)
     notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)

@@ -20,7 +20,7 @@ from .targets import Equations, Expansion, Parameters, Target
 _BOOTSTRAP_SPLITS = 10
 
 
-class Run:
+class EstimationRun:
     def __init__(
         self, solver: OrderSolver, dependence: Dependence, model_based: bool, seed: int | None
     ) -> None:
@@ -152,7 +152,9 @@ class Run:
             progress=progress,
         )
 
-    def bootstrapped(self, settings: BootstrapSettings, quantities: list[Quantity]) -> Run:
+    def bootstrapped(
+        self, settings: BootstrapSettings, quantities: list[Quantity]
+    ) -> EstimationRun:
         """Return this run with bootstrap covariances, from one pass for all `quantities`."""
         quantities = [quantity for quantity in quantities if self.converged(quantity.at)]
         if not quantities:

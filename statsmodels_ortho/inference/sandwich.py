@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.differences import forward_jacobian
-from ..estimation.solving.system import System
+from ..core.bordered import Bordered
+from ..estimation.solving.system import Scores, System
 
 
 class Part(NamedTuple):
@@ -100,28 +100,35 @@ class Linearization:
 
     def __init__(self, system: System, point: Array, order: int) -> None:
         self.system, self.point, self.order = system, point, order
-        self.scores = system.scores(point, order)
 
     @cached_property
-    def jacobian(self) -> Array:
-        """The total derivative of the equations, with the preliminary effects re-solved."""
+    def _named(self) -> Scores | None:
+        return self.system.named_influence(self.point, self.order)
 
-        def equations(point: Array) -> Array:
-            return self.system.equations(point, self.order)
+    @cached_property
+    def _scores(self) -> Scores:
+        return self.system.scores(self.point, self.order)
 
-        return forward_jacobian(equations, self.point, equations(self.point))
+    @cached_property
+    def _jacobian(self) -> Bordered:
+        return self.system.jacobian(self.point, self.order)
 
     def influence(self, gradient: Array) -> Part:
         """Return the influence on a function of the point that has this gradient."""
-        weights = -np.linalg.solve(self.jacobian.T, gradient.T).T
-        return Part(self.scores.combine(weights), self.scores.keys)
+        m = len(self.system.names)
+        if not gradient[:, m:].any() and self._named is not None:
+            return Part(self._named.combine(gradient[:, :m]), self._named.keys)
+        scores = self._scores
+        return Part(
+            scores.combine(-self._jacobian.solve(gradient.T, transpose=True).T), scores.keys
+        )
 
     @cached_property
-    def _model_covariance(self) -> Array:
-        chain = self.system.coordinates.jacobian(self.point)
-        return np.linalg.inv(chain.T @ self.system.information(self.point, self.order) @ chain)
+    def _information(self) -> Bordered:
+        return self.system.information(self.point, self.order)
 
     def model_covariance(self, gradient: Array) -> Array:
         """Return what theta adds to a function's covariance if the likelihood is right."""
         gradient = gradient[:, : len(self.system.coordinates)]
-        return gradient @ self._model_covariance @ gradient.T
+        out = gradient @ self._information.solve(gradient.T)
+        return (out + out.T) / 2

@@ -85,9 +85,7 @@ class Parameters(Target):
 
     def expand(self, system: System, point: Array, order: int) -> Expansion:
         gradient = np.zeros((len(self.names), len(point)))
-        gradient[:, : len(system.coordinates)] = system.coordinates.jacobian(point)[
-            : len(self.names)
-        ]
+        gradient[:, : len(self.names)] = system.coordinates.jacobian(point)
         return Expansion([], gradient)
 
 
@@ -101,7 +99,9 @@ class Equations(Parameters):
         scores = system.scores(point, order)
         return [Part(scores.combine(np.eye(len(self.names), len(point))), scores.keys)]
 
-    expand = Target.expand
+    def expand(self, system: System, point: Array, order: int) -> Expansion:
+        gradient = system.jacobian(point, order).leading_rows(len(self.names))
+        return Expansion(self.direct(system, point, order), gradient)
 
 
 class Derived(Target):
@@ -125,12 +125,13 @@ class Derived(Target):
         return self._function(self._inputs(system, point, order))[0]
 
     def direct(self, system: System, point: Array, order: int) -> Influence:
+        return self.expand(system, point, order).direct
+
+    def expand(self, system: System, point: Array, order: int) -> Expansion:
         jacobian = self._function(self._inputs(system, point, order))[1]
         blocks = np.split(
             jacobian, np.cumsum([len(each.names) for each in self.sources])[:-1], axis=1
         )
-        return [
-            part
-            for each, block in zip(self.sources, blocks)
-            for part in mapped(each.direct(system, point, order), block)
-        ]
+        parts = [each.expand(system, point, order) for each in self.sources]
+        direct = [part for each, block in zip(parts, blocks) for part in mapped(each.direct, block)]
+        return Expansion(direct, jacobian @ np.vstack([each.gradient for each in parts]))

@@ -19,7 +19,7 @@ from ..data.sample import Sample
 from ..data.tables import owned
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import System
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from ..inference.sandwich import Dependence
 from ..results.path import PARAMETERS, OrderPath
 from ..results.storage import Deferred, freeze, rebuild_model
@@ -110,18 +110,20 @@ class Recorded:
 
 
 class Fitting(Recorded):
-    """Subclasses say how options become a `Run`, and a run's order becomes results."""
+    """Subclasses say how options become an `EstimationRun`, and a run's order becomes results."""
 
     _DEFAULT_OPTIONS: dict[str, Any]
     _TARGET_NAMES: tuple[str, ...] = ()
     _COV_TYPES: tuple[str, ...] = ("cluster", "nonrobust", "bootstrap")
     _CLUSTER_OPTIONS: tuple[str, ...] = ()
 
-    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+    def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         """Return the model to report, which has fewer rows if clusters are missing, and its run."""
         raise NotImplementedError
 
-    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> Any:
+    def _results(
+        self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
+    ) -> Any:
         raise NotImplementedError
 
     def _options(
@@ -233,7 +235,7 @@ class Fitting(Recorded):
         )
 
 
-def _report(options: Mapping[str, Any], run: Run, orders: list[int]) -> None:
+def _report(options: Mapping[str, Any], run: EstimationRun, orders: list[int]) -> None:
     for q in orders if options["disp"] else []:
         root = run.solver.solve(q).root
         print(f"q={q}: {root.message} after {root.iterations} iteration(s).")
@@ -269,15 +271,15 @@ def parameter_vector(values: Any, names: list[str], role: str) -> Array:
     return values
 
 
-def make_run(system: System, dependence: Dependence, options: Mapping[str, Any]) -> Run:
+def make_run(system: System, dependence: Dependence, options: Mapping[str, Any]) -> EstimationRun:
     aggregate = check_choice("aggregate", options["aggregate"] or "pool", ("pool", "mean"))
     start = options["start_params"]
     start = None if start is None else parameter_vector(start, system.names, "start_params")
     solver = OrderSolver(system, aggregate, options["maxiter"], start)
-    return Run(solver, dependence, options["cov_type"] == "nonrobust", options["rng"])
+    return EstimationRun(solver, dependence, options["cov_type"] == "nonrobust", options["rng"])
 
 
-def split_header(run: Run) -> list[tuple[str, str]]:
+def split_header(run: EstimationRun) -> list[tuple[str, str]]:
     """Return the summary's lines on the random splits."""
     if not run.system.random_splits:
         return []

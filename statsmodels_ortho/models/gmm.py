@@ -16,7 +16,7 @@ from .._warnings import ConvergenceWarning, Note
 from ..core.arrays import Array
 from ..data.tables import owned
 from ..inference.gmm import MomentEstimator, UserMoments, efficient_weights
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from ..results.estimates import Source
 from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
@@ -34,7 +34,7 @@ def _arrays(model: OrthoMixin) -> list[Any]:
     panel = model._panel
     rows, positions = panel.rows, panel.sample.positions[panel.order]
     slopes = panel.sample.slopes
-    return [rows.y, rows.x, slopes, rows.later, rows.offset, panel.blocks.starts, positions]
+    return [rows.y, rows.x, slopes, rows.codes, rows.offset, panel.blocks.starts, positions]
 
 
 def _same_model(fit: PanelResults, model: OrthoMixin) -> bool:
@@ -167,7 +167,7 @@ class OrthoGMM(Fitting, GMM):
         kwargs = {name: current(value) for name, value in recipe["kwargs"].items()}
         return {**recipe, "args": list(map(current, recipe["args"])), "kwargs": kwargs}
 
-    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+    def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         start, options["start_params"] = options["start_params"], None
         model, run = self.model._start(options)
         options["start_params"] = start
@@ -191,7 +191,7 @@ class OrthoGMM(Fitting, GMM):
             )
         return matrix
 
-    def _estimator(self, run: Run, q: int, options: dict[str, Any]) -> MomentEstimator:
+    def _estimator(self, run: EstimationRun, q: int, options: dict[str, Any]) -> MomentEstimator:
         system: Any = run.system
         point, panel = run.point(q), self.model._panel
         start = (
@@ -223,14 +223,14 @@ class OrthoGMM(Fitting, GMM):
         if options["joint"] and two_step:
             weights = efficient_weights(estimator.joint_covariance(fit, run.dependence))
         elif options["joint"]:
-            own = estimator.joint_covariance(fit, run.dependence)[: len(point), : len(point)]
-            weights = linalg.block_diag(efficient_weights(own), weights * len(system.units))
+            on_theta = estimator.joint_covariance(fit, run.dependence)[: len(point), : len(point)]
+            weights = linalg.block_diag(efficient_weights(on_theta), weights * len(system.units))
         elif two_step:
             weights = efficient_weights(estimator.moment_covariance(fit, run.dependence))
         return estimator.next_step(fit, weights, options["joint"])
 
     def _results(
-        self, run: Run, q: int, options: dict[str, Any], first_time: bool
+        self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
     ) -> MomentResults:
         plain = {name: value for name, value in options.items() if name not in _OWN_OPTIONS}
         first_step = self.model._results(run, q, {**plain, "start_params": None}, first_time)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._options import check_integer
 from ..core.arrays import Array
 from ..core.basis import check_basis_size
+from ..core.bordered import Bordered
 from ..core.differences import precise_gradient
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Likelihood
@@ -23,18 +23,18 @@ from .panel_options import effects_by_unit
 
 
 def _later_levels(panel: Panel, given: Mapping[str, pd.Series] | None) -> Array:
-    terms, out = panel.sample.encoder.terms[1:], np.zeros(panel.rows.n_later + 1)
+    terms, out = panel.sample.encoder.terms[1:], np.zeros(panel.rows.n_dummies + 1)
     if set(given or {}) != {term.name for term in terms}:
         raise ValueError(
             "With effects=, later_effects= must hold a Series for each later group term "
             f"({', '.join(term.name for term in terms) or 'there are none'}), as "
             "res.later_effects does."
         )
-    for term, factor, places in zip(terms, panel.sample.factors[1:], panel.later_columns):
+    for term, factor, places in zip(terms, panel.sample.factors[1:], panel.dummy_columns):
         values = effects_by_unit(
             (given or {})[term.name], factor.levels, ["level"], "later_effects"
         )[0]
-        if values[places == panel.rows.n_later].any():
+        if values[places == panel.rows.n_dummies].any():
             raise ValueError(f"In later_effects, the base level of {term.name!r} must be 0.")
         out[places] = values
     return out[:-1]
@@ -56,9 +56,19 @@ def _evaluate_at(
         raise ValueError("later_effects= would be ignored without effects=.")
     system = PanelSystem(likelihood, panel.blocks, Plan("mle"), None)
     point, k = system.start(params), len(params)
-    root = find_root(
-        lambda later: system.equations(np.r_[point[:k], later], 0)[k:], point[k:], 100, 1e-10
-    )
+
+    def equations(levels: Array) -> Array:
+        return system.equations(np.r_[point[:k], levels], 0)[k:]
+
+    def derivative(levels: Array, _: Array) -> Bordered:
+        jacobian = system.jacobian(np.r_[point[:k], levels], 0)
+        return (
+            Bordered(jacobian.columns[k:, k:])
+            if jacobian.levels is None
+            else jacobian.level_block()
+        )
+
+    root = find_root(equations, point[k:], 100, 1e-10, derivative=derivative)
     theta, best = system.at(np.r_[point[:k], root.point])
     if not root.converged or np.isnan(best).any():
         raise ValueError(
@@ -92,7 +102,7 @@ class LikelihoodMethods:
         q = q if caps is None else min(q, int(caps.max()))
         check_basis_size(likelihood.dim, q)
         scores = likelihood.scores(theta, self._panel.blocks, values, q)[:, : self.nparams]
-        return scores.toarray() if sparse.issparse(scores) else scores
+        return scores if isinstance(scores, np.ndarray) else scores.toarray()
 
     def ortho_score(
         self, params: Any, effects: Any, q: int = 3, *, later_effects: Any = None

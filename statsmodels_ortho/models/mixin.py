@@ -18,8 +18,8 @@ from ..data.sample import Sample, read_sample
 from ..data.syntax import FormulaError
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
-from ..estimation.panel.system import PanelSystem
-from ..inference.run import Run
+from ..estimation.panel.exact import panel_system
+from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.storage import Deferred
@@ -268,7 +268,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         model = super()._from_recipe(recipe)
         return model if recipe["clusters"] is None else model._without_missing(recipe["clusters"])
 
-    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+    def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         model, values, cov_kwds = self, None, options["cov_kwds"]
         if cov_kwds.get("groups") is not None:
             values = cluster_values(cov_kwds["groups"], self._panel)
@@ -279,9 +279,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         panel, likelihood = model._panel, model._likelihood.for_one_fit(model._panel.blocks)
         clusters = make_clusters(values, panel, cov_kwds.get("use_correction", True))
         plan = make_plan(options, panel, likelihood)
-        system = PanelSystem.build(
-            likelihood, panel.blocks, plan, np.random.default_rng(options["rng"])
-        )
+        system = panel_system(likelihood, panel.blocks, plan, np.random.default_rng(options["rng"]))
         run = make_run(system, clusters, options)
         run.solver.obstacle = panel.screening.obstacle
         return model, run
@@ -290,7 +288,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         """Return the family's name, remarks on the units, and what predictions need."""
         return "user-defined", [], {"family": None, "shell": (type(self), self._users_attributes())}
 
-    def _header(self, run: Run) -> list[tuple[str, str]]:
+    def _header(self, run: EstimationRun) -> list[tuple[str, str]]:
         panel, system = self._panel, run.system
         sizes, terms, clock = (
             panel.blocks.sizes,
@@ -313,7 +311,9 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             *split_header(run),
         ]
 
-    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> PanelResults:
+    def _results(
+        self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
+    ) -> PanelResults:
         panel, (_, notes, form) = self._panel, self._describe()
         request, kind = panel.sample.request, run.system.plan.kind  # type: ignore[attr-defined]
         singletons = int((panel.blocks.sizes == 1).sum())

@@ -20,7 +20,7 @@ from ..data.request import array_request, formula_request
 from ..data.sample import Sample, read_sample
 from ..data.syntax import parse_team
 from ..estimation.network.system import NetworkSystem
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from ..inference.sandwich import SharedMembers
 from ..results.path import OrderPath
 from ..results.storage import Deferred
@@ -147,7 +147,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             effects = effects_by_unit(effects, prepared.network.ids, ["effect"], role)[0]
         return self._make_system(prepared, effects, n_splits, np.random.default_rng(seed))
 
-    def _start(self, options: dict[str, Any]) -> tuple[Any, Run]:
+    def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         prelim = options["prelim"]
         if isinstance(prelim, str) or prelim is None:
             check_choice("prelim, unless it is a Series of effects by member,", prelim, ("split",))
@@ -162,7 +162,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
     def _form(self) -> dict[str, Any]:
         return {"encoder": self._sample.encoder.state(), "members": self._sample.request.members}
 
-    def _results(self, run: Run, q: int, options: dict[str, Any], first_time: bool) -> Any:
+    def _results(
+        self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
+    ) -> Any:
         known = not isinstance(options["prelim"], str)
         network, _, notes, extra = self._prepared[known]
         counts = np.bincount(network.sizes)

@@ -16,7 +16,7 @@ from .._warnings import Note, announce
 from ..inference.bootstrap import BootstrapSettings, Quantity
 from ..inference.caveats import covariance_notes
 from ..inference.diagnostic import gap_quantities, q_gap
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from ..inference.spread import failed
 from ..inference.targets import Target
 from . import plots
@@ -34,7 +34,7 @@ Step = tuple[str, dict[str, Any]]
 class Source:
     """The live computation behind results."""
 
-    run: Run
+    run: EstimationRun
     target: Target
     q: int
 
@@ -43,7 +43,7 @@ class Source:
         return Quantity(self.target, self.q, self.q)
 
 
-def bootstrap_step(settings: BootstrapSettings, run: Run) -> Step:
+def bootstrap_step(settings: BootstrapSettings, run: EstimationRun) -> Step:
     assert run.draws is not None
     arguments = {
         "n_boot": len(run.draws.roots),
@@ -315,7 +315,9 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
         top = pairs_table(self._header(yname), title or self._state["title"])
         return Summary([top, Table(header, rows)], self.notes)  # type: ignore[arg-type]
 
-    def _with_run(self: Self, run: Run, step: Step | None, first_time: bool = True) -> Self:
+    def _with_run(
+        self: Self, run: EstimationRun, step: Step | None, first_time: bool = True
+    ) -> Self:
         deferred = self._deferred if step is None else self._then(step)
         out = self._build(
             replace(self._source, run=run), self._state, dict(deferred), [], first_time
@@ -377,7 +379,7 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
         source = self._need_root("diagnostic")
         return self._diagnose(source.run, source.target)
 
-    def _diagnose(self, run: Run, target: Target) -> QDiagnostic:
+    def _diagnose(self, run: EstimationRun, target: Target) -> QDiagnostic:
         q = self.q
         following = run.value(Quantity(target, q + 1, q + 1))
         if run.draws is not None and run.converged(q + 1):

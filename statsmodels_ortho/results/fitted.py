@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from . import plots
 from .estimates import Estimates, Source, Step
@@ -37,7 +37,7 @@ def averaging_note(over: str, sampled: str) -> Note:
     )
 
 
-def root_notes(run: Run, q: int) -> list[Note]:
+def root_notes(run: EstimationRun, q: int) -> list[Note]:
     """Say what went wrong in the search for a root, if anything."""
     solution, system = run.solver.solve(q), run.system
     root = solution.root
@@ -105,7 +105,7 @@ class FitResults(Estimates):
         self.mle_retvals: dict[str, Any] = copy.deepcopy(state["retvals"])
 
     @staticmethod
-    def _solver_state(run: Run, q: int) -> dict[str, Any]:
+    def _solver_state(run: EstimationRun, q: int) -> dict[str, Any]:
         solution = run.solver.solve(q)
         root = solution.root
         with np.errstate(all="ignore"):

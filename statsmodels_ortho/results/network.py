@@ -19,7 +19,7 @@ from ..data.pieces import complete_rows
 from ..data.tables import as_frame, column, owned, shown
 from ..inference import team_checks, team_targets
 from ..inference.bootstrap import Quantity
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from . import plots
 from .estimates import Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
@@ -50,7 +50,7 @@ class NetworkResults(FitResults):
     @classmethod
     def _from_run(
         cls,
-        run: Run,
+        run: EstimationRun,
         q: int,
         state: dict[str, Any],
         deferred: dict[str, Deferred],
@@ -75,7 +75,7 @@ class NetworkResults(FitResults):
         return cls._build(Source(run, run.parameters, q), state, deferred, notes, first_time)
 
     @staticmethod
-    def _identification_notes(run: Run, q: int) -> list[Note]:
+    def _identification_notes(run: EstimationRun, q: int) -> list[Note]:
         return []
 
     @exclusive
@@ -169,7 +169,7 @@ class TeamResults(NetworkResults):
     _kind = "teams"
 
     @staticmethod
-    def _identification_notes(run: Run, q: int) -> list[Note]:
+    def _identification_notes(run: EstimationRun, q: int) -> list[Note]:
         errors = np.sqrt(run.covariance(run.parameters, q).diagonal())
         return [
             Note(

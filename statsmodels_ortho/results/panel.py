@@ -19,7 +19,7 @@ from ..estimation.panel.system import PanelSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
 from ..inference.panel_caveats import panel_notes
-from ..inference.run import Run
+from ..inference.run import EstimationRun
 from .estimates import Estimates, Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .prediction import Predictor
@@ -96,7 +96,7 @@ class PanelResults(FitResults):
     @classmethod
     def _from_run(
         cls,
-        run: Run,
+        run: EstimationRun,
         q: int,
         panel: Panel,
         state: dict[str, Any],
@@ -108,7 +108,7 @@ class PanelResults(FitResults):
         theta = (
             system.coordinates.theta(point) if found else np.full(len(system.coordinates), np.nan)
         )
-        later = np.append(theta[len(system.names) :], 0.0)
+        levels = np.append(theta[len(system.names) :], 0.0)
         notes = root_notes(run, q) + panel_notes(run, q)
         caps = system.likelihood.caps(system.blocks)
         if caps is not None and (caps < q).any():
@@ -123,9 +123,9 @@ class PanelResults(FitResults):
             **cls._solver_state(run, q),
             "effects": _effects(panel, system, point, found),
             "later_effects": {
-                term.name: pd.Series(later[places], factor.levels, name=term.name)
+                term.name: pd.Series(levels[places], factor.levels, name=term.name)
                 for term, factor, places in zip(
-                    sample.encoder.terms[1:], sample.factors[1:], panel.later_columns
+                    sample.encoder.terms[1:], sample.factors[1:], panel.dummy_columns
                 )
             },
             "columns": panel.columns,

@@ -11,10 +11,11 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.basis import Basis
+from ...core.bordered import Bordered
 from ...core.projection import Projection
 from ...core.series import Series
 from ...data.panel import Rows
-from ..solving.system import Coordinates
+from ..solving.system import Coordinates, Matrix
 
 
 class Moment(NamedTuple):
@@ -126,15 +127,15 @@ class Likelihood(ABC):
         """Walk through the blocks in pieces of bounded size."""
 
     @abstractmethod
-    def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Any:
+    def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Matrix:
         """Return u*_q for theta, of shape (blocks, parameters); it may be sparse."""
 
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         return self.scores(theta, blocks, effects, order).sum(axis=0)
 
     @abstractmethod
-    def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
-        """Return the expected outer product of u*_q, summed over blocks."""
+    def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
+        """Return the expected outer product of u*_q in the coordinates, summed over blocks."""
 
     @abstractmethod
     def guess(self, theta: Array, blocks: Blocks) -> Array:
@@ -164,9 +165,13 @@ class Likelihood(ABC):
         """Return a likelihood that shares no changing state with other fits."""
         return self
 
-    def unseen_directions(self, units: Blocks, used: Blocks) -> Array:
-        """Return orthonormal directions, as columns, that the `used` rows cannot be left with."""
-        return np.zeros((len(self.coordinates), 0))
+    def unseen_directions(self, units: Blocks, used: Blocks) -> Array | None:
+        """Return None if the `used` rows identify theta.
+
+        Else they cannot be left with the levels, nor with these orthonormal columns of named
+        coordinates.
+        """
+        return None
 
     def with_known_effects(self) -> Likelihood:
         """Return the likelihood to use when the effects do not move with theta."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
+from ...core.bordered import Bordered
 from ...core.differences import natural_scales, precise_gradient
 from ...core.projection import Projection, correction, expected_gain, pair_exp
 from ...core.series import NotSmoothError, Series, exp_terms, ratio_of
@@ -102,7 +103,7 @@ class BlockLikelihood(Likelihood):
             if self.n_points is not None:  # the median unit's mode can be far in the tails
                 break
             self.model = replace(self.model, start_effects=middle)
-        information = self.information(theta, blocks, self.guess(theta, blocks), 0).diagonal()
+        information = self._information(theta, blocks, self.guess(theta, blocks), 0).diagonal()
         scales = np.sqrt(blocks.sizes.sum() / np.where(information > 0, information, 1.0))
         self.coordinates = Coordinates(theta, np.diag(scales), np.zeros(len(theta), dtype=bool))
         self.steps = np.minimum(1e-3 * scales, 30 * self.steps)
@@ -190,7 +191,11 @@ class BlockLikelihood(Likelihood):
             ).T
         return out
 
-    def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
+    def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
+        axes, theta = self.coordinates.jacobian(point), self.coordinates.theta(point)
+        return Bordered(axes.T @ self._information(theta, blocks, effects, order) @ axes)
+
+    def _information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros((len(theta), len(theta)))
         for batch in self.batches(theta, blocks, effects, order):
             total += np.einsum(

@@ -1,10 +1,10 @@
-"""Fast paths for large static probit, logit and Poisson panels with one effect per unit."""
+"""Fast paths for large static binary, Gaussian and Poisson panels with one effect per unit."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -13,24 +13,32 @@ from ...core import binary_kernels, taylor
 from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
 from ...core.projection import Projection
-from ...data.panel import Panel
+from ...data.panel import Panel, Rows
 from ...families.base import Distribution
-from ...families.binary import Logit, Probit
-from ...families.exponential import Poisson
+from ...families.binary import Cloglog, Logit, Probit
+from ...families.exponential import Gaussian, Poisson
 from .index import IndexLikelihood, RowWeights
+from .row_slopes import RowSlopes
 
 # Below this many rows, loading the compiled loops costs more than it saves.
 MIN_ROWS = 5000
 _CHUNK_ROWS = 32768
+_LINKS: dict[type, int] = {
+    Probit: binary_kernels.PROBIT,
+    Logit: binary_kernels.LOGIT,
+    Cloglog: binary_kernels.CLOGLOG,
+}
 
 
 @cache
-def _table(logit: bool) -> Array:
+def _table(link: int) -> Array:
     """Return quartics of shape (cell, outcome, function, power), accurate to about 1e-12."""
+    if link == binary_kernels.CLOGLOG:
+        return np.zeros((0, 2, 3, 5))
     reach, cells = binary_kernels.REACH, binary_kernels.CELLS
     within = (chebyshev.chebpts1(5) + 1) / 2
     index = ((np.arange(cells)[:, None] + within) * (2 * reach / cells) - reach).ravel()
-    family, no_shape = Logit() if logit else Probit(), np.zeros(0)
+    family, no_shape = Logit() if link == binary_kernels.LOGIT else Probit(), np.zeros(0)
     values = [
         [
             *family.log_series(np.full(len(index), y), index, no_shape, 1),
@@ -45,31 +53,44 @@ def _table(logit: bool) -> Array:
 class _Remembering(IndexLikelihood):
     """Keeps a function of the index without effects, since each theta needs several passes."""
 
-    _known: tuple[Any, bytes, Array] | None = None
+    _known: tuple[Rows, bytes, Array] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_known": None}
 
-    def _transform(self, index: Array) -> Array:
+    def _transform(self, index: Array, rows: Array | slice) -> Array:
         return index
 
     def _base(self, theta: Array, rows: Array | slice) -> Array:
         known = self._known
         if known is None or known[0] is not self.rows or known[1] != theta.tobytes():
-            if not isinstance(rows, slice):
-                return self._transform(self.common_index(theta, rows))
+            if not isinstance(rows, slice) and 16 * len(rows) < len(self.rows.y):
+                return self._transform(self.common_index(theta, rows), rows)
             known = self._known = (
                 self.rows,
                 theta.tobytes(),
-                self._transform(self.common_index(theta, slice(None))),
+                self._transform(self.common_index(theta, slice(None)), slice(None)),
             )
         return known[2][rows]
+
+
+class FastGaussian(_Remembering):
+    """A block's effect sees only its mean residual."""
+
+    def _transform(self, index: Array, rows: Array | slice) -> Array:
+        return self.rows.y[rows] - index
+
+    def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
+        gap = blocks.mean(self._base(theta, blocks.rows)) - effects[0]
+        precision, out = blocks.sizes / self.split(theta)[1][0], np.zeros((order + 1, len(blocks)))
+        out[0], out[1:2], out[2:3] = -0.5 * precision * gap**2, precision * gap, -0.5 * precision
+        return out
 
 
 class FastPoisson(_Remembering):
     """A block matters only through its totals, and every order from 1 is the conditional score."""
 
-    def _transform(self, index: Array) -> Array:
+    def _transform(self, index: Array, rows: Array | slice) -> Array:
         # Beyond this range a block's total could overflow or vanish.
         return np.exp(index) if np.abs(index).max(initial=0) < 300 else np.full(len(index), np.nan)
 
@@ -94,7 +115,17 @@ class FastPoisson(_Remembering):
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
             y, base = self.rows.y[chunk.rows], self._base(theta, chunk.rows)
             residual = y - base * chunk.spread(chunk.sum(y) / chunk.sum(base))
-            yield RowWeights(where, chunk, residual[None] / self.family.count_size, None)
+            yield RowWeights(where, chunk, residual[None] / self.family.count_size)
+
+
+class _BlockTerms(NamedTuple):
+    """The results of `binary_kernels.block_terms`, with lambda padded to order 3."""
+
+    w: Array
+    sigma: Array
+    by_row: Array
+    projection: Projection
+    multipliers: Array
 
 
 class FastBinary(_Remembering):
@@ -103,17 +134,10 @@ class FastBinary(_Remembering):
     A chunk with an index beyond the table, or an order above 3, takes the general path.
     """
 
-    def _arguments(self, theta: Array, chunk: Blocks, effects: Array) -> tuple[Any, ...]:
-        logit = isinstance(self.family, Logit)
-        table = _table(logit)
-        return (
-            table,
-            logit,
-            self.rows.y[chunk.rows],
-            self._base(theta, chunk.rows),
-            np.array(effects[0]),
-            chunk.starts,
-        )
+    def _arguments(self, theta: Array, chunk: Blocks, effects: Array) -> tuple[Array | int, ...]:
+        link, rows = _LINKS[type(self.family)], chunk.rows
+        y, base = self.rows.y[rows], self._base(theta, rows)
+        return _table(link), link, y, base, np.array(effects[0]), chunk.starts
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         if order > 3:
@@ -130,31 +154,64 @@ class FastBinary(_Remembering):
             )
         return out
 
+    def _block_terms(
+        self, theta: Array, chunk: Blocks, effects: Array, order: int
+    ) -> _BlockTerms | None:
+        if not 0 < order <= 3:
+            return None
+        w, sigma, by_row, covered = binary_kernels.block_terms(
+            *self._arguments(theta, chunk, effects)
+        )
+        if not covered:
+            return None
+        projection = Projection(sigma[:order, :order], get_basis(1, order), self.caps(chunk))
+        multipliers = np.zeros(w.shape)
+        multipliers[:order] = projection.solve(w[:order])
+        return _BlockTerms(w, sigma, by_row, projection, multipliers)
+
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
-        if not 0 < order <= 3:
-            yield from super().row_weights(theta, blocks, effects, order)
-            return
-        for where, chunk in blocks.chunks(_CHUNK_ROWS):
-            w, sigma, by_row, covered = binary_kernels.block_terms(
-                *self._arguments(theta, chunk, effects[:, where])
-            )
-            if covered:
-                w[:order] = Projection(
-                    sigma[:order, :order], get_basis(1, order), self.caps(chunk)
-                ).solve(w[:order])
-                w[order:] = 0.0
-                weights = binary_kernels.project_rows(by_row, w, chunk.starts)[None]
+        for where, chunk in blocks.chunks(max(_CHUNK_ROWS, 2 * self.rows.n_dummies)):
+            terms = self._block_terms(theta, chunk, effects[:, where], order)
+            if terms is None:
+                for part in super().row_weights(theta, chunk, effects[:, where], order):
+                    yield part._replace(where=_within(where, part.where))
             else:
-                parts = super().row_weights(theta, chunk, effects[:, where], order)
-                weights = np.concatenate([part.weights for part in parts], axis=1)
-            yield RowWeights(where, chunk, weights, None)
+                weights = binary_kernels.project_rows(terms.by_row, terms.multipliers, chunk.starts)
+                yield RowWeights(where, chunk, weights[None])
+
+    def row_slopes(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowSlopes]:
+        for where, chunk in blocks.chunks(max(_CHUNK_ROWS, 2 * self.rows.n_dummies)):
+            terms = self._block_terms(theta, chunk, effects[:, where], order)
+            if terms is None:
+                for part in super().row_slopes(theta, chunk, effects[:, where], order):
+                    yield part._replace(where=_within(where, part.where))
+                continue
+            inverse = np.zeros(terms.sigma.shape)
+            for place, unit in enumerate(np.eye(order)):
+                inverse[:order, place] = terms.projection.solve(unit[:, None])
+            diagonal, left, right = binary_kernels.row_slopes(
+                _LINKS[type(self.family)], terms.by_row, terms.w, terms.sigma, terms.multipliers,
+                inverse, chunk.starts,
+            )  # fmt: skip
+            yield RowSlopes(where, chunk, diagonal[None], left[:order, None], right[:order])
+
+    def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
+        _, _, by_row, covered = binary_kernels.block_terms(*self._arguments(theta, blocks, effects))
+        return by_row[:, 1] if covered else super().row_information(theta, blocks, effects)
+
+
+def _within(outer: slice, inner: slice) -> slice:
+    return slice(outer.start + inner.start, outer.start + inner.stop)
 
 
 def index_likelihood(panel: Panel, family: Distribution) -> IndexLikelihood:
     """Return the fastest likelihood that suits the panel."""
     rows, kind = panel.rows, IndexLikelihood
     if rows.lagged is None and not len(rows.slopes) and len(rows.y) >= MIN_ROWS:
-        kind = {Probit: FastBinary, Logit: FastBinary, Poisson: FastPoisson}.get(type(family), kind)
+        fast = {**dict.fromkeys(_LINKS, FastBinary), Gaussian: FastGaussian, Poisson: FastPoisson}
+        kind = fast.get(type(family), kind)
     return kind(panel, family)

@@ -12,39 +12,38 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
+from ...core.bordered import Bordered
+from ...core.differences import FORWARD_STEP
+from ...core.dummies import level_totals, level_values
 from ...core.projection import AVERAGE_FLOOR, SCORE_FLOOR
-from ...data.collinearity import (
-    block_adder,
-    dummy_matrix,
-    unit_basis,
-    whitening,
-    within,
-    within_variation,
-)
+from ...data.absorption import Absorber
+from ...data.collinearity import whitening
 from ...data.panel import Panel
+from ...data.redundant_levels import has_redundant_levels
 from ...families.base import Distribution, Start
-from ..solving.system import Coordinates
+from ..solving.system import Coordinates, Matrix
 from .base import Likelihood
 from .dynamics import periods
 from .index_batch import IndexBatch
+from .row_slopes import RowSlopes, lagged_slopes, static_slopes
+from .theta_columns import CrossProducts, ThetaColumns
 
 # Chunks of about this many rows keep the work of a low order within the processor's cache.
-_CHUNK_ROWS = 16384
+_CHUNK_ROWS = 8192
 # The share of a regressor's variation below which a split's later rows hardly see it.
 _THIN_SHARE = 0.03
 
 
 class RowWeights(NamedTuple):
-    """A chunk's u*_q: its rows' weights on the index and the shapes, and on the lag's slopes."""
+    """A chunk's u*_q: its rows' weights, in the order of `theta_columns`."""
 
     where: slice
     blocks: Blocks
     weights: Array
-    on_step: Array | None
 
 
 class IndexLikelihood(Likelihood):
@@ -55,7 +54,9 @@ class IndexLikelihood(Likelihood):
         self.n_points, self.tolerance = family.n_points, family.root_tolerance
         self.independent_rows = panel.rows.lagged is None
         self._slope_centre, self._slope_map = panel.slope_centre, panel.slope_map
-        self._basis = panel.basis
+        self.basis = None if np.array_equal(panel.basis, np.eye(len(panel.basis))) else panel.basis
+        assert panel.absorber is not None and panel.variation is not None
+        self.least_squares = (panel.absorber, panel.variation) if family.linear else None
         self._version = panel.sample.request.version
         self.boundary = family.negligible_shape(self.rows.y)
         theta, self._start = self._rough_fit(panel)
@@ -67,42 +68,43 @@ class IndexLikelihood(Likelihood):
                 "normalizing term in logpdf, and check the support."
             )
         self.effect_scale = np.full(self.dim, self._start.index_scale)
-        self.coordinates = self._coordinates(theta, panel.gram)
-        k = len(self.rows.x)
-        shares = self.coordinates.matrix.diagonal()[:k] ** -2 / panel.gram.diagonal()[:k]
-        least = shares.min(initial=np.inf) * self._start.index_scale**2
-        self._nearly_collinear = least < 1e-7 or not np.array_equal(self._basis, np.eye(k))
+        gram = panel.variation.gram / panel.informative.sum()
+        self.coordinates = self._coordinates(theta, panel.basis.T @ whitening(gram))
+        axes = self.coordinates.matrix.diagonal()[: len(gram)] / self._start.index_scale
+        least = (axes**-2 / gram.diagonal()).min(initial=np.inf)
+        self._nearly_collinear = least < 1e-7 or self.basis is not None
+        # Products of the regressors lose the digits that their level and their likeness take up.
+        levels = np.einsum("kn,kn->k", self.rows.x, self.rows.x) * axes**2 / len(self.rows.y)
+        self.well_scaled = not self._nearly_collinear and levels.max(initial=0) < 1e8
 
     def _rough_fit(self, panel: Panel) -> tuple[Array, Start]:
         """Start from least squares within units if the index is linear, and else from zero."""
         rows, blocks, family = self.rows, panel.blocks, self.family
-        k, coefficients = len(rows.x), np.zeros(len(panel.gram))
-        basis, _ = unit_basis(rows.slopes, blocks)
+        slopes, levels = np.zeros(len(rows.x)), np.zeros(rows.n_dummies)
+        units = Absorber.of_units(blocks, rows.slopes)
         net = rows.y - rows.offset if family.linear and rows.offset is not None else rows.y
-        residual = within(net, basis, blocks)
+        residual = units.within(net)
         squares = float(residual @ residual)
-        if family.linear and len(coefficients):
-            cross = np.r_[self._basis @ (rows.x @ residual), self._by_level(residual, slice(None))]
-            whiten = whitening(panel.gram * panel.informative.sum())
-            coefficients = whiten @ (whiten.T @ cross)
-            squares = max(squares - float(coefficients @ cross), 1e-14 * squares)
+        if self.least_squares is not None:
+            absorber, variation = self.least_squares
+            x = rows.x if self.basis is None else self.basis @ rows.x
+            slopes, levels = absorber.regress(residual, x, variation)
+            explained = residual @ (slopes @ x + level_values(levels, rows.codes))
+            squares = max(squares - float(explained), 1e-14 * squares)
         if not squares > 0:
             raise ValueError(
                 f"The outcome {panel.sample.outcome_name!r} has no variation left within units, "
                 "so the sample says nothing about the coefficients."
             )
         start = family.start(rows.y, squares / max(len(rows.y) - self.dim * len(blocks), 1))
-        return np.r_[coefficients[:k] @ self._basis, start.shape, coefficients[k:]], start
+        return np.r_[slopes @ panel.basis, start.shape, levels], start
 
-    def _coordinates(self, theta: Array, gram: Array) -> Coordinates:
-        k, positive = len(self.rows.x), np.array(self.family.positive, dtype=bool)
-        scale = self._start.index_scale
-        matrix = np.zeros((len(theta), len(theta)))
-        matrix[:k, :k] = scale * self._basis.T @ whitening(gram[:k, :k])
+    def _coordinates(self, theta: Array, axes: Array) -> Coordinates:
+        positive, scale = np.array(self.family.positive, dtype=bool), self._start.index_scale
         shape_scale = np.where(positive, 1.0, np.maximum(np.abs(self._start.shape), 1.0))
-        matrix[k:, k:] = np.diag(np.r_[shape_scale, np.full(self.rows.n_later, scale)])
-        flags = np.r_[np.zeros(k, dtype=bool), positive, np.zeros(self.rows.n_later, dtype=bool)]
-        return Coordinates.around(theta, matrix, flags)
+        matrix = np.diag(np.r_[np.zeros(len(axes)), shape_scale])
+        matrix[: len(axes), : len(axes)] = scale * axes
+        return Coordinates.around(theta, matrix, np.r_[np.zeros(len(axes), bool), positive], scale)
 
     @property
     def count_size(self) -> float:
@@ -115,25 +117,26 @@ class IndexLikelihood(Likelihood):
         out.family = copy.copy(self.family) if old else self.family.for_sample(self.rows.y, units)
         return out
 
-    def unseen_directions(self, units: Blocks, used: Blocks) -> Array:
+    def unseen_directions(self, units: Blocks, used: Blocks) -> Array | None:
         rows, k = self.rows, len(self.rows.x)
         mask = np.bincount(used.row_numbers, minlength=len(rows.y)) > 0
-        gram = within_variation(rows.x, rows.later, rows.n_later, rows.slopes, units, mask).gram
-        places = np.r_[len(self.names) + np.arange(rows.n_later), np.arange(k)]
-        axes = self.coordinates.matrix[np.ix_(places, places)] / self._start.index_scale
-        gram, size = axes.T @ gram @ axes, len(self.coordinates)
-        if np.linalg.eigvalsh(gram).min(initial=np.inf) > 1e-6:
-            return np.zeros((size, 0))
+        absorber = Absorber(rows.codes, rows.n_dummies, rows.slopes, units, mask)
+        axes = self.coordinates.matrix[:k, :k] / self._start.index_scale
+        variation = absorber.variation(axes.T @ rows.x)
+        least = np.linalg.eigvalsh(variation.net).min(initial=np.inf)
+        if least > 1e-6 and not has_redundant_levels(absorber):
+            return None
         # Periods that only a few short units reach are no better off, so they go along.
-        shares, vectors = np.linalg.eigh(gram[rows.n_later :, rows.n_later :] / len(rows.y))
-        thin = np.pad(vectors[:, shares < _THIN_SHARE], [(0, size - k), (0, 0)])
-        return np.hstack([thin, np.eye(size)[:, len(self.names) :]])
+        shares, vectors = np.linalg.eigh(variation.gram / len(rows.y))
+        return np.pad(vectors[:, shares < _THIN_SHARE], [(0, len(self.names) - k), (0, 0)])
 
     def with_known_effects(self) -> IndexLikelihood:
         """Undo the centring: it would change the plug-in score, as the effects stay put."""
         out, rows = copy.copy(self), self.rows
         out.rows = replace(rows, x=rows.x + rows.centre[:, None], centre=np.zeros(len(rows.x)))
         k = len(rows.x)
+        spreads = np.abs(self.coordinates.matrix.diagonal()[:k]) / self._start.index_scale
+        out.well_scaled &= np.abs(rows.centre * spreads).max(initial=0) < 1e3
         # Shorter steps, since the effects no longer absorb the regressors' level.
         upper = linalg.qr(out.rows.x.T / np.sqrt(len(rows.y)), mode="r")[0][:k] if k else np.eye(0)
         matrix = self.coordinates.matrix.copy()
@@ -158,14 +161,14 @@ class IndexLikelihood(Likelihood):
     def fixed_index(self, theta: Array, rows: Array | slice) -> Any:
         """Return the offset plus the later terms' effects."""
         out = 0.0 if self.rows.offset is None else self.rows.offset[rows]
-        if self.rows.n_later:
-            out = out + np.append(self.split(theta)[2], 0.0)[self.rows.later[:, rows]].sum(axis=0)
+        if self.rows.n_dummies:
+            out = out + level_values(self.split(theta)[2], self.rows.codes[:, rows])
         return out
 
     def common_index(self, theta: Array, rows: Array | slice) -> Array:
         """Return the index without the unit's effects."""
         out = self.split(theta)[0] @ self.rows.x[:, rows]
-        if self.rows.offset is not None or self.rows.n_later:
+        if self.rows.offset is not None or self.rows.n_dummies:
             out += self.fixed_index(theta, rows)
         return out
 
@@ -187,9 +190,10 @@ class IndexLikelihood(Likelihood):
             else get_basis(self.dim, order).linear_powers(self.loadings(blocks))
         )
 
-    def _chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
+    def chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
-        return blocks.chunks(max(256, min(_CHUNK_ROWS, 40 * _CHUNK_ROWS // terms**2)))
+        rows = max(_CHUNK_ROWS, 2 * self.rows.n_dummies)  # each chunk also passes over the levels
+        return blocks.chunks(max(256, min(rows, 40 * rows // terms**2)))
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         basis = get_basis(self.dim, order)
@@ -212,87 +216,83 @@ class IndexLikelihood(Likelihood):
     def batches(
         self, theta: Array, blocks: Blocks, effects: Array, order: int, floor: float = AVERAGE_FLOOR
     ) -> Iterator[IndexBatch]:
-        for where, chunk in self._chunks(blocks, order):
+        for where, chunk in self.chunks(blocks, order):
             yield IndexBatch(self, theta, where, chunk, effects[:, where], order, floor)
+
+    def _score_batches(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[IndexBatch]:
+        if self.dim == 1:
+            order = min(order, self.family.exact_order or order)
+        return self.batches(theta, blocks, effects, order, SCORE_FLOOR)
 
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
-        if self.dim == 1:
-            order = min(order, self.family.exact_order or order)
-        for batch in self.batches(theta, blocks, effects, order, SCORE_FLOOR):
-            yield RowWeights(batch.where, batch.blocks, *batch.row_scores())
+        for batch in self._score_batches(theta, blocks, effects, order):
+            yield RowWeights(batch.where, batch.blocks, batch.row_scores())
 
-    def _by_level(self, weights: Array, rows: Array | slice) -> Array:
-        out = np.zeros(self.rows.n_later + 1)
-        for codes in self.rows.later if self.rows.n_later else ():
-            out += np.bincount(codes[rows], weights, len(out))
-        return out[:-1]
+    def row_slopes(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowSlopes]:
+        """Yield the derivative of `row_weights` in the rows' index."""
+        scale = self._start.index_scale
+        for batch in self._score_batches(theta, blocks, effects, order):
+            static = self.rows.lagged is None or not order
+            yield (
+                static_slopes(batch, scale)
+                if static
+                else lagged_slopes(batch, FORWARD_STEP * scale)
+            )
+
+    def columns(self, blocks: Blocks, weights: Array) -> ThetaColumns:
+        return ThetaColumns.of(self.rows, len(self.names), blocks, weights)
+
+    def column_totals(self, blocks: Blocks, weights: Array) -> Array:
+        """Return the sum over all blocks of `columns`, for one set of weights."""
+        rows, n_shapes = self.rows, len(self.family.shape_names)
+        slopes = rows.x[:, blocks.rows] @ weights[0]
+        if rows.lagged is not None and len(weights) > 1 + n_shapes:
+            slopes += rows.lagged.step[:, blocks.rows] @ weights[-1]
+        shapes = weights[1 : 1 + n_shapes].sum(axis=1) if len(weights) > 1 else np.zeros(n_shapes)
+        levels = level_totals(weights[0], rows.codes[:, blocks.rows], rows.n_dummies)
+        return np.concatenate([slopes, shapes, levels])
 
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros(len(theta))
-        for _, chunk, weights, on_step in self.row_weights(theta, blocks, effects, order):
-            rows = chunk.rows
-            slopes = self.rows.x[:, rows] @ weights[0]
-            if on_step is not None and self.rows.lagged is not None:
-                slopes += self.rows.lagged.step[:, rows] @ on_step
-            total += np.concatenate(
-                [slopes, weights[1:].sum(axis=1), self._by_level(weights[0], rows)]
-            )
+        for _, chunk, weights in self.row_weights(theta, blocks, effects, order):
+            total += self.column_totals(chunk, weights)
         return total
 
-    def _dummies(self, blocks: Blocks) -> sparse.csr_array:
-        return dummy_matrix(self.rows.later[:, blocks.rows], self.rows.n_later)
+    def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Matrix:
+        parts = self.row_weights(theta, blocks, effects, order)
+        return ThetaColumns.join(
+            [self.columns(c, weights[None]) for _, c, weights in parts]
+        ).matrix()
 
-    def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Any:
-        dense, levels = np.empty((len(self.names), len(blocks))), []
-        for where, chunk, weights, on_step in self.row_weights(theta, blocks, effects, order):
-            slopes = self.rows.x[:, chunk.rows] * weights[0]
-            if on_step is not None and self.rows.lagged is not None:
-                slopes += self.rows.lagged.step[:, chunk.rows] * on_step
-            dense[: len(slopes), where] = chunk.sum(slopes)
-            dense[len(slopes) :, where] = chunk.sum(weights[1:])
-            if self.rows.n_later:
-                levels.append(block_adder(chunk, weights[0]) @ self._dummies(chunk))
-        if not levels:
-            return dense.T
-        return sparse.csr_array(sparse.hstack([sparse.csr_array(dense.T), sparse.vstack(levels)]))
+    def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
+        theta, n_scores = self.coordinates.theta(point), 1 + len(self.family.shape_names)
+        products = CrossProducts(len(self.names), self.rows.n_dummies)
 
-    def _designs(self, blocks: Blocks, lag_shift: Array | None) -> list[sparse.csr_array]:
-        """Return, for the index and each shape, the rows' derivatives in theta."""
-        x, n = self.rows.x[:, blocks.rows], int(blocks.starts[-1])
-        if lag_shift is not None and self.rows.lagged is not None:
-            x = x + lag_shift * self.rows.lagged.step[:, blocks.rows]
-        size, k = len(self.coordinates), len(x)
-        left = sparse.csr_array(np.vstack([x, np.zeros((len(self.names) - k, n))]).T)
-        out = [
-            sparse.csr_array(sparse.hstack([left, self._dummies(blocks)]))
-            if self.rows.n_later
-            else left
-        ]
-        return out + [
-            dummy_matrix(np.full((1, n), place), size) for place in range(k, len(self.names))
-        ]
+        def with_lag(weights: Array, shift: Array | None) -> Array:
+            return weights if shift is None else np.hstack([weights, weights[:, :1] * shift])
 
-    def information(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
-        total = np.zeros((len(theta), len(theta)))
-        for batch in self.batches(theta, blocks, effects, order, SCORE_FLOOR):
-            chunk, explained = batch.blocks, [0] * (len(batch.basis) - 1)
+        for batch in self._score_batches(theta, blocks, effects, order):
+            chunk, single, gains = batch.blocks, batch.blocks.single_rows(), []
+            each = np.eye(n_scores)[..., None] * np.ones(len(single))
             for shift, index, probability, cross in batch.score_states():
-                designs = self._designs(chunk, shift)
-                weights = self.family.information(index, self.split(theta)[1]) * probability
-                for a, b in np.ndindex(len(designs), len(designs)):
-                    total += (designs[a].T @ (designs[b] * weights[a, b][:, None])).toarray()
-                for a, design in enumerate(designs if order else []):
-                    white = batch.projection.take(chunk.spread(np.arange(len(chunk)))).whiten(
-                        cross[:, a]
-                    )
-                    explained = [
-                        e + block_adder(chunk, w) @ design for e, w in zip(explained, white)
-                    ]
-            for part in explained:
-                total -= (sparse.csr_array(part).T @ part).toarray()
-        return total * self.family.count_size  # the model as written has counts of size 1
+                weights = self.family.information(index, batch.shape) * probability
+                left, right = (self.columns(single, with_lag(w, shift)) for w in (weights, each))
+                products.add(left, right, by_row=True)
+                gains.append(with_lag(cross, shift))
+            if order:
+                projection = batch.projection.take(chunk.spread(np.arange(len(chunk))))
+                lines = np.sum(gains, axis=0).swapaxes(0, 1)
+                white = np.stack([projection.whiten(line) for line in lines], axis=1)
+                products.add(self.columns(chunk, -white), self.columns(chunk, white))
+        # The model as written has counts of size 1.
+        axes, scale = self.coordinates.jacobian(point), self.coordinates.level_scale
+        return products.total(axes, scale, 1 / self.family.count_size)
 
     def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         return self.family.index_information(

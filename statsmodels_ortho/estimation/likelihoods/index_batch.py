@@ -13,12 +13,12 @@ from ...core import taylor
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
 from ...core.projection import Projection, expected_gain, pair_exp
-from ...core.series import Series, ratio_of
+from ...core.series import Series, exp_terms, ratio_of
 from ...data.panel import Rows
 from ...families.base import Distribution, RowTerms
 from ...families.rules import invert
 from .base import Batch, BlockFunction, Moment, Regressors, RowFunction, RowView, stacked
-from .dynamics import LagLaw, binary_chain, gaussian_chain
+from .dynamics import LagLaw, binary_chain, gaussian_chain, periods
 from .joint_nodes import MAX_JOINT_NODES, enumerate_support, sobol_normals
 
 
@@ -41,6 +41,8 @@ class IndexModel(Protocol):
 
 
 class IndexBatch(Batch):
+    """`nudge` is added to the rows' index, as a further offset would be."""
+
     where: slice
 
     def __init__(
@@ -52,31 +54,43 @@ class IndexBatch(Batch):
         effects: Array,
         order: int,
         floor: float,
+        nudge: Array | None = None,
     ) -> None:
         self.model, self.theta, self.where, self.blocks = model, theta, where, blocks
         self.basis = get_basis(model.dim, order)
-        self._effects, self._shape = effects, model.split(theta)[1]
+        self._effects, self.shape = effects, model.split(theta)[1]
         self.y = model.rows.y[blocks.rows]
         self.index = model.index(theta, blocks, effects)
-        self._powers = model.powers(blocks, order)
+        self._floor, self._nudge = floor, nudge
+        if nudge is not None:
+            self.index += nudge
+        self.powers = model.powers(blocks, order)
         self.terms = (
-            model.family.row_terms(self.y, self.index, self._shape, order) if order else None
+            model.family.row_terms(self.y, self.index, self.shape, order) if order else None
         )
         self._binary_lags: LagLaw | None = None
         self.multipliers = np.zeros((0, len(blocks)))
         if self.terms is not None:
-            self.projection = Projection(
-                self._sigma(self.terms), self.basis, model.caps(blocks), floor
-            )
-            self.multipliers = self.projection.multipliers(
-                blocks.sum(self.lift(self.terms.log_ratio))
-            )
+            self.w = exp_terms(blocks.sum(self.lift(self.terms.log_ratio)), self.basis)
+            self.sigma = self._sigma(self.terms)
+            self.projection = Projection(self.sigma, self.basis, model.caps(blocks), floor)
+            self.multipliers = self.projection.solve(self.w)
+
+    def nudged(self, step: float) -> Iterator[tuple[Array, IndexBatch]]:
+        """Yield for each position the blocks that reach it, and their batch with that row moved."""
+        for position, (chosen, _) in enumerate(periods(self.blocks)):
+            part, effects = self.blocks.take(chosen), self._effects[:, chosen]
+            batch = IndexBatch(
+                self.model, self.theta, slice(0, len(part)), part, effects, self.basis.order,
+                self._floor, nudge=step * (part.position == position),
+            )  # fmt: skip
+            yield chosen, batch
 
     def lift(self, coef: Array) -> Array:
         """Map terms of degree 1 to q in the index to the terms in the effects."""
-        if self._powers is None:
+        if self.powers is None:
             return coef
-        powers = self._powers[1:]
+        powers = self.powers[1:]
         return coef[self.basis.degree[1:] - 1] * powers.reshape(
             -1, *[1] * (coef.ndim - 2), len(self.y)
         )
@@ -88,11 +102,11 @@ class IndexBatch(Batch):
         if self.model.rows.lagged is not None and self.model.n_points == 2:
             self._binary_lags, sigma = self._binary_chain()
             return sigma
-        if self._powers is None:
+        if self.powers is None:
             return pair_exp(self.blocks.sum(terms.log_kernel), self.basis)
         lines = [
             self.blocks.sum(self.lift(terms.log_kernel[degree - 1]) * power)
-            for degree, power in zip(self.basis.degree[1:], self._powers[1:])
+            for degree, power in zip(self.basis.degree[1:], self.powers[1:])
         ]
         return pair_exp(np.array(lines), self.basis)
 
@@ -110,7 +124,7 @@ class IndexBatch(Batch):
         def log_density(previous: float, outcome: float) -> Series:
             index, y = self.index + (previous - lag) * persistence, np.full(len(lag), outcome)
             return self._series(
-                self.model.family.log_series(y, index, self._shape, self.basis.order)
+                self.model.family.log_series(y, index, self.shape, self.basis.order)
             )
 
         return binary_chain(self.blocks, lag, restart, log_density)
@@ -123,7 +137,7 @@ class IndexBatch(Batch):
         else:
             loadings = self.model.loadings(self.blocks)
             law = gaussian_chain(
-                self.blocks, lag, restart, self.index, persistence, loadings, self._shape[0],
+                self.blocks, lag, restart, self.index, persistence, loadings, self.shape[0],
                 self.basis, n_nodes,
             )  # fmt: skip
         for node, weight in zip(law.nodes, law.weights):
@@ -132,31 +146,27 @@ class IndexBatch(Batch):
     def score_states(self) -> Iterator[tuple[Array | None, Array, Any, Array]]:
         """Yield for each value of the lag its shift, the index, its probability, E[w score]."""
         family, order = self.model.family, self.basis.order
-        none = np.zeros((0, 1 + len(self._shape), len(self.y)))
+        none = np.zeros((0, 1 + len(self.shape), len(self.y)))
         if self.model.rows.lagged is None:
             yield None, self.index, 1.0, self.lift(self.terms.cross) if self.terms else none
             return
         for shift, index, weight in self.lag_states(order // 2 + 2):
-            cross = family.row_terms(self.y, index, self._shape, order).cross if order else none
+            cross = family.row_terms(self.y, index, self.shape, order).cross if order else none
             series = self._series(np.concatenate([np.zeros((1, *none.shape[1:])), cross]))
             yield shift, index, weight.value, (series * weight).coef[1:]
 
-    def row_scores(self) -> tuple[Array, Array | None]:
-        """Return the rows' weights on the index and shapes, and on the regressors' lag slopes."""
+    def row_scores(self) -> Array:
+        """Return the rows' weights in u*_q, in the order of `theta_columns`."""
         if self.terms is None:
-            family = self.model.family
-            slope = family.log_series(self.y, self.index, self._shape, 1)[1:]
-            return np.concatenate(
-                [slope, family.shape_scores(self.y, self.index, self._shape)]
-            ), None
-        scores, on_step = self.terms.scores, None
+            return self.model.family.scores(self.y, self.index, self.shape)
+        scores, on_step = self.terms.scores, np.zeros(len(self.y))
         multipliers = self.blocks.spread(self.multipliers)
         for shift, _, _, cross in self.score_states():
             projected = np.einsum("kan,kn->an", cross, multipliers)
             scores = scores - projected
             if shift is not None:
-                on_step = (0.0 if on_step is None else on_step) - projected[0] * shift
-        return scores, on_step
+                on_step -= projected[0] * shift
+        return scores if self.model.rows.lagged is None else np.vstack([scores, on_step])
 
     @cached_property
     def effects(self) -> Series:
@@ -176,6 +186,8 @@ class IndexBatch(Batch):
         owner = self.blocks.spread(np.arange(len(self.blocks)))[part]
         effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
         rest, lag = model.fixed_index(self.theta, rows), None
+        if self._nudge is not None:
+            rest = rest + self._nudge[part]
         if model.rows.lagged is not None:
             lag = model.rows.lagged.values[rows] + (0.0 if shift is None else shift[part])
 
@@ -188,7 +200,7 @@ class IndexBatch(Batch):
 
         def rate(at: Regressors) -> Callable[[Regressors], Series]:
             base = index_at(at)
-            expansion = model.family.mean_series(base.value, self._shape, order + 1)
+            expansion = model.family.mean_series(base.value, self.shape, order + 1)
             slope = base.compose(taylor.derivative(expansion))
             return lambda direction: slope * moved(direction)
 
@@ -197,7 +209,7 @@ class IndexBatch(Batch):
             effects=effects,
             y=y,
             lag=lag,
-            mean=lambda at, change: model.family.mean(index_at(at, change), self._shape),
+            mean=lambda at, change: model.family.mean(index_at(at, change), self.shape),
             rate=rate,
             index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
         )
@@ -206,14 +218,14 @@ class IndexBatch(Batch):
         """Return the gain of a function of each row's own outcome."""
         family, order, pieces = self.model.family, self.basis.order, []
         for part in spans(len(index), 2048 if family.n_points else 256):
-            nodes, weights = family.nodes(index[part], self._shape)
+            nodes, weights = family.nodes(index[part], self.shape)
             view = self._view(part, index, shift, nodes)
             assert view.index is not None
             values = stacked(function(view), self.basis, nodes.shape)
             ratio = ratio_of(
-                view.index.compose(family.log_series(nodes, index[part], self._shape, order))
+                view.index.compose(family.log_series(nodes, index[part], self.shape, order))
             )
-            view.y = family.moving_nodes(view.index, self._shape)
+            view.y = family.moving_nodes(view.index, self.shape)
             moved = None if view.y is None else stacked(function(view), self.basis, nodes.shape)
             pieces.append(expected_gain(values, ratio, weights, moved).coef)
         return Series(self.basis, np.concatenate(pieces, axis=-1))
@@ -239,13 +251,13 @@ class IndexBatch(Batch):
     def _joint_nodes(self, index: Array) -> tuple[Array, Array]:
         """Return outcomes (nodes, blocks, length) and weights (nodes, blocks)."""
         family, (n, length) = self.model.family, index.shape
-        y, weights = family.nodes(index.ravel(), self._shape)
+        y, weights = family.nodes(index.ravel(), self.shape)
         if family.n_points and family.n_points**length <= MAX_JOINT_NODES:
             picks = enumerate_support(np.arange(family.n_points), length).astype(int)
             cells = (picks, np.arange(index.size).reshape(n, length))
             return y[cells], weights[cells].prod(axis=-1)
         uniforms = np.tile(special.ndtr(sobol_normals(1024, length))[:, 0], n)
-        draws = family.quantiles(uniforms, index.ravel(), self._shape)
+        draws = family.quantiles(uniforms, index.ravel(), self.shape)
         draws = invert(y, weights, uniforms) if draws is None else draws
         return draws.reshape(-1, n, length), np.full((1024, n), 1 / 1024)
 
@@ -253,9 +265,8 @@ class IndexBatch(Batch):
         if self.model.rows.lagged is not None:
             raise ValueError("With a lagged outcome, moments must be written with level='row'.")
         family, order, pieces = self.model.family, self.basis.order, []
-        local = Blocks(slice(0, len(self.y)), self.blocks.starts, self.blocks.unit)
         rows, loadings = self.blocks.row_numbers, self.model.loadings(self.blocks)
-        for chosen, table in local.by_length():
+        for chosen, table in self.blocks.renumbered().by_length():
             for part in spans(len(chosen), 256 // table.shape[1]):
                 cells, effects = table[part], self.effects[:, chosen[part], None]
                 index = self._moving(self.index[cells], loadings[:, cells])
@@ -263,7 +274,7 @@ class IndexBatch(Batch):
                 coef = stacked(outputs, self.basis, (len(cells),)).coef
                 if order:
                     y, weights = self._joint_nodes(index.value)
-                    logs = index.compose(family.log_series(y, index.value, self._shape, order))
+                    logs = index.compose(family.log_series(y, index.value, self.shape, order))
                     values = stacked(
                         function(rows[cells], y, effects, index), self.basis, weights.shape
                     )

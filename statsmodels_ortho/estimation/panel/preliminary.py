@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -18,7 +19,7 @@ MAX_PRIOR_REGRESSORS = 25
 
 
 class Preliminary(ABC):
-    """Effects for each of `blocks` as a function of theta and of the step's own parameters."""
+    """Effects for each of `blocks` as a function of theta and of any prior's parameters."""
 
     def __init__(self, likelihood: Likelihood, blocks: Blocks) -> None:
         self.likelihood, self.blocks = likelihood, blocks
@@ -27,11 +28,20 @@ class Preliminary(ABC):
         return np.zeros(0)
 
     @abstractmethod
-    def effects(self, theta: Array, own: Array) -> Array | None:
+    def effects(self, theta: Array, prior: Array) -> Array | None:
         """Return the effects, or None if they cannot be found at these parameters."""
 
-    def equations(self, own: Array) -> Array:
-        """Return each block's equations for `own`, at the effects last found."""
+    @contextmanager
+    def excursion(self) -> Iterator[None]:
+        """Return to the effects last found afterwards, which saves solving for them again."""
+        before = dict(vars(self))
+        try:
+            yield
+        finally:
+            vars(self).update(before)
+
+    def equations(self, prior: Array) -> Array:
+        """Return each block's equations for `prior`, at the effects last found."""
         return np.zeros((0, len(self.blocks)))
 
 
@@ -42,11 +52,11 @@ class Given(Preliminary):
         super().__init__(likelihood, blocks)
         self._by_unit = by_unit
 
-    def effects(self, theta: Array, own: Array) -> Array:
+    def effects(self, theta: Array, prior: Array) -> Array:
         return self.likelihood.from_user(theta, self._by_unit(theta)[:, self.blocks.unit])
 
 
-class _Solved(Preliminary):
+class Solved(Preliminary):
     """Effects that are re-solved at each theta, starting from the last solution."""
 
     def __init__(self, likelihood: Likelihood, blocks: Blocks) -> None:
@@ -59,32 +69,37 @@ class _Solved(Preliminary):
         assert self._last is not None
         return self._last[2]
 
-    @abstractmethod
-    def _solve(self, theta: Array, own: Array, warm: Array | None) -> Modes | None: ...
+    def equation_slopes(self, prior: Array) -> tuple[Array, Array]:
+        """Differentiate `equations` in the modes less the mean, and in the likelihood's Hessian."""
+        dim, n = self.likelihood.dim, len(self.blocks)
+        return np.zeros((0, dim, n)), np.zeros((0, dim, dim, n))
 
-    def effects(self, theta: Array, own: Array) -> Array | None:
+    @abstractmethod
+    def _solve(self, theta: Array, prior: Array, warm: Array | None) -> Modes | None: ...
+
+    def effects(self, theta: Array, prior: Array) -> Array | None:
         modes = None
         with np.errstate(all="ignore"):
             if self._last is not None:
-                old_theta, old_own, old = self._last
-                if np.array_equal(theta, old_theta) and np.array_equal(own, old_own):
+                old_theta, old_prior, old = self._last
+                if np.array_equal(theta, old_theta) and np.array_equal(prior, old_prior):
                     return old.effects
                 warm = old.effects.copy()
                 warm[0] -= self.likelihood.absorbed_weights(theta - old_theta) @ self._mean_x
-                modes = self._solve(theta, own, warm)
-            modes = modes or self._solve(theta, own, None)
+                modes = self._solve(theta, prior, warm)
+            modes = modes or self._solve(theta, prior, None)
         if modes is None:
             return None
-        self._last = theta.copy(), own.copy(), modes
+        self._last = theta.copy(), prior.copy(), modes
         return modes.effects
 
 
-class Maximised(_Solved):
+class Maximised(Solved):
     """Each block's own maximum. A vanishing ridge stops those that run off to infinity."""
 
     _RIDGE = 1e-11
 
-    def _solve(self, theta: Array, own: Array, warm: Array | None) -> Modes | None:
+    def _solve(self, theta: Array, prior: Array, warm: Array | None) -> Modes | None:
         likelihood = self.likelihood
         centre = likelihood.guess(theta, self.blocks)
         precision = np.diag(self._RIDGE / likelihood.effect_scale**2)
@@ -110,46 +125,46 @@ def prior_design(regressors: Array) -> Array:
     return np.vstack([np.ones(n), (vectors[:, kept] / np.sqrt(values[kept])).T @ standard])
 
 
-class Shrunken(_Solved):
+class Shrunken(Solved):
     """Posterior modes under a normal prior that is estimated along with them.
 
-    The prior mean is linear in `design`, and is fitted jointly with the modes. The step's own
-    parameters give the prior's covariance, and their equations are the fixed point of EM.
+    The prior mean is linear in `design`, and is fitted jointly with the modes. The parameters
+    in `prior` give its covariance, and their equations are the fixed point of EM.
     """
 
     def __init__(
         self, likelihood: Likelihood, blocks: Blocks, design: Array, folds: int = 1
     ) -> None:
         super().__init__(likelihood, blocks)
-        self._design = np.ascontiguousarray(design[:, blocks.unit])
+        self.design = np.ascontiguousarray(design[:, blocks.unit])
         self._has_rows = blocks.sizes > 0
         # A ridge worth one unit per regressor keeps the mean finite in small samples.
         self._ridge = np.diag(np.r_[0.0, np.full(len(design) - 1, folds * (len(design) - 1.0))])
-        self._cross = self._design @ self._design.T
+        self._cross = self.design @ self.design.T
         self._lower = np.tril_indices(likelihood.dim)
         self.coefficients: Array | None = None
         self._precision = np.zeros(0)
 
-    def _root(self, own: Array) -> Array:
+    def _root(self, prior: Array) -> Array:
         """Return the Cholesky factor of the prior covariance."""
         unit = np.zeros((self.likelihood.dim,) * 2)
-        unit[self._lower] = own
+        unit[self._lower] = prior
         spread = np.exp(unit.diagonal() / 2)
         np.fill_diagonal(unit, 1.0)
         return self.likelihood.effect_scale[:, None] * unit * spread
 
-    def _own(self, covariance: Array) -> Array:
+    def _prior_for(self, covariance: Array) -> Array:
         root = np.linalg.cholesky(covariance) / self.likelihood.effect_scale[:, None]
         unit = root / root.diagonal()
         np.fill_diagonal(unit, 2 * np.log(root.diagonal()))
         return unit[self._lower]
 
     def _regress(self, values: Array) -> Array:
-        return np.linalg.solve(self._cross + self._ridge, self._design @ values.T).T
+        return np.linalg.solve(self._cross + self._ridge, self.design @ values.T).T
 
     def _mean_curvature(self, variance: Array, precision: Array) -> Array:
         """Return the curvature in the mean's coefficients once the modes have adjusted."""
-        dim, design = len(precision), self._design
+        dim, design = len(precision), self.design
         weights = precision[..., None] - np.einsum(
             "ab,bcn,cd->adn", precision, variance, precision, optimize=dim > 1
         )
@@ -157,17 +172,17 @@ class Shrunken(_Solved):
         return np.block(parts) + np.kron(precision, self._ridge)
 
     def _solve(
-        self, theta: Array, own: Array, warm: Array | None, accuracy: float = 1e-5
+        self, theta: Array, prior: Array, warm: Array | None, accuracy: float = 1e-5
     ) -> Modes | None:
         try:
-            whiten = np.linalg.inv(self._root(own))
+            whiten = np.linalg.inv(self._root(prior))
             precision = whiten.T @ whiten
             if warm is None:
                 known = self.coefficients if self._last is None else None
                 warm = (
                     self.likelihood.guess(theta, self.blocks)
                     if known is None
-                    else known @ self._design
+                    else known @ self.design
                 )
             coefficients = self._regress(warm)
 
@@ -177,15 +192,15 @@ class Shrunken(_Solved):
                     coefficients = self._regress(effects)  # too far for Newton's method
                 else:
                     slope = precision @ (
-                        (effects + step - mean) @ self._design.T - coefficients @ self._ridge
+                        (effects + step - mean) @ self.design.T - coefficients @ self._ridge
                     )
                     change = np.linalg.solve(
                         self._mean_curvature(variance, precision), slope.ravel()
                     )
                     coefficients = coefficients + change.reshape(coefficients.shape)
-                return coefficients @ self._design
+                return coefficients @ self.design
 
-            mean = coefficients @ self._design
+            mean = coefficients @ self.design
             modes = find_modes(
                 self.likelihood, theta, self.blocks, warm, mean, precision, update, accuracy
             )
@@ -200,29 +215,44 @@ class Shrunken(_Solved):
         return gap[:, None] * gap + VARIANCE_INFLATION * modes.variance
 
     def start(self, theta: Array) -> Array:
-        own, warm = self._own(np.diag((2 * self.likelihood.effect_scale) ** 2)), None
+        prior, warm = self._prior_for(np.diag((2 * self.likelihood.effect_scale) ** 2)), None
         for _ in range(4):
-            modes = self._solve(theta, own, warm, accuracy=1e-2)
+            modes = self._solve(theta, prior, warm, accuracy=1e-2)
             if modes is None:
                 break
-            own, warm = (
-                self._own(self._second_moments(modes)[..., self._has_rows].mean(-1)),
+            prior, warm = (
+                self._prior_for(self._second_moments(modes)[..., self._has_rows].mean(-1)),
                 modes.effects,
             )
-        return own
+        return prior
 
-    def equations(self, own: Array) -> Array:
-        whiten = np.linalg.inv(self._root(own))
+    def equations(self, prior: Array) -> Array:
+        whiten = np.linalg.inv(self._root(prior))
         dim = len(whiten)
         white = (
             np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)
         ).reshape(dim, dim, -1)
         return (white - np.eye(dim)[..., None])[self._lower] * self._has_rows
 
+    def equation_slopes(self, prior: Array) -> tuple[Array, Array]:
+        whiten, modes = np.linalg.inv(self._root(prior)), self.modes
+        forms = np.einsum("oa,ob->oab", whiten[self._lower[0]], whiten[self._lower[1]])
+        forms = forms + forms.swapaxes(1, 2)
+        on_gap = forms @ (modes.effects - modes.mean)
+        half = np.einsum("oab,bcn->oacn", forms, modes.variance)
+        on_hessian = np.einsum("abn,obcn->oacn", modes.variance, half) * (VARIANCE_INFLATION / 2)
+        return on_gap * self._has_rows, on_hessian * self._has_rows
+
+    def mean_change(self, moves: list[Array]) -> Array:
+        """Return the change in the mean's coefficients, from ``design @`` each effect's moves."""
+        pull = np.einsum("ab,bjp->ajp", self._precision, np.array(moves))
+        curvature = self._mean_curvature(self.modes.variance, self._precision)
+        return np.linalg.solve(curvature, np.concatenate(pull))
+
     def mean_influence(self) -> Array:
         """Return each block's influence on the mean's coefficients: (blocks, coefficients)."""
         modes = self.modes
-        pull = (self._precision @ (modes.effects - modes.mean))[:, None] * self._design
+        pull = (self._precision @ (modes.effects - modes.mean))[:, None] * self.design
         pull = pull.reshape(-1, len(self.blocks))
         pull -= pull.mean(axis=1, keepdims=True)
         return (np.linalg.inv(self._mean_curvature(modes.variance, self._precision)) @ pull).T
@@ -230,4 +260,4 @@ class Shrunken(_Solved):
     def mean_response(self, effect: int) -> Array:
         """Return how one effect of each block moves with the mean's coefficients."""
         weights = self._precision @ self.modes.variance[effect]
-        return (weights[:, None] * self._design).reshape(-1, len(self.blocks)).T
+        return (weights[:, None] * self.design).reshape(-1, len(self.blocks)).T

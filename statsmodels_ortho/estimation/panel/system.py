@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from ...core.arrays import Array, Blocks, offsets
-from ...core.differences import FORWARD_STEP, moved
+from ...core.bordered import Bordered
+from ...core.differences import FORWARD_STEP, forward_jacobian, moved
 from ...core.projection import correction
 from ..likelihoods.base import Batch, Likelihood, Moment
+from ..likelihoods.index import IndexLikelihood
 from ..solving.splits import forward_fold, random_folds, row_ranks
-from ..solving.system import Scores, System, UndefinedError
+from ..solving.system import Matrix, Scores, System, UndefinedError
+from .jacobian import STATIC_PASSES, IndexDerivatives, pays
 from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 
-_COARSE_ROWS = 30_000
+_COARSE_ROWS = 10_000
 # In logs above the boundary: where it is worth trying, and where the search for a root ends.
 _NEAR_BOUNDARY, _TOO_NEAR = np.log(1e5), np.log(1e2)
 
@@ -29,8 +32,8 @@ class Plan:
     kind: str
     n_splits: int = 0
     by_unit: Callable[[Array], Array] | None = None
-    # Directions that a forward split's later rows say nothing about, such as the first years'
-    # effects. They are estimated from whole units.
+    # Set if a forward split's later rows say nothing about something, such as the first years'
+    # effects. The levels, and these directions of the named parameters, then come from whole units.
     unseen: Array | None = None
 
 
@@ -80,19 +83,21 @@ class PanelSystem(System):
             design = prior_design(likelihood.prior_regressors(units))
         folds = _folds(likelihood, units, plan, rng)
         if folds is not None and likelihood.rows.lagged is not None:
-            unseen = likelihood.unseen_directions(units, folds[1])
-            plan = replace(plan, unseen=unseen if unseen.size else None)
+            plan = replace(plan, unseen=likelihood.unseen_directions(units, folds[1]))
         return cls(likelihood, units, plan, design, folds)
 
     def split_point(self, point: Array) -> tuple[Array, Array]:
         return self.coordinates.theta(point), point[len(self.coordinates) :]
 
+    def theta_point(self, theta: Array | None) -> Array:
+        """Return the coordinates of the default start, with any leading entries from `theta`."""
+        if theta is None:
+            return np.zeros(len(self.coordinates))
+        default = self.coordinates.theta(np.zeros(len(self.coordinates)))
+        return self.coordinates.point(np.r_[theta, default[len(theta) :]])
+
     def start(self, theta: Array | None = None) -> Array:
-        point = np.zeros(len(self.coordinates))
-        if theta is not None:
-            point = self.coordinates.point(
-                np.r_[theta, self.coordinates.theta(point)[len(theta) :]]
-            )
+        point = self.theta_point(theta)
         return np.r_[point, self.prelim.start(self.coordinates.theta(point))]
 
     def effective_order(self, order: int) -> int:
@@ -101,8 +106,8 @@ class PanelSystem(System):
 
     def at(self, point: Array) -> tuple[Array, Array]:
         """Return theta and the blocks' effects, which are NaN if they cannot be found."""
-        theta, own = self.split_point(point)
-        effects = self.prelim.effects(theta, own)
+        theta, prior = self.split_point(point)
+        effects = self.prelim.effects(theta, prior)
         return theta, np.full((self.dim, len(self.blocks)), np.nan) if effects is None else effects
 
     def _above_boundary(self, point: Array) -> float:
@@ -126,11 +131,14 @@ class PanelSystem(System):
         pinned = self.pinned(point)
         return bool(pinned.any() and self._equations(point, order)[len(pinned) - 1] > 0)
 
-    def _completion(self, size: int) -> Array:
-        """Return the projection on the equations that whole units supply."""
+    def _completed(self, split: Array, whole: Array, levels: slice | None = None) -> Array:
+        """Give the equations that the split cannot see the values of the whole units' ones."""
         assert self.plan.unseen is not None
-        directions = np.pad(self.plan.unseen, [(0, size - len(self.plan.unseen)), (0, 0)])
-        return directions @ directions.T
+        out, thin, m = split.copy(), self.plan.unseen, len(self.names)
+        levels = levels or slice(m, len(self.coordinates))
+        out[:m] += thin @ (thin.T @ (whole[:m] - split[:m]))
+        out[levels] = whole[levels]
+        return out
 
     def equations(self, point: Array, order: int) -> Array:
         height = self._above_boundary(point)
@@ -138,7 +146,7 @@ class PanelSystem(System):
             return np.full(len(point), np.nan)
         out = self._equations(point, order)
         if self._whole is not None:
-            out += self._completion(len(out)) @ (self._whole.equations(point, order) - out)
+            out = self._completed(out, self._whole.equations(point, order))
         if height < _TOO_NEAR:
             out[len(self.names) - 1] = -height
         return out
@@ -150,45 +158,109 @@ class PanelSystem(System):
         total = self.likelihood.total_score(
             theta, self.blocks, effects, self.effective_order(order)
         )
-        own = self.prelim.equations(point[len(theta) :]).sum(axis=1)
-        return np.r_[self.coordinates.jacobian(point).T @ total, own] / len(self.blocks)
+        prior = self.prelim.equations(point[len(theta) :]).sum(axis=1)
+        return np.r_[self.coordinates.gradient(point, total), prior] / len(self.blocks)
+
+    def _derivatives(self, point: Array, order: int) -> IndexDerivatives:
+        assert isinstance(self.likelihood, IndexLikelihood)
+        effects, order = self.at(point)[1], self.effective_order(order)
+        return IndexDerivatives(self.likelihood, self.blocks, self.prelim, point, effects, order)
+
+    def _index_jacobian(self, point: Array, order: int) -> Bordered:
+        out = self._derivatives(point, order).of_equations()
+        columns, block, m = out.columns, out.levels, len(self.names)
+        if self._whole is not None:
+            whole = self._whole._index_jacobian(point, order)
+            columns = self._completed(columns, whole.columns)
+            if block is not None and whole.levels is not None:
+                top = self._completed(block.top, whole.levels.top, levels=slice(0))
+                block = whole.levels._replace(top=top)
+        if self._above_boundary(point) < _TOO_NEAR:
+            columns[m - 1] = 0.0
+            if block is not None:
+                block.top[m - 1] = 0.0
+        return Bordered(columns, block)
+
+    def _beyond_index(self) -> Array:
+        """Flag the named parameters that do more than move the rows' index."""
+        likelihood, out = self.likelihood, np.ones(len(self.names), dtype=bool)
+        indexed = isinstance(likelihood, IndexLikelihood) and likelihood.well_scaled
+        if indexed and self.plan.kind != "callable":
+            lagged = likelihood.rows.lagged
+            out[: len(likelihood.rows.x)] = False if lagged is None else lagged.step.any(axis=1)
+        return out
+
+    def jacobian(self, point: Array, order: int, value: Array | None = None) -> Bordered:
+        value = self.equations(point, order) if value is None else value
+        beyond, m, size = self._beyond_index(), len(self.names), len(self.coordinates)
+        passes = STATIC_PASSES if self.likelihood.rows.lagged is None else self.blocks.sizes.max()
+        if not pays(size - beyond.sum(), size - m, passes) or np.isnan(value).any():
+            return super().jacobian(point, order, value)
+        out = self._index_jacobian(point, order)
+        # Coordinates mix the coefficients, so one of them alone moves along a column of `axes`.
+        axes, k = np.eye(out.columns.shape[1]), len(self.likelihood.rows.x)
+        if beyond[:k].any() and not beyond.all():
+            axes[:k, :k] = np.linalg.inv(self.coordinates.matrix[:k, :k])
+            axes /= np.linalg.norm(axes, axis=0)
+        chosen = np.r_[beyond, np.ones(len(point) - size, dtype=bool)]
+        steps = np.insert(axes[:, chosen], [m] * (size - m), 0.0, axis=0)
+        with self.prelim.excursion():
+            differences = forward_jacobian(
+                lambda step: self.equations(point + steps @ step, order),
+                np.zeros(chosen.sum()),
+                value,
+            )
+        missing = (differences - out.columns @ axes[:, chosen]) @ np.linalg.inv(axes)[chosen]
+        return Bordered(out.columns + missing, out.levels)
+
+    def effect_slopes(
+        self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
+    ) -> list[Matrix]:
+        """Differentiate each block's `values` in each of its effects."""
+        out = []
+        for effect, scale in enumerate(self.likelihood.effect_scale):
+            nudged = effects.copy()
+            nudged[effect] += FORWARD_STEP * scale
+            out.append((evaluate(nudged) - values) / (FORWARD_STEP * scale))
+        return out
 
     def through_prior(
-        self, effects: Array, values: Any, evaluate: Callable[[Array], Any]
+        self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
     ) -> tuple[Array, Array]:
         """Return (a, B): via the prior mean, block b adds ``B @ a[b]`` to the sum of `values`."""
         if not isinstance(self.prelim, Shrunken):
             return np.zeros((len(self.blocks), 0)), np.zeros((values.shape[1], 0))
-        response = []
-        for effect, scale in enumerate(self.likelihood.effect_scale):
-            nudged = effects.copy()
-            nudged[effect] += FORWARD_STEP * scale
-            slope = (evaluate(nudged) - values) / (FORWARD_STEP * scale)
-            response.append(slope.T @ self.prelim.mean_response(effect))
+        slopes = enumerate(self.effect_slopes(effects, values, evaluate))
+        response = [slope.T @ self.prelim.mean_response(effect) for effect, slope in slopes]
         return self.prelim.mean_influence(), np.sum(response, axis=0)
 
     def scores(self, point: Array, order: int) -> Scores:
         theta, effects = self.at(point)
 
-        def evaluate(at: Array) -> Any:
+        def evaluate(at: Array) -> Matrix:
             return self.likelihood.scores(theta, self.blocks, at, self.effective_order(order))
 
         values = evaluate(effects)
         influence, response = self.through_prior(effects, values, evaluate)
-        own, k = self.prelim.equations(point[len(theta) :]).T, len(theta)
-        matrix = _side_by_side([values, own, influence])
-        mix = np.eye(len(point), matrix.shape[1])
-        mix[:k, len(point) :] = response
-        mix[:k] = self.coordinates.jacobian(point).T @ mix[:k]
-        mix[np.flatnonzero(self.pinned(point))] = 0.0
-        mix /= len(self.blocks)
-        if self._whole is not None:
-            whole, completion = self._whole.scores(point, order), self._completion(len(point))
+        prior, m = self.prelim.equations(point[len(theta) :]).T, len(self.names)
+        on_levels = np.full(len(theta) - m, self.coordinates.level_scale)
+        chain = _block_diagonal(
+            self.coordinates.jacobian(point).T, on_levels, np.ones(prior.shape[1])
+        )
+        response = np.pad(response, [(0, prior.shape[1]), (0, 0)])
+        scale = np.r_[~self.pinned(point), np.ones(len(point) - m)] / len(self.blocks)
+        matrix = _side_by_side([values, prior, influence])
+        mix = sparse.diags_array(scale) @ _side_by_side([chain, chain @ response])
+        if self._whole is not None and self.plan.unseen is not None:
+            whole, thin = self._whole.scores(point, order), self.plan.unseen
+            unseen = _block_diagonal(
+                thin @ thin.T, np.ones(len(on_levels)), np.zeros(prior.shape[1])
+            )
             matrix = _side_by_side([matrix, whole.matrix])
-            mix = np.hstack([mix - completion @ mix, completion @ whole.mix])
+            mix = _side_by_side([mix - unseen @ mix, unseen @ whole.mix])
         return Scores(matrix, mix, self.blocks.unit)
 
-    def information(self, point: Array, order: int) -> Array:
+    def information(self, point: Array, order: int) -> Bordered:
         if self.plan.kind == "split":
             return super().information(point, order)
         if order == 0 and self.plan.kind in ("shrink", "callable"):
@@ -196,10 +268,10 @@ class PanelSystem(System):
                 "At q=0 the model-based covariance needs prelim='mle' or known effects. Use the "
                 "default cov_type."
             )
-        theta, effects = self.at(point)
+        effects = self.at(point)[1]
         # Profiling the effects out is the projection of order one.
         order = max(self.effective_order(order), int(self.plan.kind == "mle"))
-        return self.likelihood.information(theta, self.blocks, effects, order)
+        return self.likelihood.information(point, self.blocks, effects, order)
 
     def moments(
         self, theta: Array, effects: Array, order: int, moment: Callable[[Batch], Moment]
@@ -209,18 +281,35 @@ class PanelSystem(System):
         for batch in self.likelihood.batches(
             theta, self.blocks, effects, self.effective_order(order)
         ):
-            value, gain = moment(batch)
+            value = _orthogonalized(moment, batch)
             out = np.empty((len(value), len(self.blocks))) if out is None else out
-            out[:, batch.where] = value + correction(gain, batch.multipliers)
+            out[:, batch.where] = value
         assert out is not None
         return out.T
+
+    def level_gradient(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> Array | None:
+        """Differentiate weighted `moments` in the levels; None if differences cost less."""
+        n_dummies, sizes = len(self.coordinates) - len(self.names), self.blocks.sizes
+        if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
+            return None
+        theta, effects = self.at(point)
+
+        def evaluate(at: Array) -> Array:
+            return self.moments(theta, at, order, moment) * weights[:, None]
+
+        slopes = np.array(self.effect_slopes(effects, evaluate(effects), evaluate))
+        return self._derivatives(point, order).of_sum_in_levels(
+            partial(_orthogonalized, moment), weights, slopes.transpose(2, 0, 1)
+        )
 
     def last_correction_variance(
         self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
     ) -> Array:
         """Return the model's covariance of what `order` adds to a weighted sum over blocks."""
         theta, effects = self.at(point)
-        total: Any = 0.0
+        total = np.zeros(())
         for batch in self.likelihood.batches(
             theta, self.blocks, effects, self.effective_order(order)
         ):
@@ -232,12 +321,12 @@ class PanelSystem(System):
 
     def unit_effects(self, point: Array) -> Array:
         """Return each unit's effects from all of its rows."""
-        theta, own = self.split_point(point)
+        theta, prior = self.split_point(point)
         prelim = self.prelim
         if self.plan.kind == "split":
             assert self._design is not None
             prelim = Shrunken(self.likelihood, self.units, self._design)
-        effects = prelim.effects(theta, own)
+        effects = prelim.effects(theta, prior)
         return np.full((self.dim, len(self.units)), np.nan) if effects is None else effects
 
     def _on_folds(self, units: Blocks, chosen: Array, n_splits: int) -> PanelSystem:
@@ -264,7 +353,8 @@ class PanelSystem(System):
         out.tolerance = 1e-5
         return out
 
-    def learn_from(self, coarse: PanelSystem) -> None:
+    def learn_from(self, coarse: System) -> None:
+        assert isinstance(coarse, PanelSystem)
         if isinstance(self.prelim, Shrunken) and isinstance(coarse.prelim, Shrunken):
             self.prelim.coefficients = coarse.prelim.coefficients
 
@@ -286,13 +376,32 @@ class PanelSystem(System):
             )
             units = units.take(members.take(rng.integers(len(sizes), size=len(sizes))).row_numbers)
         plan = replace(self.plan, n_splits=n_splits)
-        return PanelSystem(
+        return type(self)(
             likelihood, units, plan, self._design, _folds(likelihood, units, plan, rng)
         )
 
 
-def _side_by_side(parts: list[Any]) -> Any:
-    return sparse.csr_array(sparse.hstack(parts)) if sparse.issparse(parts[0]) else np.hstack(parts)
+def _orthogonalized(moment: Callable[[Batch], Moment], batch: Batch) -> Array:
+    value, gain = moment(batch)
+    return value + correction(gain, batch.multipliers)
+
+
+def _side_by_side(parts: list[Matrix]) -> Matrix:
+    if not sparse.issparse(parts[0]):
+        return np.hstack(parts)
+    return sparse.csr_array(sparse.hstack([sparse.csr_array(part) for part in parts]))
+
+
+def _block_diagonal(corner: Array, *diagonals: Array) -> Matrix:
+    """Continue a square matrix along its diagonal; sparsely, if the first part is not empty."""
+    diagonal = np.concatenate(diagonals)
+    if len(diagonals[0]):
+        return sparse.csr_array(
+            sparse.block_diag([sparse.csr_array(corner), sparse.diags_array(diagonal)])
+        )
+    out = np.diag(np.r_[np.zeros(len(corner)), diagonal])
+    out[: len(corner), : len(corner)] = corner
+    return out
 
 
 def _folds(
@@ -305,7 +414,7 @@ def _folds(
         folds = forward_fold(units, likelihood.dim)
     elif likelihood.independent_rows:
         data = [*rows.x[:, units.rows], *rows.slopes[:, units.rows], rows.y[units.rows]]
-        data += [*rows.later[:, units.rows]] if rows.n_later else []
+        data += [*rows.codes[:, units.rows]] if rows.n_dummies else []
         data += [] if rows.offset is None else [rows.offset[units.rows]]
         folds = random_folds(units, row_ranks(data, units), likelihood.dim, plan.n_splits, rng)
     else:

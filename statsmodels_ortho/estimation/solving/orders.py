@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.basis import check_basis_size
-from .solver import Root, find_root
+from ...core.bordered import Bordered
+from ...core.level_matrix import MAX_DENSE
+from .solver import Root, Secant, find_root
 from .system import System
 
 _APPROACH_STEPS = 30
@@ -42,7 +45,7 @@ class Ladder:
                 self._start = self.system.start(self._given)
         return self._start
 
-    def _attempt(self, order: int, start: Array, jacobian: Array | None = None) -> Root:
+    def _attempt(self, order: int, start: Array, jacobian: Secant | None = None) -> Root:
         free = self.system.free(start)
 
         def whole(part: Array) -> Array:
@@ -50,12 +53,16 @@ class Ladder:
             point[free] = part
             return point
 
+        def derivative(point: Array, value: Array) -> Bordered:
+            return self.system.jacobian(point, order, value)
+
         root = find_root(
             lambda part: self.system.equations(whole(part), order)[free],
             start[free],
             self._maxiter,
             self.system.tolerance,
             jacobian,
+            derivative if free.all() else None,
         )
         root = root._replace(point=whole(root.point))
         if root.converged and self.system.leaves_boundary(root.point, order):
@@ -69,7 +76,7 @@ class Ladder:
         equations merely flatten out.
         """
         point, free = start.copy(), self.system.free(start)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for _ in range(min(self._maxiter, _APPROACH_STEPS)):
                 if not np.isfinite(self.system.equations(point, order)).all():
                     break
@@ -109,7 +116,8 @@ class Ladder:
         lower = self._below(order, solve=True)
         if lower is not None and lower is not near:
             yield self._attempt(order, lower)
-        yield self._attempt(order, self._approach(order, self._first_point()))
+        if len(self.system.coordinates) <= MAX_DENSE:
+            yield self._attempt(order, self._approach(order, self._first_point()))
         for start in self.system.restarts(self._first_point() if lower is None else lower):
             yield self._attempt(order, start)
 
@@ -126,18 +134,22 @@ class Ladder:
         if edge is not None:
             yield self._attempt(order, edge)
 
+    def _search(self, order: int) -> Root:
+        tried = []
+        for root in self._with_boundary(order):
+            tried.append(root)
+            if root.converged and root.is_maximum:
+                break
+        return max(tried, key=lambda root: (root.converged, root.converged and root.is_maximum))
+
     def root(self, order: int) -> Root:
         order = self.system.effective_order(order)
         if order not in self._roots:
             check_basis_size(self.system.dim, order)
-            tried = []
-            for root in self._with_boundary(order):
-                tried.append(root)
-                if root.converged and root.is_maximum:
-                    break
-            self._roots[order] = max(
-                tried, key=lambda r: (r.converged, r.converged and r.is_maximum)
-            )
+            hint = self._hints.get(order)
+            near = hint.point if hint is not None and hint.converged else None
+            direct = self.system.direct_root(order, self._given, near, self._maxiter)
+            self._roots[order] = direct or self._search(order)
         return self._roots[order]
 
 

@@ -12,10 +12,41 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.bordered import Bordered
 from ...core.differences import forward_jacobian
 
 # Where rounding stops progress, a step this much above the tolerance still counts as a root.
 _NOISE_ALLOWANCE = 1e3
+
+
+Function = Callable[[Array], Array]
+# From a point, and the equations' value there, to their derivative.
+Derivative = Callable[[Array, Array], Bordered]
+
+
+class Secant(NamedTuple):
+    """A Jacobian with Broyden's updates, which act on its inverse and so leave it sparse."""
+
+    base: Bordered
+    updates: tuple[tuple[Array, Array], ...] = ()
+    flipped: bool = False  # whether the updates have changed the determinant's sign
+
+    def newton_step(self, value: Array) -> Array | None:
+        if not np.isfinite(value).all():
+            return None
+        try:
+            step = -self.base.solve(value)
+        except np.linalg.LinAlgError:
+            return None
+        for correction, taken in self.updates:
+            step += correction * (taken @ step)
+        return step if np.isfinite(step).all() else None
+
+    def updated(self, taken: Array, implied: Array) -> Secant:
+        """Learn from a step `taken`, whose change in the equations suggested the step `implied`."""
+        agreement = taken @ implied
+        update = (taken - implied) / agreement, taken
+        return Secant(self.base, (*self.updates, update), self.flipped != (agreement < 0))
 
 
 class Root(NamedTuple):
@@ -23,40 +54,42 @@ class Root(NamedTuple):
     converged: bool
     iterations: int
     message: str
-    jacobian: Array | None = None
+    jacobian: Secant | None = None
 
     @property
     def is_maximum(self) -> bool:
         """Whether the equations turn through the root as a likelihood's score does."""
-        return self.jacobian is None or np.linalg.slogdet(-self.jacobian)[0] > 0
-
-
-def _newton_step(jacobian: Array, value: Array) -> Array | None:
-    try:
-        step = -np.linalg.solve(jacobian, value)
-    except np.linalg.LinAlgError:
-        return None
-    return step if np.isfinite(step).all() and np.isfinite(jacobian).all() else None
+        return self.jacobian is None or self.jacobian.base.turns_down != self.jacobian.flipped
 
 
 def find_root(
-    equations: Callable[[Array], Array],
+    equations: Function,
     start: Array,
     maxiter: int,
     tolerance: float,
-    jacobian: Array | None = None,
+    jacobian: Secant | None = None,
+    derivative: Derivative | None = None,
 ) -> Root:
-    """Solve by damped Newton steps with Broyden updates, in coordinates of order one."""
+    """Solve by damped Newton steps with Broyden updates, in coordinates of order one.
+
+    `jacobian` is a guess to start with. Without a `derivative`, differences are taken.
+    """
+
+    def differences(point: Array, value: Array) -> Bordered:
+        return Bordered(forward_jacobian(equations, point, value))
+
     with np.errstate(all="ignore"):
-        return _iterate(equations, np.array(start, dtype=float), maxiter, tolerance, jacobian)
+        point = np.array(start, dtype=float)
+        return _iterate(equations, derivative or differences, point, maxiter, tolerance, jacobian)
 
 
 def _iterate(
-    equations: Callable[[Array], Array],
+    equations: Function,
+    derivative: Derivative,
     point: Array,
     maxiter: int,
     tolerance: float,
-    jacobian: Array | None,
+    jacobian: Secant | None,
 ) -> Root:
     if not len(point):
         return Root(point, True, 0, "nothing to solve")
@@ -67,8 +100,8 @@ def _iterate(
     for iteration in range(1, maxiter + 1):
         fresh = jacobian is None
         if jacobian is None:
-            jacobian = forward_jacobian(equations, point, value)
-        step = _newton_step(jacobian, value)
+            jacobian = Secant(derivative(point, value))
+        step = jacobian.newton_step(value)
         if step is None:
             if fresh:
                 return Root(point, False, iteration, "the equations are flat in some direction")
@@ -82,7 +115,7 @@ def _iterate(
         fraction = min(1.0, radius / size)
         for _ in range(8 if fresh else 1):
             new_value = equations(point + fraction * step)
-            rest = _newton_step(jacobian, new_value)
+            rest = jacobian.newton_step(new_value)
             shrink = np.inf if rest is None else np.linalg.norm(rest) / np.linalg.norm(step)
             if shrink <= 1 - fraction / 4:
                 break
@@ -101,8 +134,7 @@ def _iterate(
             return Root(point, False, iteration, "the equations level off before reaching zero")
         if fraction < 1:
             radius = max(2 * fraction * size, 0.25)
-        surprise = new_value - value - jacobian @ taken
-        jacobian = jacobian + np.outer(surprise, taken) / (taken @ taken)
+        jacobian = jacobian.updated(taken, step - rest)
         point, value, rate = point + taken, new_value, min(2 * float(shrink), 1.0)
         if shrink > 0.5:
             jacobian = None

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from ...core.arrays import Array
+from ...core.bordered import Bordered
+from ...core.differences import forward_jacobian
+from .solver import Root
+
+Matrix: TypeAlias = Array | sparse.csr_array
 
 
 class UndefinedError(ValueError):
@@ -17,38 +23,55 @@ class UndefinedError(ValueError):
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The map from the solver's coordinates, all of order one, to the parameters theta."""
+    """The map from the solver's coordinates, all of order one, to the parameters theta.
+
+    `matrix` and `positive` are for the named parameters. Any levels follow, on one scale.
+    """
 
     origin: Array
     matrix: Array
     positive: Array  # these parameters are solved for in logs
+    level_scale: float = 1.0
 
     @classmethod
-    def around(cls, theta: Array, matrix: Array, positive: Array) -> Coordinates:
-        return cls(_logs_where(theta, positive), matrix, positive)
+    def around(
+        cls, theta: Array, matrix: Array, positive: Array, level_scale: float = 1.0
+    ) -> Coordinates:
+        return cls(_logs_where(theta, positive), matrix, positive, level_scale)
 
     def __len__(self) -> int:
         return len(self.origin)
 
     def theta(self, point: Array) -> Array:
-        out = self.origin + self.matrix @ point[: len(self)]
-        out[self.positive] = np.exp(out[self.positive])
+        m, logged = len(self.matrix), np.flatnonzero(self.positive)
+        steps = [self.matrix @ point[:m], self.level_scale * point[m : len(self)]]
+        out = self.origin + np.concatenate(steps)
+        out[logged] = np.exp(out[logged])
         return out
 
     def point(self, theta: Array) -> Array:
-        return np.linalg.solve(self.matrix, _logs_where(theta, self.positive) - self.origin)
+        m, gap = len(self.matrix), _logs_where(theta, self.positive) - self.origin
+        return np.r_[np.linalg.solve(self.matrix, gap[:m]), gap[m:] / self.level_scale]
 
     def scales(self, theta: Array) -> Array:
-        """Return how far each parameter can move alone with an effect of order one."""
-        return np.where(self.positive, theta, 1.0) * np.abs(self.matrix.diagonal())
+        """Return how far each named parameter can move alone with an effect of order one."""
+        named = theta[: len(self.matrix)]
+        return np.where(self.positive, named, 1.0) * np.abs(self.matrix.diagonal())
 
     def jacobian(self, point: Array) -> Array:
-        """Return d theta / d coordinates."""
-        return np.where(self.positive, self.theta(point), 1.0)[:, None] * self.matrix
+        """Return the derivative of the named parameters in their coordinates."""
+        named = self.theta(point)[: len(self.matrix)]
+        return np.where(self.positive, named, 1.0)[:, None] * self.matrix
+
+    def gradient(self, point: Array, in_theta: Array) -> Array:
+        """Turn derivatives in theta, on the last axis, into those in the coordinates."""
+        m = len(self.matrix)
+        parts = [in_theta[..., :m] @ self.jacobian(point), in_theta[..., m:] * self.level_scale]
+        return np.concatenate(parts, axis=-1)
 
 
 def _logs_where(theta: Array, positive: Array) -> Array:
-    out = np.array(theta, dtype=float)
+    out, positive = np.array(theta, dtype=float), np.flatnonzero(positive)
     if not (out[positive] > 0).all():
         raise ValueError(f"Variances and other shape parameters must be positive: {out[positive]}.")
     out[positive] = np.log(out[positive])
@@ -56,13 +79,13 @@ def _logs_where(theta: Array, positive: Array) -> Array:
 
 
 class Scores(NamedTuple):
-    """Block b adds ``mix @ matrix[b]`` to the equations. `matrix` may be sparse.
+    """Block b adds ``mix @ matrix[b]`` to the equations. Both may be sparse.
 
     `keys` says what each block depends on: its unit, or a row of members padded with -1.
     """
 
-    matrix: Any
-    mix: Array
+    matrix: Matrix
+    mix: Matrix
     keys: Array
 
     def combine(self, weights: Array) -> Array:
@@ -113,6 +136,21 @@ class System(ABC):
     ) -> System:
         """Return a bootstrap sample: of `clusters`, or else of outcomes drawn at `point`."""
 
+    def jacobian(self, point: Array, order: int, value: Array | None = None) -> Bordered:
+        """Return the total derivative of `equations`, whose `value` may be known already."""
+        value = self.equations(point, order) if value is None else value
+        return Bordered(forward_jacobian(lambda at: self.equations(at, order), point, value))
+
+    def direct_root(
+        self, order: int, given: Array | None, hint: Array | None, maxiter: int
+    ) -> Root | None:
+        """Solve without the general search, if there is a way; from `given` theta, or a point."""
+        return None
+
+    def named_influence(self, point: Array, order: int) -> Scores | None:
+        """Return each block's influence on the named coordinates, if that has a closed form."""
+        return None
+
     def free(self, point: Array) -> Array:
         """Flag the coordinates to solve for. The others are already exact in `start`."""
         return np.ones(len(point), dtype=bool)
@@ -137,15 +175,15 @@ class System(ABC):
         """Return a system whose root is a good start, such as a small part of a large sample."""
         return None
 
-    def learn_from(self, coarse: Any) -> None:  # noqa: B027
+    def learn_from(self, coarse: System) -> None:  # noqa: B027
         """Take warm starts for the preliminary effects from the solved coarse system."""
 
     def effective_order(self, order: int) -> int:
         """Return the highest order that any block uses when `order` is asked for."""
         return order
 
-    def information(self, point: Array, order: int) -> Array:
-        """Return the model-based variance of the summed equations for theta."""
+    def information(self, point: Array, order: int) -> Bordered:
+        """Return the model-based variance of the summed equations for theta's coordinates."""
         raise ValueError(
             "cov_type='nonrobust' needs independent blocks, and here they overlap. Use the "
             "default cov_type, or 'bootstrap'."

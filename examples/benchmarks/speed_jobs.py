@@ -1,0 +1,95 @@
+"""The seeded panels of the speed benchmark."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+SLOPES = [0.5, -0.25, 0.125, -0.125, 0.0]
+
+
+def outcome(family, index, rng):
+    if family in ("poisson", "negbin"):
+        mixing = rng.gamma(2.0, 0.5, len(index)) if family == "negbin" else 1.0
+        return rng.poisson(np.exp(index / 2) * mixing)
+    if family == "cloglog":
+        return (rng.random(len(index)) < -np.expm1(-np.exp(index))).astype(int)
+    latent = (rng.logistic if family == "logit" else rng.normal)(index)
+    if family == "gaussian":
+        return latent
+    return np.maximum(latent, 0.0) if family == "tobit" else (latent > 0).astype(int)
+
+
+def with_regressors(family, groups, effect, n_regressors, rng):
+    """Add an outcome and regressors, the first five of which correlate with the effects."""
+    x = rng.normal(size=(len(effect), n_regressors))
+    x[:, :5] += effect[:, None] / 2
+    y = outcome(family, x[:, :5] @ SLOPES + effect, rng)
+    data = pd.DataFrame(x, columns=[f"x{k + 1}" for k in range(n_regressors)])
+    return data.assign(**groups, y=y, positive=(y > 0).astype(int))
+
+
+def panel(family, n_units=12_500, n_periods=8, n_regressors=5, n_states=0):
+    """Return a balanced panel, with state-by-year shocks if it has states."""
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(np.arange(n_units * n_periods), n_periods)
+    groups, effect = {"id": unit, "year": year}, rng.normal(size=n_units)[unit]
+    if n_states:
+        groups["state_year"] = unit % n_states * n_periods + year
+        effect += 0.3 * rng.normal(size=n_states * n_periods)[groups["state_year"]]
+    return with_regressors(family, groups, effect, n_regressors, rng)
+
+
+def workers_and_firms(n_workers=100_000, n_firms=10_000, n_years=10, moving=0.2):
+    """Return wages, with a share of workers moving to a random firm each year."""
+    rng = np.random.default_rng(0)
+    firm = rng.integers(n_firms, size=(n_workers, n_years))
+    for year in range(1, n_years):
+        stays = rng.random(n_workers) > moving
+        firm[stays, year] = firm[stays, year - 1]
+    worker, firm = np.repeat(np.arange(n_workers), n_years), firm.ravel()
+    effect = rng.normal(size=n_workers)[worker] + 0.5 * rng.normal(size=n_firms)[firm]
+    return with_regressors("gaussian", {"id": worker, "firm": firm}, effect, 5, rng)
+
+
+class Job(NamedTuple):
+    """`rival` is the family that pyfixest fits, where it lacks ours."""
+
+    name: str
+    family: str
+    terms: str
+    data: Callable[[], pd.DataFrame]
+    rival: str | None = None
+
+    def formula(self, data, outcome="y"):
+        return f"{outcome} ~ {' + '.join(c for c in data if c[0] == 'x')} | {self.terms}"
+
+
+def job(name, family, terms="id", rival=None, **shape):
+    return Job(f"{family}, {name}", family, terms, lambda: panel(family, **shape), rival)
+
+
+STATE_YEARS = "id + state_year"
+JOBS = [
+    job("a million rows", "probit", n_units=125_000),
+    job("a million rows", "logit", n_units=125_000),
+    job("a million rows", "poisson", n_units=125_000),
+    job("50 regressors", "probit", n_regressors=50),
+    job("id + 400 state-years", "probit", STATE_YEARS, n_states=50),
+    job("id + year", "gaussian", "id + year"),
+    job("id + year, 50 regressors", "gaussian", "id + year", n_regressors=50),
+    job("id + 400 state-years", "gaussian", STATE_YEARS, n_states=50),
+    job(
+        "2,200 counties x 17 years, 782 state-years", "poisson", STATE_YEARS,
+        n_units=2200, n_periods=17, n_states=46,
+    ),
+    Job(
+        "gaussian, a million rows, 100,000 workers + 10,000 firms", "gaussian", "id + firm",
+        workers_and_firms,
+    ),
+    job("against its probit", "cloglog", rival="probit"),
+    job("against its probit", "tobit", rival="probit"),
+    job("against its Poisson", "negbin", rival="poisson"),
+    job("400 regressors on 10,000 rows", "probit", n_units=1250, n_regressors=400),
+]  # fmt: skip

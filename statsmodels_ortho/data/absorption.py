@@ -1,0 +1,158 @@
+"""Weighted least squares that absorbs the units' effects and the other terms' levels.
+
+The units are removed exactly, row by row. That leaves a sparse system on the levels, which is
+solved once for every regressor (Frisch, Waugh and Lovell).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import kernels
+from ..core.arrays import Array, Blocks, flat
+from ..core.dummies import level_totals, level_values, summed_dummies
+from ..core.level_matrix import LevelMatrix
+
+# A column with less than this share of its variation left is spanned by the others.
+TOLERANCE = 1e-11
+# Below this share, differences of cross-products are checked against the residuals themselves.
+_IN_DOUBT = 1e-6
+
+
+class Variation(NamedTuple):
+    """What is left of some regressors once the effects are removed."""
+
+    gram: Array  # cross-products within units
+    net: Array  # the same once the levels are removed too
+    on_levels: Array  # (levels, regressors): their coefficients on the dummies
+    absorbed: Array  # flags those that do not vary within units
+
+    def take(self, columns: Array) -> Variation:
+        cells = np.ix_(columns, columns)
+        return Variation(
+            self.gram[cells], self.net[cells], self.on_levels[:, columns], self.absorbed[columns]
+        )
+
+    @property
+    def scale(self) -> Array:
+        """Return one over each regressor's length within units, or 0 if it has none."""
+        return np.where(self.absorbed, np.inf, self.gram.diagonal()) ** -0.5
+
+    def all_keep(self, share: float) -> bool:
+        """Say whether every combination of those that vary keeps this share of its variation."""
+        scale = self.scale
+        unit = self.net * np.outer(scale, scale) + np.diag(self.absorbed - share)
+        try:
+            np.linalg.cholesky(unit)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+
+def unit_basis(
+    slopes: Array, blocks: Blocks, roots: Array | None = None
+) -> tuple[list[Array], Array]:
+    """Orthonormalize (1, slopes) within units, and flag the units where that fails.
+
+    `roots` multiply the rows: they are the square roots of weights.
+    """
+    if roots is None:
+        basis = [blocks.spread(blocks.sizes**-0.5)]
+    else:
+        basis = [roots / blocks.spread(np.sqrt(blocks.sum(roots**2)) + 1e-300)]
+    deficient = np.zeros(len(blocks), dtype=bool)
+    for values in slopes if roots is None else slopes * roots:
+        rest = values.copy()
+        for direction in 2 * basis:
+            kernels.remove_direction(rest[None], direction, blocks.starts)
+        length = np.sqrt(blocks.sum(rest**2))
+        constant = length <= 1e-9 * np.sqrt(blocks.sum(values**2))
+        deficient |= constant
+        basis.append(rest / blocks.spread(np.where(constant, np.inf, length)))
+    return basis, deficient
+
+
+class Absorber:
+    """The effects of a sample whose rows `blocks` cover in order. `weights` may be a mask.
+
+    Dummies that repeat others do no harm: their coefficients are just not unique.
+    """
+
+    def __init__(
+        self, codes: Array, n_dummies: int, slopes: Array, blocks: Blocks, weights: Array
+    ) -> None:
+        self.codes, self.n_dummies, self.blocks = (
+            codes[: len(codes) * (n_dummies > 0)],
+            n_dummies,
+            blocks,
+        )
+        self.roots = np.sqrt(weights, dtype=float)
+        self._basis = np.array(unit_basis(slopes, blocks, self.roots)[0])
+        self.levels: LevelMatrix | None = None
+        self.level_weights = level_totals(weights, self.codes, n_dummies)
+        if n_dummies:
+            plain = summed_dummies(self.roots, codes, n_dummies, np.arange(len(weights) + 1))
+            fitted = summed_dummies(self._basis * self.roots, codes, n_dummies, blocks.starts)
+            factors = [(plain, plain), (-fitted, fitted)]
+            self.levels = LevelMatrix(factors, self.level_weights, symmetric=True)
+
+    @classmethod
+    def of_units(cls, blocks: Blocks, slopes: Array) -> Absorber:
+        """Return the absorber of the units' effects alone, without weights."""
+        n = slopes.shape[1]
+        return cls(np.zeros((0, n), dtype=np.int64), 0, slopes, blocks, np.ones(n))
+
+    def within(self, values: Array) -> Array:
+        """Return the residuals from the units' effects alone, times the roots of the weights."""
+        out = values * self.roots
+        for direction in self._basis:
+            kernels.remove_direction(out[None], direction, self.blocks.starts)
+        return out
+
+    def _solve(self, totals: Array) -> Array:
+        return totals if self.levels is None or not totals.size else self.levels.solve(totals)
+
+    def _products(self, x: Array, less: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return products within units with `x` and with the dummies, and the plain squares."""
+        k = len(x)
+        gram, cross, total = np.zeros((k, k)), np.zeros((k, self.n_dummies + 1)), np.zeros(k)
+        for _, chunk in self.blocks.chunks(max(4096, 2**17 // max(k, 1), self.n_dummies)):
+            roots, codes = self.roots[chunk.rows], np.ascontiguousarray(self.codes[:, chunk.rows])
+            rest = x[:, chunk.rows]
+            rest = flat((rest if less is None else rest - level_values(less.T, codes)) * roots)
+            total += np.einsum("kn,kn->k", rest, rest)
+            for direction in self._basis:
+                kernels.remove_direction(rest, direction[chunk.rows], chunk.starts)
+            gram += rest @ rest.T
+            if self.n_dummies:
+                kernels.add_by_level(rest, roots, codes, cross)
+        return gram, cross[:, :-1].T, total
+
+    def variation(self, x: Array) -> Variation:
+        gram, cross, total = self._products(x)
+        absorbed = gram.diagonal() <= 1e-22 * total
+        on_levels = self._solve(cross * ~absorbed)
+        out = Variation(gram, _symmetric(gram - cross.T @ on_levels), on_levels, absorbed)
+        if self.levels is None or out.all_keep(_IN_DOUBT):
+            return out
+        rest, cross, _ = self._products(x, less=on_levels)
+        more = self._solve(cross * ~absorbed)
+        return out._replace(net=_symmetric(rest - cross.T @ more), on_levels=on_levels + more)
+
+    def regress(
+        self, values: Array, x: Array, variation: Variation, ridge: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return the coefficients on `x` and on the dummies, from the result of `within`."""
+        scores, scale = values * self.roots, variation.scale
+        by_level = level_totals(scores, self.codes, self.n_dummies)
+        unit = variation.net * np.outer(scale, scale) + ridge * np.eye(len(x))
+        slopes = scale * np.linalg.solve(
+            unit, scale * (x @ scores - by_level @ variation.on_levels)
+        )
+        return slopes, self._solve(by_level) - variation.on_levels @ slopes
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,97 @@
+"""Matrices with a column for each entry of theta, made from weights on the rows.
+
+A row's weights are those on its index, then on each shape, and last, with a lagged outcome, that
+on the regressors' slopes in the lag. Trailing weights that are zero may be left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...core.arrays import Array, Blocks
+from ...core.bordered import Bordered, LevelBlock
+from ...core.dummies import summed_dummies
+from ...core.level_matrix import LevelMatrix
+from ...data.panel import Rows
+from ..solving.system import Matrix
+
+
+class ThetaColumns(NamedTuple):
+    """The named parameters' columns, transposed, and the levels' columns if there are any."""
+
+    named: Array
+    levels: sparse.csr_array | None
+
+    @classmethod
+    def of(cls, rows: Rows, n_named: int, blocks: Blocks, weights: Array) -> ThetaColumns:
+        """Sum within blocks, for each set of weights in turn: these are (sets, weights, rows)."""
+        k, x = len(rows.x), rows.x[:, blocks.rows]
+        named = np.zeros((n_named, len(weights), len(blocks)))
+        if (blocks.sizes == 1).all():
+            np.multiply(x[:, None], weights[:, 0], out=named[:k])
+        else:
+            named[:k] = blocks.weighted_sums(x, weights[:, 0])
+        if weights.shape[1] > 1:
+            named[k:] = blocks.sum(weights[:, 1 : 1 + n_named - k]).swapaxes(0, 1)
+        if rows.lagged is not None and weights.shape[1] > 1 + n_named - k:
+            moved = np.flatnonzero(rows.lagged.step[:, blocks.rows].any(axis=1))
+            step = rows.lagged.step[:, blocks.rows][moved]
+            named[moved] += blocks.weighted_sums(step, weights[:, -1])
+        levels = None
+        if rows.n_dummies:
+            codes = rows.codes[:, blocks.rows]
+            levels = summed_dummies(weights[:, 0], codes, rows.n_dummies, blocks.starts)
+        return cls(named.reshape(n_named, len(weights) * len(blocks)), levels)
+
+    @classmethod
+    def join(cls, parts: Sequence[ThetaColumns]) -> ThetaColumns:
+        levels = None if parts[0].levels is None else _stack([part.levels for part in parts])
+        return cls(np.hstack([part.named for part in parts]), levels)
+
+    def matrix(self) -> Matrix:
+        if self.levels is None:
+            return self.named.T
+        return sparse.csr_array(sparse.hstack([sparse.csr_array(self.named.T), self.levels]))
+
+    def combined(self, weights: Array) -> Array:
+        """Return ``weights @ matrix``."""
+        out = weights @ self.named.T
+        return out if self.levels is None else np.hstack([out, weights @ self.levels])
+
+
+def _stack(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    return parts[0] if len(parts) == 1 else sparse.csr_array(sparse.vstack(parts, format="csr"))
+
+
+class CrossProducts:
+    """A running sum of ``left.T @ right``. The levels' own block is kept as its factors."""
+
+    def __init__(self, n_named: int, n_dummies: int) -> None:
+        self._columns = np.zeros((n_named + n_dummies, n_named))
+        self._top = np.zeros((n_named, n_dummies))
+        # Lines of single rows are short and those of blocks can be long, so they are kept apart.
+        self._factors: dict[bool, list[tuple[sparse.csr_array, sparse.csr_array]]] = {}
+
+    def add(self, left: ThetaColumns, right: ThetaColumns, by_row: bool = False) -> None:
+        self._columns += left.combined(right.named).T
+        if left.levels is not None:
+            self._top += left.named @ right.levels
+            self._factors.setdefault(by_row, []).append((left.levels, right.levels))
+
+    def total(self, axes: Array, level_scale: float, divisor: float = 1.0) -> Bordered:
+        """Return the sum in the coordinates in which theta has these named `axes`."""
+        m, columns = len(axes), self._columns @ axes / divisor
+        columns = np.vstack([axes.T @ columns[:m], level_scale * columns[m:]])
+        if not self._factors:
+            return Bordered(columns)
+        factors = []
+        while self._factors:
+            left, right = zip(*self._factors.popitem()[1])
+            factors.append((_stack(left) * (level_scale**2 / divisor), _stack(right)))
+        top, none = axes.T @ self._top * (level_scale / divisor), np.zeros((len(columns) - m, 0))
+        block = LevelBlock(slice(m, len(columns)), top, LevelMatrix(factors), none, none.T)
+        return Bordered(columns, block)

@@ -1,0 +1,235 @@
+"""Gaussian and Poisson panels, whose equations for theta are free of the preliminary effects.
+
+From order 1 their coefficients are the within estimator and the Poisson pseudo-MLE, with any
+number of terms, so they are found by absorbing the terms. The prior is then solved alone.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array, Blocks
+from ...core.dummies import level_totals, level_values, summed_dummies
+from ...data.absorption import TOLERANCE, Absorber, Variation
+from ..likelihoods.base import Likelihood
+from ..likelihoods.index import IndexLikelihood
+from ..solving.solver import Root, find_root
+from ..solving.system import Scores
+from .system import PanelSystem, Plan
+
+# Newton's method leaves about the square of its last step.
+_LAST_STEP = 1e-6
+# Where a level goes whose outcomes in a resample are all zero.
+_NO_EVENTS = -40.0
+
+
+class _Unsolved(Exception):
+    """No estimate was found, for the reason given."""
+
+
+class _Fit(NamedTuple):
+    """The coefficients on the absorbed regressors, the levels, and the last least squares."""
+
+    slopes: Array
+    levels: Array
+    absorber: Absorber
+    variation: Variation
+    scores: Array  # each row's residual, in the outcome's units
+    iterations: int
+
+
+def is_exact(likelihood: Likelihood, plan: Plan) -> bool:
+    if not isinstance(likelihood, IndexLikelihood) or plan.kind not in ("shrink", "mle"):
+        return False
+    family, static = likelihood.family, likelihood.rows.lagged is None
+    return family.exact_slopes and static and (likelihood.dim == 1 or family.linear)
+
+
+class ExactSystem(PanelSystem):
+    """At the orders that are not exact, the exact estimate is where the search starts."""
+
+    likelihood: IndexLikelihood
+    _found: _Fit | None = None
+
+    @cached_property
+    def _x(self) -> Array:
+        x, basis = self.likelihood.rows.x[:, self.blocks.rows], self.likelihood.basis
+        return x if basis is None else basis @ x
+
+    @cached_property
+    def _codes(self) -> Array:
+        return np.ascontiguousarray(self.likelihood.rows.codes[:, self.blocks.rows])
+
+    def _index(self, slopes: Array, levels: Array) -> Array:
+        offset = self.likelihood.rows.offset
+        out = slopes @ self._x + level_values(levels, self._codes)
+        return out if offset is None else out + offset[self.blocks.rows]
+
+    def _absorb(self, weights: Array) -> tuple[Absorber, Variation]:
+        rows, blocks = self.likelihood.rows, self.blocks
+        slopes = rows.slopes[:, blocks.rows]
+        absorber = Absorber(self._codes, rows.n_dummies, slopes, blocks.renumbered(), weights)
+        variation = absorber.variation(self._x)
+        if variation.absorbed.any() or not variation.all_keep(TOLERANCE / 1000):
+            raise _Unsolved("the equations are flat in some direction")
+        return absorber, variation
+
+    def _least_squares(self, slopes: Array, levels: Array) -> _Fit:
+        y = self.likelihood.rows.y[self.blocks.rows]
+        known = self.likelihood.least_squares if isinstance(self.blocks.rows, slice) else None
+        absorber, variation = known or self._absorb(np.ones(len(y)))
+        rest = absorber.within(y - self._index(slopes, levels))
+        for iteration in range(1, 4):  # noqa: B007
+            on_x, on_levels = absorber.regress(rest, self._x, variation)
+            slopes, levels, before = slopes + on_x, levels + on_levels, rest
+            rest = absorber.within(y - self._index(slopes, levels))
+            if np.linalg.norm(rest - before) <= _LAST_STEP * np.linalg.norm(rest):
+                break
+        if not np.linalg.norm(rest) > 1e-13 * np.linalg.norm(y - y.mean()):
+            raise _Unsolved("the model fits the outcome exactly")
+        return _Fit(slopes, levels, absorber, variation, rest, iteration)
+
+    def _means(self, index: Array, counts: Array) -> tuple[Array, float]:
+        """Return the Poisson means at the best unit effects, and the profile log-likelihood."""
+        blocks = self.blocks
+        index = index - blocks.spread(np.maximum.reduceat(index, blocks.starts[:-1]))
+        means = np.exp(index)
+        totals = blocks.sum(means)
+        value = self.likelihood.rows.y[blocks.rows] @ index - counts @ np.log(totals)
+        return means * blocks.spread(counts / totals), value
+
+    def _matched_levels(self, slopes: Array, levels: Array, counts: Array) -> Array:
+        """Match the totals of one term's levels after another's, which is safe from any start."""
+        y = self.likelihood.rows.y[self.blocks.rows]
+        for line in self._codes[:, None]:
+            means = self._means(self._index(slopes, levels), counts)[0]
+            seen, expected = (level_totals(each, line, len(levels)) for each in (y, means))
+            moved = np.where(seen > 0, levels + np.log(seen / expected), _NO_EVENTS)
+            levels = np.where(expected > 0, moved, levels)
+        return levels
+
+    def _poisson(self, slopes: Array, levels: Array, maxiter: int) -> _Fit:
+        y, size = self.likelihood.rows.y[self.blocks.rows], np.inf
+        counts = self.blocks.sum(y)
+        for iteration in range(1, maxiter + 1):
+            if size > 0.5:
+                levels = self._matched_levels(slopes, levels, counts)
+            means, value = self._means(self._index(slopes, levels), counts)
+            absorber, variation = self._absorb(means)
+            rest = (y - means) / np.maximum(absorber.roots, 1e-150)
+            on_x, on_levels = absorber.regress(rest, self._x, variation)
+            slope_size = np.abs(on_x * self._spreads).max(initial=0)
+            size = max(slope_size, np.abs(on_levels).max(initial=0))
+            gain = (y - means) @ (on_x @ self._x + level_values(on_levels, self._codes))
+            # Levels can drift on without effect, if a resample leaves them no finite value.
+            if size < _LAST_STEP or slope_size < _LAST_STEP and gain < 1e-18 * counts.sum():
+                slopes, levels = slopes + on_x, levels + on_levels
+                means = self._means(self._index(slopes, levels), counts)[0]
+                return _Fit(slopes, levels, absorber, variation, y - means, iteration)
+            for fraction in 0.5 ** np.arange(60):
+                trial = slopes + fraction * on_x, levels + fraction * on_levels
+                rise = self._means(self._index(*trial), counts)[1] - value
+                if rise >= 0.1 * fraction * gain - 1e-13 * abs(value):
+                    break
+            else:
+                raise _Unsolved("no step brings the equations nearer to zero")
+            slopes, levels = trial
+        raise _Unsolved(f"the limit of {maxiter} iteration(s) was reached")
+
+    @cached_property
+    def _spreads(self) -> Array:
+        """Each regressor's typical distance from its unit's mean."""
+        squares = np.einsum("kn,kn->k", self._x, self._x)
+        between = (self.blocks.sum(self._x) ** 2 / self.blocks.sizes).sum(axis=1)
+        return np.sqrt(np.maximum(squares - between, 1e-12 * squares) / self._x.shape[1])
+
+    def _fit(self, start: Array, maxiter: int) -> _Fit:
+        if self._found is None:
+            slopes, _, levels = self.likelihood.split(self.coordinates.theta(start))
+            if self.likelihood.basis is not None:
+                slopes = np.linalg.solve(self.likelihood.basis.T, slopes)
+            with np.errstate(all="ignore"):
+                self._found = (
+                    self._least_squares(slopes, levels)
+                    if self.likelihood.family.linear
+                    else self._poisson(slopes, levels, maxiter)
+                )
+        return self._found
+
+    def _effects_counted(self, order: int) -> int | None:
+        """Return the degrees of freedom that sigma2 gives each unit; None if theta is not exact."""
+        if order >= 1 + self.likelihood.family.linear:
+            return self.dim
+        return 0 if self.plan.kind == "mle" else None
+
+    def _theta(self, fit: _Fit, counted: int) -> Array:
+        slopes = fit.slopes if self.likelihood.basis is None else fit.slopes @ self.likelihood.basis
+        if not self.likelihood.family.linear:
+            return np.r_[slopes, fit.levels]
+        freedom = len(fit.scores) - counted * len(self.blocks)
+        return np.r_[slopes, fit.scores @ fit.scores / freedom, fit.levels]
+
+    def start(self, theta: Array | None = None) -> Array:
+        if theta is None and self._found is not None:
+            theta = self._theta(self._found, self.dim)
+        return super().start(theta)
+
+    def coarse(self) -> None:
+        return None
+
+    def direct_root(
+        self, order: int, given: Array | None, hint: Array | None, maxiter: int
+    ) -> Root | None:
+        size, counted = len(self.coordinates), self._effects_counted(order)
+        start = self.theta_point(given) if hint is None else hint
+        try:
+            fit = self._fit(start, maxiter)
+        except (_Unsolved, np.linalg.LinAlgError) as error:
+            return None if counted is None else Root(start, False, 0, str(error))
+        if counted is None:
+            return None
+        point = self.coordinates.point(self._theta(fit, counted))
+        theta = self.coordinates.theta(point)
+
+        def equations(prior: Array) -> Array:
+            if self.prelim.effects(theta, prior) is None:
+                return np.full(len(prior), np.nan)
+            return self.prelim.equations(prior).mean(axis=1)
+
+        with np.errstate(all="ignore"):
+            prior = self.prelim.start(theta) if hint is None else hint[size:]
+        root = find_root(equations, prior, maxiter, self.tolerance)
+        if not (root.converged and root.is_maximum):
+            return None
+        return Root(np.r_[point, root.point], True, fit.iterations, "converged")
+
+    def named_influence(self, point: Array, order: int) -> Scores | None:
+        fit, counted = self._found, self._effects_counted(order)
+        if fit is None or counted is None:
+            return None
+        blocks, rows, variation = self.blocks, self.likelihood.rows, fit.variation
+        sums = blocks.weighted_sums(self._x, fit.scores[None])[:, 0]
+        if rows.n_dummies:
+            by_level = summed_dummies(fit.scores, self._codes, rows.n_dummies, blocks.starts)
+            sums -= (by_level @ variation.on_levels).T
+        scale = np.outer(variation.scale, variation.scale)
+        out = np.linalg.inv(variation.net * scale) * scale @ sums
+        if self.likelihood.basis is not None:
+            out = self.likelihood.basis.T @ out
+        if self.likelihood.family.linear:
+            squares, freedom = blocks.sum(fit.scores**2), blocks.sizes - counted
+            share = (squares - squares.sum() * freedom / freedom.sum()) / freedom.sum()
+            out = np.vstack([out, share])
+        return Scores(out.T, np.linalg.inv(self.coordinates.jacobian(point)), blocks.unit)
+
+
+def panel_system(
+    likelihood: Likelihood, units: Blocks, plan: Plan, rng: np.random.Generator
+) -> PanelSystem:
+    """Return the fastest system that suits the model."""
+    return (ExactSystem if is_exact(likelihood, plan) else PanelSystem).build(
+        likelihood, units, plan, rng
+    )

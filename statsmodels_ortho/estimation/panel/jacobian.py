@@ -1,0 +1,118 @@
+"""A panel's derivatives in the coefficients and the levels, at a cost free of their number.
+
+These parameters act only through the rows' index, so a few passes give every row's slope in it,
+and matrix products do the rest. Shapes and the prior's parameters are left to differences.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Array, Blocks
+from ...core.bordered import Bordered
+from ...core.differences import FORWARD_STEP
+from ...core.dummies import level_totals
+from ...core.level_matrix import MAX_DENSE
+from ..likelihoods.base import Batch
+from ..likelihoods.index import IndexLikelihood
+from ..likelihoods.theta_columns import CrossProducts, ThetaColumns
+from .preliminary import Preliminary, Solved
+from .response import EffectResponse
+
+# The passes over the data that all the slopes of a static model cost, roughly.
+STATIC_PASSES = 3
+
+
+def pays(n_columns: int, n_dummies: int, passes: float) -> bool:
+    """Say whether row slopes beat one pass per column. Many levels cannot be dense at any price."""
+    return n_columns > passes or n_dummies > MAX_DENSE
+
+
+@dataclass
+class IndexDerivatives:
+    """The moment blocks of a system at one point, where `prelim` has just found `effects`."""
+
+    likelihood: IndexLikelihood
+    blocks: Blocks
+    prelim: Preliminary
+    point: Array
+    effects: Array
+    order: int
+
+    @cached_property
+    def _theta(self) -> Array:
+        return self.likelihood.coordinates.theta(self.point)
+
+    def _response(self) -> EffectResponse | None:
+        if not isinstance(self.prelim, Solved):
+            return None
+        prior = self.point[len(self._theta) :]
+        return EffectResponse(self.likelihood, self.prelim, self._theta, prior)
+
+    def _partial(self, products: CrossProducts) -> list[ThetaColumns]:
+        """Add the derivative at fixed effects, and return each block's in each of its effects."""
+        likelihood, pulls = self.likelihood, []
+        for slopes in likelihood.row_slopes(self._theta, self.blocks, self.effects, self.order):
+            chunk, columns = slopes.blocks, likelihood.columns
+            if slopes.diagonal is not None:
+                single, ones = chunk.single_rows(), np.ones((1, 1, chunk.starts[-1]))
+                products.add(columns(single, slopes.diagonal[None]), columns(single, ones), True)
+            if len(slopes.left):
+                products.add(columns(chunk, slopes.left), columns(chunk, slopes.right[:, None]))
+            pulls.append(
+                [columns(chunk, slopes.along(z)[None]) for z in likelihood.loadings(chunk)]
+            )
+        return [ThetaColumns.join(each) for each in zip(*pulls)]
+
+    def of_equations(self) -> Bordered:
+        """Return the Jacobian in the system's coordinates, with zeros for what is not an index."""
+        coordinates, n_blocks = self.likelihood.coordinates, len(self.blocks)
+        m, size = len(self.likelihood.names), len(coordinates)
+        products, response = CrossProducts(m, size - m), self._response()
+        pulls = self._partial(products)
+        # Through the prior's mean every block reaches every other: that part is left @ right.
+        left, right, prior_rows = np.zeros((size, 0)), np.zeros((0, size)), np.zeros((0, size))
+        if response is not None:
+            for pull, local in zip(pulls, response.local):
+                products.add(pull, local)
+            parts = [pull.combined(by) for pull, by in zip(pulls, response.mean_responses())]
+            left = coordinates.gradient(self.point, np.sum(parts, axis=0)).T / n_blocks
+            right = coordinates.gradient(self.point, response.mean)
+            prior_rows = coordinates.gradient(self.point, response.prior_equations) / n_blocks
+        local_part = products.total(
+            coordinates.jacobian(self.point), coordinates.level_scale, n_blocks
+        )
+        columns = np.vstack([local_part.columns + left @ right[:, :m], prior_rows[:, :m]])
+        columns, block = np.pad(columns, [(0, 0), (0, len(prior_rows))]), local_part.levels
+        if block is not None:
+            top = np.vstack([block.top + left[:m] @ right[:, m:], prior_rows[:, m:]])
+            block = block._replace(top=top, left=left[m:], right=right[:, m:])
+        return Bordered(columns, block)
+
+    def of_sum_in_levels(
+        self, moment: Callable[[Batch], Array], weights: Array, effect_slopes: Array
+    ) -> Array:
+        """Differentiate a weighted sum over blocks in the levels' coordinates.
+
+        `moment` gives (outputs, blocks), and `effect_slopes` are those of the weighted moment.
+        Blocks do not see each other, so one pass moves the same position in all of them.
+        """
+        likelihood, rows, response = self.likelihood, self.likelihood.rows, self._response()
+        out = np.zeros((len(effect_slopes), rows.n_dummies))
+        if response is not None:
+            out += response.through(effect_slopes)[:, len(likelihood.names) :]
+        step = FORWARD_STEP * likelihood.effect_scale[0]
+        for batch in likelihood.batches(self._theta, self.blocks, self.effects, self.order):
+            chunk, values = batch.blocks, moment(batch)
+            by_row = np.empty((len(out), chunk.starts[-1]))
+            for position, (chosen, nudged) in enumerate(batch.nudged(step)):
+                by_row[:, chunk.starts[chosen] + position] = moment(nudged) - values[:, chosen]
+            by_row *= chunk.spread(weights[batch.where]) / step
+            out += [
+                level_totals(line, rows.codes[:, chunk.rows], rows.n_dummies) for line in by_row
+            ]
+        return out * likelihood.coordinates.level_scale

@@ -1,0 +1,65 @@
+"""How the preliminary effects follow the rows' index, by the implicit function theorem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.basis import get_basis
+from ..likelihoods.index import IndexLikelihood
+from ..likelihoods.theta_columns import ThetaColumns
+from .preliminary import Shrunken, Solved
+
+
+class EffectResponse:
+    """Derivatives in theta, through the index alone, at the effects that were last found.
+
+    Attributes
+    ----------
+    local : list of ThetaColumns
+        Those of each effect of every block, were the prior's mean to stay put.
+    mean : ndarray of shape (coefficients, theta)
+        Those of the mean's coefficients.
+    prior_equations : ndarray of shape (equations, theta)
+        Those of the prior's equations, summed over blocks.
+    """
+
+    def __init__(
+        self, likelihood: IndexLikelihood, prelim: Solved, theta: Array, prior: Array
+    ) -> None:
+        self._shrunken = prelim if isinstance(prelim, Shrunken) else None
+        modes, basis = prelim.modes, get_basis(likelihood.dim, 3)
+        on_gap, on_hessian = prelim.equation_slopes(prior)
+        on_effects, direct = on_gap.copy(), np.zeros((len(prior), len(theta)))
+        parts = []
+        for where, chunk in likelihood.chunks(prelim.blocks, 2):
+            effects = chunk.spread(modes.effects[:, where])
+            series = likelihood.log_series(theta, chunk.single_rows(), effects, 3)
+            # The first effect is the intercept, so a derivative in it is one in the index.
+            second, third = (basis.derivatives(series, count)[0] for count in (2, 3))
+            moves = np.einsum("abn,bn->an", chunk.spread(modes.variance[..., where]), second)
+            parts.append([likelihood.columns(chunk, line[None, None]) for line in moves])
+            bends = np.einsum("oabn,abn->on", chunk.spread(on_hessian[..., where]), third)
+            on_effects[..., where] += chunk.weighted_sums(bends, likelihood.loadings(chunk))
+            for total, line in zip(direct, bends):
+                total += likelihood.column_totals(chunk, line[None])
+        self.local = [ThetaColumns.join(each) for each in zip(*parts)]
+        self.mean = np.zeros((0, len(theta)))
+        if self._shrunken is not None:
+            design = self._shrunken.design
+            self.mean = self._shrunken.mean_change([each.combined(design) for each in self.local])
+            direct -= (on_gap @ design.T).reshape(len(prior), -1) @ self.mean
+        self.prior_equations = direct + self.through(on_effects)
+
+    def mean_responses(self) -> list[Array]:
+        """Return how each effect moves with the mean's coefficients: (coefficients, blocks)."""
+        if self._shrunken is None:
+            return [np.zeros((0, each.named.shape[1])) for each in self.local]
+        return [self._shrunken.mean_response(effect).T for effect in range(len(self.local))]
+
+    def through(self, slopes: Array) -> Array:
+        """Differentiate sums over blocks, from their slopes (sums, effects, blocks)."""
+        out = np.zeros((len(slopes), self.mean.shape[1]))
+        for slope, local, response in zip(slopes.swapaxes(0, 1), self.local, self.mean_responses()):
+            out += local.combined(slope) + slope @ response.T @ self.mean
+        return out
