@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from reference_generator import generated
 
 from statsmodels_ortho import OrthoFE, OrthoNonlinear, OrthoTeams
-from statsmodels_ortho.estimation.panel.system import PanelSystem, Plan
+from statsmodels_ortho.estimation.panel.plan import Plan
+from statsmodels_ortho.estimation.panel.system import PanelSystem
 from statsmodels_ortho.inference.margins import mean_outcomes
 
 CASES = json.loads((Path(__file__).parent / "data" / "reference_moments.json").read_text())

@@ -180,7 +180,7 @@ def add_by_level(values: Array, weights: Array, codes: Array, out: Array) -> Non
 def summed_dummies(
     weights: Array, codes: Array, width: int, starts: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the arrays of `dummies.summed_dummies`. All lines of `weights` share one pattern."""
+    """Return the arrays of `Dummies.summed`. All lines of `weights` share one pattern."""
     n_lines, n_runs = weights.shape[0], len(starts) - 1
     last = np.full(width + 1, -1)  # each level's latest entry
     entry = np.empty(codes.shape, dtype=np.int64)

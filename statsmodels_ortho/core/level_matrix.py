@@ -6,25 +6,20 @@ no factorization keeps sparse. The matrix may be singular, as it is when levels 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse import csgraph
-from scipy.sparse import linalg as iterative
+from scipy import sparse
 
 from .arrays import Array
+from .level_solvers import BandedFactor, DenseFactor, Krylov, Operator, Solver
 
 Factors = tuple[sparse.csr_array, sparse.csr_array]
-# From right-hand sides as columns, and the residual allowed in each, to solutions.
-_Inverse = Callable[[Array, Array], Array]
 
 ALWAYS_DENSE, MAX_DENSE = 150, 1500
-# Multiplications per entry beyond which factors, as of long units, are not multiplied out.
-_MAX_FILL = 20
-# Multiplications that a sparse factorization may take: in all, or else per entry.
-_CHEAP_FACTOR, _FACTOR_PER_ENTRY = 3e7, 2000
+# Factors are multiplied out unless the product would have this many times their entries.
+_MAX_FILL = 2
 # The ridge exceeds the rounding error of sums over millions of rows. Refinement removes its bias.
 _RIDGE, _ACCURACY, _REFINEMENTS = 1e-10, 1e-10, 6
 
@@ -37,26 +32,12 @@ def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_arra
 
 
 def _fills_in(left: sparse.csr_array, right: sparse.csr_array) -> bool:
-    work = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
-    return left.shape[1] > MAX_DENSE and work > _MAX_FILL * (left.nnz + right.nnz)
-
-
-def _banded_order(matrix: sparse.csr_array) -> Array | None:
-    """Return an order in which the matrix factors cheaply, if there is an obvious one."""
-    size = matrix.shape[0]
-    # Levels that meet most others, such as years beside firms, would widen every band.
-    is_hub = np.diff(matrix.indptr) > 10 * np.sqrt(size)
-    others, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
-    if not len(others):
-        return None
-    rest = matrix[others][:, others] if len(hubs) else matrix
-    order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(rest), symmetric_mode=True)
-    place = np.argsort(order)
-    widths = place - np.minimum.reduceat(place[rest.indices], rest.indptr[:-1]) + len(hubs)
-    work = widths.astype(float) @ widths + len(hubs) ** 3 / 3
-    allowed = _CHEAP_FACTOR if size <= MAX_DENSE else _FACTOR_PER_ENTRY * matrix.nnz
-    affordable = work <= allowed and widths.sum() <= _MAX_FILL * matrix.nnz
-    return np.r_[others[order], hubs] if affordable else None
+    """Judge the size of the product from a sample of its rows."""
+    size, allowed = left.shape[1], _MAX_FILL * (left.nnz + right.nnz)
+    if size <= MAX_DENSE or np.diff(left.indptr).astype(float) @ np.diff(right.indptr) <= allowed:
+        return False
+    sample = np.random.default_rng(0).integers(size, size=64)
+    return (left[:, sample].T.tocsr() @ right).nnz * size / len(sample) > allowed
 
 
 class LevelMatrix:
@@ -65,6 +46,8 @@ class LevelMatrix:
     Parameters
     ----------
     factors : list of pairs of sparse arrays
+    shifts : sparse array, optional
+        Columns along which the matrix is nearly singular, as in `Dummies`.
     sizes : ndarray, optional
         The scale of each level's entries, by default the diagonal. Levels of size 0 are left
         out, and their solution is 0.
@@ -73,9 +56,14 @@ class LevelMatrix:
     """
 
     def __init__(
-        self, factors: Sequence[Factors], sizes: Array | None = None, symmetric: bool = False
+        self,
+        factors: Sequence[Factors],
+        shifts: sparse.csr_array | None = None,
+        sizes: Array | None = None,
+        symmetric: bool = False,
     ) -> None:
         self.size, self._symmetric = factors[0][0].shape[1], symmetric
+        self._shifts = shifts
         self._formed, self._factors = sparse.csr_array((self.size, self.size)), []
         for left, right in factors:
             if _fills_in(left, right):
@@ -89,7 +77,7 @@ class LevelMatrix:
         self._scale = np.where(sizes > 0, sizes, np.inf) ** -0.5
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_inverses"}
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
 
     def without(self, levels: Array) -> LevelMatrix:
         """Return the matrix with the flagged levels left out."""
@@ -111,55 +99,60 @@ class LevelMatrix:
         return scale * self.times(scale * values, transpose)
 
     @property
-    def _ridge(self) -> Array:
-        return np.where(self._scale == 0, 1.0, _RIDGE * (1.0 if self._symmetric else self._sign))
-
-    @property
     def _sign(self) -> Array:
         return np.where(self.diagonal < 0, -1.0, 1.0)
 
-    def _by_krylov(self, transpose: bool, values: Array, allowed: Array) -> Array:
-        ridge, shape = self._ridge, (self.size, self.size)
-        diagonal = np.abs(self.diagonal) * self._scale**2 + np.abs(ridge)
-        matrix = iterative.LinearOperator(
-            shape, lambda v: self._scaled_times(v, transpose) + ridge * v, dtype=float
+    def _rough_inverse(self, ridge: Array) -> Operator:
+        """Invert the diagonal, and add the exact inverse within the span of the shifts."""
+        diagonal = self._sign * np.abs(self.diagonal) * self._scale**2 + ridge
+        diagonal = np.abs(diagonal) if self._symmetric else diagonal
+        if self._shifts is None:
+            return lambda values, _: values / diagonal
+        shifts = sparse.diags_array((self._scale > 0) * 1.0) @ self._shifts
+        scaled = sparse.diags_array(1 / np.where(self._scale > 0, self._scale, np.inf)) @ shifts
+        coarse = shifts.T @ self._formed @ shifts
+        for left, right in self._factors:
+            coarse = coarse + (left @ shifts).T @ (right @ shifts)
+        lengths = np.sqrt(scaled.power(2).sum(axis=0)) + 1e-150
+        unit = coarse.toarray() / lengths / lengths[:, None]
+        inverse = (
+            np.linalg.inv(unit + _RIDGE * np.diag(np.where(unit.diagonal() < -_RIDGE, -1, 1)))
+            / lengths
+            / lengths[:, None]
         )
-        jacobi = iterative.LinearOperator(shape, lambda v: v / diagonal, dtype=float)
-        method = iterative.cg if self._symmetric else iterative.bicgstab
-        out = np.zeros(values.shape)
-        for place, length in enumerate(np.linalg.norm(values, axis=0)):
-            if length > allowed[place]:
-                found, unfinished = method(
-                    matrix, values[:, place] / length, rtol=allowed[place] / length, M=jacobi
-                )
-                if unfinished > 0 or not np.isfinite(found).all():
-                    raise np.linalg.LinAlgError("The equations of the levels did not converge.")
-                out[:, place] = found * length
-        return out
+        gather = scaled.T.tocsr()
+        return lambda values, transpose: (
+            values / diagonal + scaled @ ((inverse.T if transpose else inverse) @ (gather @ values))
+        )
 
     @cached_property
-    def _inverses(self) -> tuple[_Inverse, _Inverse]:
-        """Return solvers of the scaled and ridged matrix, and of its transpose."""
+    def _solver(self) -> Solver:
         if not np.isfinite(self.diagonal).all() or not np.isfinite(self._formed.data).all():
-            raise np.linalg.LinAlgError("The equations of the levels are not finite.")
+            raise np.linalg.LinAlgError("the equations of the levels are not finite")
+        ridge = np.where(self._scale == 0, 1.0, _RIDGE * (1.0 if self._symmetric else self._sign))
+        matrix = None
         if not self._factors:
             matrix = self._formed.copy()
             matrix.data *= np.repeat(self._scale, np.diff(matrix.indptr))
             matrix.data *= self._scale[matrix.indices]
-            matrix = matrix + sparse.diags_array(self._ridge, format="csr")
-            order = _banded_order(matrix) if self.size > ALWAYS_DENSE else None
-            if order is not None:
-                return _sparse_inverses(matrix, order)
+            matrix = matrix + sparse.diags_array(ridge, format="csr")
+            if self.size > ALWAYS_DENSE and (banded := BandedFactor.if_narrow(matrix)):
+                return banded
             if self.size <= MAX_DENSE:
-                return _dense_inverses(matrix.toarray())
-        return partial(self._by_krylov, False), partial(self._by_krylov, True)
+                return DenseFactor(matrix.toarray())
+        # A copy without the solver, so that no cycle of references keeps the arrays alive.
+        times = self.without(np.zeros(self.size, dtype=bool))._scaled_times
+        return Krylov(
+            lambda values, transpose: times(values, transpose) + ridge * values,
+            self._rough_inverse(ridge), matrix, self._symmetric,
+        )  # fmt: skip
 
     def _solve_scaled(self, values: Array, transpose: bool = False) -> Array:
         out, rest = np.zeros(values.shape), values
         lengths = np.linalg.norm(values, axis=0)
         allowed = _ACCURACY * lengths
         for _ in range(_REFINEMENTS):
-            out += self._inverses[transpose](rest, allowed / 2)
+            out += self._solver.solve(rest, transpose, allowed / 2)
             rest = values - self._scaled_times(out, transpose)
             before, lengths = lengths, np.linalg.norm(rest, axis=0)
             if ((lengths <= allowed) | (lengths > before / 2)).all():
@@ -180,27 +173,3 @@ class LevelMatrix:
             if np.abs(out).max() < 1e-7:
                 break
         return out
-
-
-def _dense_inverses(matrix: Array) -> tuple[_Inverse, _Inverse]:
-    factor, pivots, singular = linalg.lapack.dgetrf(matrix)
-    if singular:
-        raise np.linalg.LinAlgError("The equations of the levels are singular.")
-
-    def solve(transpose: bool, values: Array, _: Array) -> Array:
-        return linalg.lu_solve((factor, pivots), values, int(transpose), check_finite=False)
-
-    return partial(solve, False), partial(solve, True)
-
-
-def _sparse_inverses(matrix: sparse.csr_array, order: Array) -> tuple[_Inverse, _Inverse]:
-    back = np.argsort(order)
-    try:  # pivots stay on the diagonal, which keeps the fill within the band
-        factor = iterative.splu(matrix[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0.0)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError("The equations of the levels are singular.") from error
-
-    def solve(transpose: str, values: Array, _: Array) -> Array:
-        return factor.solve(values[order], transpose)[back]
-
-    return partial(solve, "N"), partial(solve, "T")

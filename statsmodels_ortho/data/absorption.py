@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core import kernels
 from ..core.arrays import Array, Blocks, flat
-from ..core.dummies import level_totals, level_values, summed_dummies
+from ..core.dummies import Dummies
 from ..core.level_matrix import LevelMatrix
 
 # A column with less than this share of its variation left is spanned by the others.
@@ -80,29 +80,21 @@ class Absorber:
     Dummies that repeat others do no harm: their coefficients are just not unique.
     """
 
-    def __init__(
-        self, codes: Array, n_dummies: int, slopes: Array, blocks: Blocks, weights: Array
-    ) -> None:
-        self.codes, self.n_dummies, self.blocks = (
-            codes[: len(codes) * (n_dummies > 0)],
-            n_dummies,
-            blocks,
-        )
-        self.roots = np.sqrt(weights, dtype=float)
+    def __init__(self, dummies: Dummies, slopes: Array, blocks: Blocks, weights: Array) -> None:
+        self.dummies, self.blocks, self.roots = dummies, blocks, np.sqrt(weights, dtype=float)
         self._basis = np.array(unit_basis(slopes, blocks, self.roots)[0])
         self.levels: LevelMatrix | None = None
-        self.level_weights = level_totals(weights, self.codes, n_dummies)
-        if n_dummies:
-            plain = summed_dummies(self.roots, codes, n_dummies, np.arange(len(weights) + 1))
-            fitted = summed_dummies(self._basis * self.roots, codes, n_dummies, blocks.starts)
+        self.level_weights = dummies.totals(weights)
+        if dummies.width:
+            plain = dummies.summed(self.roots, np.arange(len(weights) + 1))
+            fitted = dummies.summed(self._basis * self.roots, blocks.starts)
             factors = [(plain, plain), (-fitted, fitted)]
-            self.levels = LevelMatrix(factors, self.level_weights, symmetric=True)
+            self.levels = LevelMatrix(factors, dummies.shifts, self.level_weights, symmetric=True)
 
     @classmethod
     def of_units(cls, blocks: Blocks, slopes: Array) -> Absorber:
         """Return the absorber of the units' effects alone, without weights."""
-        n = slopes.shape[1]
-        return cls(np.zeros((0, n), dtype=np.int64), 0, slopes, blocks, np.ones(n))
+        return cls(Dummies.none(slopes.shape[1]), slopes, blocks, np.ones(slopes.shape[1]))
 
     def within(self, values: Array) -> Array:
         """Return the residuals from the units' effects alone, times the roots of the weights."""
@@ -116,18 +108,18 @@ class Absorber:
 
     def _products(self, x: Array, less: Array | None = None) -> tuple[Array, Array, Array]:
         """Return products within units with `x` and with the dummies, and the plain squares."""
-        k = len(x)
-        gram, cross, total = np.zeros((k, k)), np.zeros((k, self.n_dummies + 1)), np.zeros(k)
-        for _, chunk in self.blocks.chunks(max(4096, 2**17 // max(k, 1), self.n_dummies)):
-            roots, codes = self.roots[chunk.rows], np.ascontiguousarray(self.codes[:, chunk.rows])
+        k, width = len(x), self.dummies.width
+        gram, cross, total = np.zeros((k, k)), np.zeros((k, width + 1)), np.zeros(k)
+        for _, chunk in self.blocks.chunks(max(4096, 2**17 // max(k, 1), width)):
+            roots, dummies = self.roots[chunk.rows], self.dummies.take(chunk.rows)
             rest = x[:, chunk.rows]
-            rest = flat((rest if less is None else rest - level_values(less.T, codes)) * roots)
+            rest = flat((rest if less is None else rest - dummies.times(less.T)) * roots)
             total += np.einsum("kn,kn->k", rest, rest)
             for direction in self._basis:
                 kernels.remove_direction(rest, direction[chunk.rows], chunk.starts)
             gram += rest @ rest.T
-            if self.n_dummies:
-                kernels.add_by_level(rest, roots, codes, cross)
+            if width:
+                kernels.add_by_level(rest, roots, dummies.codes, cross)
         return gram, cross[:, :-1].T, total
 
     def variation(self, x: Array) -> Variation:
@@ -146,7 +138,7 @@ class Absorber:
     ) -> tuple[Array, Array]:
         """Return the coefficients on `x` and on the dummies, from the result of `within`."""
         scores, scale = values * self.roots, variation.scale
-        by_level = level_totals(scores, self.codes, self.n_dummies)
+        by_level = self.dummies.totals(scores)
         unit = variation.net * np.outer(scale, scale) + ridge * np.eye(len(x))
         slopes = scale * np.linalg.solve(
             unit, scale * (x @ scores - by_level @ variation.on_levels)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._warnings import CollinearityWarning, Note, SpecificationWarning
 from ..core.arrays import Array, Blocks
+from ..core.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber, Variation
 from .collinearity import aliases, has_distant_origin
@@ -38,10 +39,8 @@ class Rows:
     x: Array  # less `centre`
     centre: Array
     slopes: Array  # standardized
+    dummies: Dummies  # of the later terms
     offset: Array | None = None
-    # The later terms' dummies, as in `core.dummies`.
-    codes: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
-    n_dummies: int = 0
     lagged: Lagged | None = None
 
 
@@ -87,7 +86,9 @@ def plain_panel(sample: Sample) -> Panel:
     refuse_single_rows(sample)
     order, blocks = sort_by_unit(sample)
     x = in_order(sample.x, order)
-    rows = Rows(sample.y[order], x, np.zeros(len(x)), sample.slopes[:, order])
+    rows = Rows(
+        sample.y[order], x, np.zeros(len(x)), sample.slopes[:, order], Dummies.none(len(order))
+    )
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
 
@@ -205,7 +206,13 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     if "exposure" in sample.request.roles and not family.log_link:
         raise ValueError(f"exposure needs a log link, which {family.name} lacks: use offset=.")
     notes = _with_later_notes(sample, family)
-    panel, screening = screen(sample, family)
+    try:
+        panel, screening = screen(sample, family)
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            f"The group terms could not be absorbed: {error}. Their levels are too weakly "
+            "connected for the precision at hand. Drop or coarsen a term."
+        ) from error
     sample, order, blocks, estimable = panel.sample, panel.order, panel.blocks, panel.estimable
     notes += screening.notes + _collinearity_notes(panel, screening.lost)
     if not sample.lagged_outcome:
@@ -222,7 +229,7 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     x -= centre[:, None]
     offset = None if sample.offset is None else sample.offset[order]
     rows = Rows(
-        sample.y[order], x, centre, panel.slopes, offset, absorber.codes, absorber.n_dummies,
+        sample.y[order], x, centre, panel.slopes, absorber.dummies, offset,
         _lagged(panel, family, columns),
     )  # fmt: skip
     basis = np.eye(len(panel.x)) if estimable.basis is None else estimable.basis

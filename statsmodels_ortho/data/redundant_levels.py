@@ -10,18 +10,21 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..core.arrays import Array, Blocks
+from ..core.dummies import Dummies
 from .absorption import TOLERANCE, Absorber
 
 # Entries of a random null vector are of order one over the root of the rows, or else rounding.
 _NOT_ZERO = 1e-5
 _FIRST_TRY, _SPARE = 4, 3
+_MAX_SHIFTS = 1000
 
 
-def _components(left: Array, n_left: int, right: Array, n_right: int) -> Array:
-    """Number the connected sets of `right`, when each row links its two codes."""
+def _components(left: Array, n_left: int, right: Array, n_right: int) -> tuple[Array, Array]:
+    """Number the connected set of each code, when each row links its two codes."""
     size = n_left + n_right
     graph = sparse.csr_matrix((np.ones(len(left), bool), (left, n_left + right)), (size, size))
-    return csgraph.connected_components(graph, directed=False)[1][n_left:]
+    sets = csgraph.connected_components(graph, directed=False)[1]
+    return sets[:n_left], sets[n_left:]
 
 
 def _last_in_each(sets: Array) -> Array:
@@ -32,19 +35,33 @@ def _last_in_each(sets: Array) -> Array:
     return np.roll(last[sets] == np.arange(len(sets)), 1)
 
 
-def _closing_levels(codes: Array, first: Array, blocks: Blocks, used: Array) -> Array:
+def _closing_levels(
+    codes: Array, first: Array, blocks: Blocks, used: Array
+) -> tuple[Array, sparse.csr_array]:
     """Flag the levels that complete a connected set with the units or with an earlier term.
 
-    Within such a set, the dummies of the two terms add up to the same.
+    Within such a set, the dummies of the two terms add up to the same. Each such difference is
+    returned too, as a column.
     """
-    terms = [(blocks.spread(np.arange(len(blocks)))[used], len(blocks))]
-    out = np.zeros(first[-1], dtype=bool)
+    terms = [(blocks.spread(np.arange(len(blocks)))[used], len(blocks), -1)]
+    out, differences = np.zeros(first[-1], dtype=bool), []
     for line, low, high in zip(codes, first, first[1:]):
-        term = line[used] - low, high - low
-        for earlier in terms:
-            out[low:high] |= _last_in_each(_components(*earlier, *term))
-        terms.append(term)
-    return out
+        levels = line[used] - low
+        for earlier, count, start in terms:
+            theirs, sets = _components(earlier, count, levels, high - low)
+            out[low:high] |= _last_in_each(sets)
+            theirs = theirs if start >= 0 else theirs[:0]  # units have no columns
+            signs = np.r_[np.ones(len(sets)), -np.ones(len(theirs))]
+            cells = np.r_[low:high, start : start + len(theirs)], np.r_[sets, theirs]
+            differences.append(sparse.csr_array((signs, cells), (len(out), cells[1].max() + 1)))
+        terms.append((levels, high - low, low))
+    return out, sparse.csr_array(sparse.hstack(differences))
+
+
+def _widest(shifts: sparse.csr_array) -> sparse.csr_array | None:
+    counts = np.bincount(shifts.indices, minlength=shifts.shape[1])
+    chosen = np.argsort(-counts, kind="stable")[: min(_MAX_SHIFTS, (counts > 1).sum())]
+    return shifts[:, chosen] if len(chosen) else None
 
 
 def _last_entries(null: Array, sets: Array) -> Array:
@@ -79,10 +96,10 @@ def has_redundant_levels(absorber: Absorber) -> bool:
 def _spanned_levels(absorber: Absorber) -> Array:
     """Flag the dummies that earlier ones span, from random vectors of their null space."""
     assert absorber.levels is not None
-    blocks, codes, width = absorber.blocks, absorber.codes, absorber.n_dummies
+    blocks, codes, width = absorber.blocks, absorber.dummies.codes, absorber.dummies.width
     linked = (codes < width) & (absorber.roots > 0)
     units = np.broadcast_to(blocks.spread(np.arange(len(blocks))), codes.shape)
-    sets = _components(units[linked], len(blocks), codes[linked], width)
+    sets = _components(units[linked], len(blocks), codes[linked], width)[1]
     out, count = _without_variation(absorber), _FIRST_TRY
     while True:
         found = _last_entries(absorber.levels.without(out).null_vectors(count), sets)
@@ -104,11 +121,18 @@ def independent_levels(
 
     `first` says where each term's codes start, and where the last ends.
     """
+    if not len(codes):
+        return np.zeros(0, dtype=bool), Absorber(Dummies(codes), slopes, blocks, used)
+    closing, differences = _closing_levels(codes, first, blocks, used)
 
     def absorber(kept: Array) -> Absorber:
-        return Absorber(numbered(kept)[codes], int(kept.sum()), slopes, blocks, used)
+        shifts = _widest(differences[kept]) if len(codes) > 1 else None
+        dummies = Dummies(
+            numbered(kept)[codes if kept.any() else codes[:0]], int(kept.sum()), shifts
+        )
+        return Absorber(dummies, slopes, blocks, used)
 
-    kept = ~_closing_levels(codes, first, blocks, used) if len(codes) else np.zeros(0, dtype=bool)
+    kept = ~closing
     out = absorber(kept)
     # For two plain terms, the connected sets are the whole answer.
     if kept.any() and len(codes) + len(slopes) > 1 and (spanned := _spanned_levels(out)).any():

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._warnings import CollinearityWarning, Note, SeparationWarning
 from ..core.arrays import Array, Blocks, offsets
+from ..core.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber, Variation, unit_basis
 from .collinearity import independent_columns, sharpened, standardized
@@ -158,11 +159,9 @@ def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
     sample, estimable, factors = panel.sample, panel.estimable, panel.sample.factors
     kept, number = estimable.regressors, numbered(estimable.levels)
     x = panel.x if estimable.basis is None else estimable.basis @ panel.x
-    columns = Columns(
-        x if kept.all() else x[kept], estimable.absorber.codes, estimable.absorber.n_dummies
-    )
+    columns = Columns(x if kept.all() else x[kept], estimable.absorber.dummies)
     if sample.request.version == 1:  # that release searched among the regressors alone
-        columns, number = Columns(columns.x, columns.codes[:0], 0), np.zeros_like(number)
+        columns, number = Columns(columns.x, Dummies.none(len(panel.order))), np.zeros_like(number)
     directions, found = separating_directions(columns, panel.bounds, panel.blocks), []
     lagging: Array = np.zeros(len(x), dtype=bool)
     if directions and sample.lagged_outcome:

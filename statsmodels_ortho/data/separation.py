@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Blocks
-from ..core.dummies import level_values
+from ..core.dummies import Dummies
 from .absorption import Absorber, Variation
 from .collinearity import independent_columns
 from .redundant_levels import has_redundant_levels
@@ -51,17 +51,16 @@ class Columns(NamedTuple):
     """The regressors, and the dummies of the later terms."""
 
     x: Array
-    codes: Array
-    n_dummies: int
+    dummies: Dummies
 
     def take(self, rows: Array) -> Columns:
-        return Columns(self.x.take(rows, axis=1), self.codes.take(rows, axis=1), self.n_dummies)
+        return Columns(self.x.take(rows, axis=1), self.dummies.take(rows))
 
     def along(self, direction: Direction) -> Array:
-        return direction.slopes @ self.x + level_values(direction.levels, self.codes)
+        return direction.slopes @ self.x + self.dummies.times(direction.levels)
 
     def absorb(self, weights: Array, blocks: Blocks) -> tuple[Absorber, Variation]:
-        absorber = Absorber(self.codes, self.n_dummies, self.x[:0], blocks, weights)
+        absorber = Absorber(self.dummies, self.x[:0], blocks, weights)
         return absorber, absorber.variation(self.x)
 
     def are_pinned_by(self, rows: Array, blocks: Blocks) -> bool:
@@ -134,7 +133,7 @@ def _rectified(columns: Columns, fixed: Array, bounds: Bounds, blocks: Blocks) -
     """
     side = bounds.ceiling.astype(float) - bounds.floor
     fixed = fixed | bounds.informative & (side == 0)
-    direction = Direction(np.zeros(len(columns.x)), np.zeros(columns.n_dummies))
+    direction = Direction(np.zeros(len(columns.x)), np.zeros(columns.dummies.width))
     index = np.zeros(len(side))
 
     def loss(at: Array) -> float:
@@ -176,10 +175,10 @@ def _separates(index: Array, bounds: Bounds, blocks: Blocks) -> bool:
 def separating_directions(columns: Columns, bounds: Bounds, blocks: Blocks) -> list[Direction]:
     """Return regressors that separate alone, or else one combination of the columns."""
     k, at_bound = len(columns.x), bounds.floor | bounds.ceiling
-    if not k + columns.n_dummies or not at_bound[bounds.informative].any():
+    if not k + columns.dummies.width or not at_bound[bounds.informative].any():
         return []
     units = np.flatnonzero(bounds.informative[blocks.starts[:-1]])
-    stride = int(bounds.informative.sum()) // max(_TRIAL_ROWS, 50 * (k + columns.n_dummies))
+    stride = int(bounds.informative.sum()) // max(_TRIAL_ROWS, 50 * (k + columns.dummies.width))
     whole = columns, bounds, blocks
     # What cannot separate a part of the units cannot separate them all.
     for chosen in (units[::stride], units) if stride > 1 else (units,):
@@ -193,7 +192,7 @@ def separating_directions(columns: Columns, bounds: Bounds, blocks: Blocks) -> l
             return []
     span, variation = np.ptp(part.x, axis=1), part.absorb(fixed, blocks)[1]
     alone = [
-        Direction(sign / span[place] * (np.arange(k) == place), np.zeros(part.n_dummies))
+        Direction(sign / span[place] * (np.arange(k) == place), np.zeros(part.dummies.width))
         for place in np.flatnonzero(variation.absorbed)
         for sign in (1, -1)
         if _separates(sign / span[place] * part.x[place], bounds, blocks)

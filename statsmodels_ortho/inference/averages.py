@@ -19,6 +19,7 @@ from ..data.panel import Panel
 from ..data.tables import aligned
 from ..estimation.likelihoods.base import Batch, Moment, stacked
 from ..estimation.likelihoods.block import as_argument
+from ..estimation.panel.jacobian import STATIC_PASSES, pays
 from ..estimation.panel.preliminary import Maximised
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import UndefinedError
@@ -151,13 +152,23 @@ class PanelAverage(Target):
         values = (sums - counts * sums.sum(axis=0) / total + pull @ response.T) / total
         return [Part(values, system.blocks.unit)]
 
-    def expand(self, system: Any, point: Array, order: int) -> Expansion:
-        weights, counts = self._weights(system)
+    def _level_gradient(self, system: PanelSystem, point: Array, order: int) -> Array:
+        (theta, effects), (weights, counts) = system.at(point), self._weights(system)
+
+        def sums(at: Array) -> Array:
+            return self._sums(system, theta, at, order)
+
+        slopes = np.array(system.effect_slopes(effects, sums(effects), sums)).transpose(2, 0, 1)
         with np.errstate(all="ignore"):
-            in_levels = system.level_gradient(point, order, self._moment, weights)
-        if in_levels is None:
+            out = system.derivatives(point, order).of_sum_in_levels(self._moment, weights, slopes)
+        return out / counts.sum(axis=0)[:, None]
+
+    def expand(self, system: Any, point: Array, order: int) -> Expansion:
+        sizes, n_dummies = system.blocks.sizes, system.likelihood.rows.dummies.width
+        if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
             return super().expand(system, point, order)
         direct, m = self.direct(system, point, order), len(system.names)
+        in_levels = self._level_gradient(system, point, order)
         levels = point[m : len(system.coordinates)]
 
         def estimate(others: Array) -> Array:
@@ -165,7 +176,7 @@ class PanelAverage(Target):
 
         others = np.r_[point[:m], point[m + len(levels) :]]
         gradient = forward_jacobian(estimate, others, estimate(others))
-        parts = [gradient[:, :m], in_levels / counts.sum(axis=0)[:, None], gradient[:, m:]]
+        parts = [gradient[:, :m], in_levels, gradient[:, m:]]
         return Expansion(direct, np.hstack(parts))
 
     def by_block(self, system: Any, point: Array, order: int) -> Array:
@@ -175,10 +186,14 @@ class PanelAverage(Target):
 
     def last_correction_variance(self, system: Any, point: Array, order: int) -> Array:
         weights, counts = self._weights(system)
-        total = counts.sum(axis=0)
-        return system.last_correction_variance(point, order, self._moment, weights) / np.outer(
-            total, total
-        )
+        (theta, effects), out = system.at(point), np.zeros((len(self.names),) * 2)
+        used = system.effective_order(order)
+        for batch in system.likelihood.batches(theta, system.blocks, effects, used):
+            gains = self._moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
+            white = np.array([batch.projection.whiten(gain) for gain in gains])
+            last = white[:, batch.basis.degree[1:] == order]
+            out += np.einsum("akn,bkn->ab", last, last)
+        return out / np.outer(counts.sum(axis=0), counts.sum(axis=0))
 
 
 def count_arguments(function: Callable[..., Any], most: int) -> int:

@@ -34,7 +34,7 @@ def _arrays(model: OrthoMixin) -> list[Any]:
     panel = model._panel
     rows, positions = panel.rows, panel.sample.positions[panel.order]
     slopes = panel.sample.slopes
-    return [rows.y, rows.x, slopes, rows.codes, rows.offset, panel.blocks.starts, positions]
+    return [rows.y, rows.x, slopes, rows.dummies.codes, rows.offset, panel.blocks.starts, positions]
 
 
 def _same_model(fit: PanelResults, model: OrthoMixin) -> bool:

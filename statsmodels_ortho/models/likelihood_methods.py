@@ -16,14 +16,15 @@ from ..core.differences import precise_gradient
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.checks import check_unit
-from ..estimation.panel.system import PanelSystem, Plan
+from ..estimation.panel.plan import Plan
+from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.solver import find_root
 from .base import parameter_vector
 from .panel_options import effects_by_unit
 
 
 def _later_levels(panel: Panel, given: Mapping[str, pd.Series] | None) -> Array:
-    terms, out = panel.sample.encoder.terms[1:], np.zeros(panel.rows.n_dummies + 1)
+    terms, out = panel.sample.encoder.terms[1:], np.zeros(panel.rows.dummies.width + 1)
     if set(given or {}) != {term.name for term in terms}:
         raise ValueError(
             "With effects=, later_effects= must hold a Series for each later group term "
@@ -34,7 +35,7 @@ def _later_levels(panel: Panel, given: Mapping[str, pd.Series] | None) -> Array:
         values = effects_by_unit(
             (given or {})[term.name], factor.levels, ["level"], "later_effects"
         )[0]
-        if values[places == panel.rows.n_dummies].any():
+        if values[places == panel.rows.dummies.width].any():
             raise ValueError(f"In later_effects, the base level of {term.name!r} must be 0.")
         out[places] = values
     return out[:-1]

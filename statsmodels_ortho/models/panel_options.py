@@ -15,7 +15,7 @@ from ..data.factors import factorize, locate
 from ..data.panel import Panel
 from ..data.tables import aligned, as_pandas, column, has_labels, positions
 from ..estimation.likelihoods.base import Likelihood
-from ..estimation.panel.system import Plan
+from ..estimation.panel.plan import Plan
 from ..inference.sandwich import Clusters
 from .base import split_options
 

@@ -12,10 +12,11 @@ import numpy as np
 from ...core.arrays import Array, Blocks
 from ...core.basis import Basis
 from ...core.bordered import Bordered
-from ...core.projection import Projection
+from ...core.matrices import Matrix
+from ...core.projection import Projection, correction
 from ...core.series import Series
 from ...data.panel import Rows
-from ..solving.system import Coordinates, Matrix
+from ..solving.system import Coordinates
 
 
 class Moment(NamedTuple):
@@ -86,6 +87,11 @@ class Batch(ABC):
     @abstractmethod
     def block_moment(self, function: BlockFunction) -> Moment:
         """Evaluate a function of all of a block's outcomes."""
+
+    def orthogonalized(self, moment: Callable[[Batch], Moment]) -> Array:
+        """Return a moment's u*_q, of shape (outputs, blocks)."""
+        value, gain = moment(self)
+        return value + correction(gain, self.multipliers)
 
 
 class Likelihood(ABC):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array, Blocks
+from ...core.dummies import Dummies
 from ...data.panel import Rows
 from ...families.rules import Simulation
 from .index import IndexLikelihood
@@ -48,7 +49,7 @@ def _all_outcomes(
         )
         y, weights = _product(y, weights) if likelihood.independent_rows else (y, weights[:, 0])
     x = np.tile(rows.x[:, numbers[: y.shape[1]]], len(y))
-    out.rows = Rows(y.ravel(), x, rows.centre, np.zeros((0, y.size)), offset)
+    out.rows = Rows(y.ravel(), x, rows.centre, np.zeros((0, y.size)), Dummies.none(y.size), offset)
     return out, weights, theta, effects
 
 

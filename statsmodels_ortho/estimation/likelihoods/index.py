@@ -18,14 +18,14 @@ from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
 from ...core.bordered import Bordered
 from ...core.differences import FORWARD_STEP
-from ...core.dummies import level_totals, level_values
+from ...core.matrices import Matrix
 from ...core.projection import AVERAGE_FLOOR, SCORE_FLOOR
 from ...data.absorption import Absorber
 from ...data.collinearity import whitening
 from ...data.panel import Panel
 from ...data.redundant_levels import has_redundant_levels
 from ...families.base import Distribution, Start
-from ..solving.system import Coordinates, Matrix
+from ..solving.system import Coordinates
 from .base import Likelihood
 from .dynamics import periods
 from .index_batch import IndexBatch
@@ -80,7 +80,7 @@ class IndexLikelihood(Likelihood):
     def _rough_fit(self, panel: Panel) -> tuple[Array, Start]:
         """Start from least squares within units if the index is linear, and else from zero."""
         rows, blocks, family = self.rows, panel.blocks, self.family
-        slopes, levels = np.zeros(len(rows.x)), np.zeros(rows.n_dummies)
+        slopes, levels = np.zeros(len(rows.x)), np.zeros(rows.dummies.width)
         units = Absorber.of_units(blocks, rows.slopes)
         net = rows.y - rows.offset if family.linear and rows.offset is not None else rows.y
         residual = units.within(net)
@@ -89,7 +89,7 @@ class IndexLikelihood(Likelihood):
             absorber, variation = self.least_squares
             x = rows.x if self.basis is None else self.basis @ rows.x
             slopes, levels = absorber.regress(residual, x, variation)
-            explained = residual @ (slopes @ x + level_values(levels, rows.codes))
+            explained = residual @ (slopes @ x + rows.dummies.times(levels))
             squares = max(squares - float(explained), 1e-14 * squares)
         if not squares > 0:
             raise ValueError(
@@ -120,7 +120,7 @@ class IndexLikelihood(Likelihood):
     def unseen_directions(self, units: Blocks, used: Blocks) -> Array | None:
         rows, k = self.rows, len(self.rows.x)
         mask = np.bincount(used.row_numbers, minlength=len(rows.y)) > 0
-        absorber = Absorber(rows.codes, rows.n_dummies, rows.slopes, units, mask)
+        absorber = Absorber(rows.dummies, rows.slopes, units, mask)
         axes = self.coordinates.matrix[:k, :k] / self._start.index_scale
         variation = absorber.variation(axes.T @ rows.x)
         least = np.linalg.eigvalsh(variation.net).min(initial=np.inf)
@@ -161,14 +161,14 @@ class IndexLikelihood(Likelihood):
     def fixed_index(self, theta: Array, rows: Array | slice) -> Any:
         """Return the offset plus the later terms' effects."""
         out = 0.0 if self.rows.offset is None else self.rows.offset[rows]
-        if self.rows.n_dummies:
-            out = out + level_values(self.split(theta)[2], self.rows.codes[:, rows])
+        if self.rows.dummies.width:
+            out = out + self.rows.dummies.take(rows).times(self.split(theta)[2])
         return out
 
     def common_index(self, theta: Array, rows: Array | slice) -> Array:
         """Return the index without the unit's effects."""
         out = self.split(theta)[0] @ self.rows.x[:, rows]
-        if self.rows.offset is not None or self.rows.n_dummies:
+        if self.rows.offset is not None or self.rows.dummies.width:
             out += self.fixed_index(theta, rows)
         return out
 
@@ -192,7 +192,9 @@ class IndexLikelihood(Likelihood):
 
     def chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
-        rows = max(_CHUNK_ROWS, 2 * self.rows.n_dummies)  # each chunk also passes over the levels
+        rows = max(
+            _CHUNK_ROWS, 2 * self.rows.dummies.width
+        )  # each chunk also passes over the levels
         return blocks.chunks(max(256, min(rows, 40 * rows // terms**2)))
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
@@ -255,7 +257,7 @@ class IndexLikelihood(Likelihood):
         if rows.lagged is not None and len(weights) > 1 + n_shapes:
             slopes += rows.lagged.step[:, blocks.rows] @ weights[-1]
         shapes = weights[1 : 1 + n_shapes].sum(axis=1) if len(weights) > 1 else np.zeros(n_shapes)
-        levels = level_totals(weights[0], rows.codes[:, blocks.rows], rows.n_dummies)
+        levels = rows.dummies.take(blocks.rows).totals(weights[0])
         return np.concatenate([slopes, shapes, levels])
 
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
@@ -272,7 +274,7 @@ class IndexLikelihood(Likelihood):
 
     def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
         theta, n_scores = self.coordinates.theta(point), 1 + len(self.family.shape_names)
-        products = CrossProducts(len(self.names), self.rows.n_dummies)
+        products = CrossProducts(len(self.names), self.rows.dummies)
 
         def with_lag(weights: Array, shift: Array | None) -> Array:
             return weights if shift is None else np.hstack([weights, weights[:, :1] * shift])

@@ -14,10 +14,10 @@ from scipy import sparse
 
 from ...core.arrays import Array, Blocks
 from ...core.bordered import Bordered, LevelBlock
-from ...core.dummies import summed_dummies
+from ...core.dummies import Dummies
 from ...core.level_matrix import LevelMatrix
+from ...core.matrices import Matrix, side_by_side
 from ...data.panel import Rows
-from ..solving.system import Matrix
 
 
 class ThetaColumns(NamedTuple):
@@ -42,9 +42,8 @@ class ThetaColumns(NamedTuple):
             step = rows.lagged.step[:, blocks.rows][moved]
             named[moved] += blocks.weighted_sums(step, weights[:, -1])
         levels = None
-        if rows.n_dummies:
-            codes = rows.codes[:, blocks.rows]
-            levels = summed_dummies(weights[:, 0], codes, rows.n_dummies, blocks.starts)
+        if rows.dummies.width:
+            levels = rows.dummies.take(blocks.rows).summed(weights[:, 0], blocks.starts)
         return cls(named.reshape(n_named, len(weights) * len(blocks)), levels)
 
     @classmethod
@@ -53,9 +52,7 @@ class ThetaColumns(NamedTuple):
         return cls(np.hstack([part.named for part in parts]), levels)
 
     def matrix(self) -> Matrix:
-        if self.levels is None:
-            return self.named.T
-        return sparse.csr_array(sparse.hstack([sparse.csr_array(self.named.T), self.levels]))
+        return self.named.T if self.levels is None else side_by_side([self.named.T, self.levels])
 
     def combined(self, weights: Array) -> Array:
         """Return ``weights @ matrix``."""
@@ -70,9 +67,10 @@ def _stack(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
 class CrossProducts:
     """A running sum of ``left.T @ right``. The levels' own block is kept as its factors."""
 
-    def __init__(self, n_named: int, n_dummies: int) -> None:
-        self._columns = np.zeros((n_named + n_dummies, n_named))
-        self._top = np.zeros((n_named, n_dummies))
+    def __init__(self, n_named: int, dummies: Dummies) -> None:
+        self._shifts = dummies.shifts
+        self._columns = np.zeros((n_named + dummies.width, n_named))
+        self._top = np.zeros((n_named, dummies.width))
         # Lines of single rows are short and those of blocks can be long, so they are kept apart.
         self._factors: dict[bool, list[tuple[sparse.csr_array, sparse.csr_array]]] = {}
 
@@ -93,5 +91,7 @@ class CrossProducts:
             left, right = zip(*self._factors.popitem()[1])
             factors.append((_stack(left) * (level_scale**2 / divisor), _stack(right)))
         top, none = axes.T @ self._top * (level_scale / divisor), np.zeros((len(columns) - m, 0))
-        block = LevelBlock(slice(m, len(columns)), top, LevelMatrix(factors), none, none.T)
+        block = LevelBlock(
+            slice(m, len(columns)), top, LevelMatrix(factors, self._shifts), none, none.T
+        )
         return Bordered(columns, block)

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Blocks
-from ...core.dummies import level_totals, level_values, summed_dummies
+from ...core.dummies import Dummies
 from ...data.absorption import TOLERANCE, Absorber, Variation
 from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood
 from ..solving.solver import Root, find_root
 from ..solving.system import Scores
-from .system import PanelSystem, Plan
+from .plan import Plan
+from .system import PanelSystem
 
 # Newton's method leaves about the square of its last step.
 _LAST_STEP = 1e-6
@@ -60,18 +61,18 @@ class ExactSystem(PanelSystem):
         return x if basis is None else basis @ x
 
     @cached_property
-    def _codes(self) -> Array:
-        return np.ascontiguousarray(self.likelihood.rows.codes[:, self.blocks.rows])
+    def _dummies(self) -> Dummies:
+        return self.likelihood.rows.dummies.take(self.blocks.rows)
 
     def _index(self, slopes: Array, levels: Array) -> Array:
         offset = self.likelihood.rows.offset
-        out = slopes @ self._x + level_values(levels, self._codes)
+        out = slopes @ self._x + self._dummies.times(levels)
         return out if offset is None else out + offset[self.blocks.rows]
 
     def _absorb(self, weights: Array) -> tuple[Absorber, Variation]:
         rows, blocks = self.likelihood.rows, self.blocks
         slopes = rows.slopes[:, blocks.rows]
-        absorber = Absorber(self._codes, rows.n_dummies, slopes, blocks.renumbered(), weights)
+        absorber = Absorber(self._dummies, slopes, blocks.renumbered(), weights)
         variation = absorber.variation(self._x)
         if variation.absorbed.any() or not variation.all_keep(TOLERANCE / 1000):
             raise _Unsolved("the equations are flat in some direction")
@@ -104,9 +105,9 @@ class ExactSystem(PanelSystem):
     def _matched_levels(self, slopes: Array, levels: Array, counts: Array) -> Array:
         """Match the totals of one term's levels after another's, which is safe from any start."""
         y = self.likelihood.rows.y[self.blocks.rows]
-        for line in self._codes[:, None]:
+        for line in self._dummies.codes:
             means = self._means(self._index(slopes, levels), counts)[0]
-            seen, expected = (level_totals(each, line, len(levels)) for each in (y, means))
+            seen, expected = map(Dummies(line[None], len(levels)).totals, (y, means))
             moved = np.where(seen > 0, levels + np.log(seen / expected), _NO_EVENTS)
             levels = np.where(expected > 0, moved, levels)
         return levels
@@ -123,7 +124,7 @@ class ExactSystem(PanelSystem):
             on_x, on_levels = absorber.regress(rest, self._x, variation)
             slope_size = np.abs(on_x * self._spreads).max(initial=0)
             size = max(slope_size, np.abs(on_levels).max(initial=0))
-            gain = (y - means) @ (on_x @ self._x + level_values(on_levels, self._codes))
+            gain = (y - means) @ (on_x @ self._x + self._dummies.times(on_levels))
             # Levels can drift on without effect, if a resample leaves them no finite value.
             if size < _LAST_STEP or slope_size < _LAST_STEP and gain < 1e-18 * counts.sum():
                 slopes, levels = slopes + on_x, levels + on_levels
@@ -212,8 +213,8 @@ class ExactSystem(PanelSystem):
             return None
         blocks, rows, variation = self.blocks, self.likelihood.rows, fit.variation
         sums = blocks.weighted_sums(self._x, fit.scores[None])[:, 0]
-        if rows.n_dummies:
-            by_level = summed_dummies(fit.scores, self._codes, rows.n_dummies, blocks.starts)
+        if rows.dummies.width:
+            by_level = self._dummies.summed(fit.scores, blocks.starts)
             sums -= (by_level @ variation.on_levels).T
         scale = np.outer(variation.scale, variation.scale)
         out = np.linalg.inv(variation.net * scale) * scale @ sums

@@ -14,22 +14,46 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.bordered import Bordered
-from ...core.differences import FORWARD_STEP
-from ...core.dummies import level_totals
+from ...core.differences import FORWARD_STEP, forward_jacobian
 from ...core.level_matrix import MAX_DENSE
-from ..likelihoods.base import Batch
+from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.theta_columns import CrossProducts, ThetaColumns
+from ..solving.system import Coordinates
 from .preliminary import Preliminary, Solved
 from .response import EffectResponse
 
-# The passes over the data that all the slopes of a static model cost, roughly.
+# The passes over the data that all the slopes of a static model with one effect cost, roughly.
 STATIC_PASSES = 3
 
 
 def pays(n_columns: int, n_dummies: int, passes: float) -> bool:
     """Say whether row slopes beat one pass per column. Many levels cannot be dense at any price."""
     return n_columns > passes or n_dummies > MAX_DENSE
+
+
+def with_differences(
+    through_index: Bordered,
+    moved: Callable[[Array], Array],
+    value: Array,
+    coordinates: Coordinates,
+    beyond_index: Array,
+) -> Bordered:
+    """Take differences for the prior, and for the named parameters flagged in `beyond_index`.
+
+    `moved` gives the equations after a step from the point, where they have `value`.
+    """
+    m, columns = len(beyond_index), through_index.columns
+    axes = np.eye(columns.shape[1])
+    chosen = np.r_[beyond_index, np.ones(len(axes) - m, dtype=bool)]
+    if coordinates.matrix[beyond_index[:, None] != beyond_index].any():
+        # The coordinates mix the two kinds, so each parameter needs an axis of its own.
+        axes[:m, :m] = np.linalg.inv(coordinates.matrix)
+        axes /= np.linalg.norm(axes, axis=0)
+    steps = np.insert(axes[:, chosen], [m] * (len(coordinates) - m), 0.0, axis=0)
+    differences = forward_jacobian(lambda step: moved(steps @ step), np.zeros(chosen.sum()), value)
+    missing = (differences - columns @ axes[:, chosen]) @ np.linalg.inv(axes)[chosen]
+    return Bordered(columns + missing, through_index.levels)
 
 
 @dataclass
@@ -72,7 +96,7 @@ class IndexDerivatives:
         """Return the Jacobian in the system's coordinates, with zeros for what is not an index."""
         coordinates, n_blocks = self.likelihood.coordinates, len(self.blocks)
         m, size = len(self.likelihood.names), len(coordinates)
-        products, response = CrossProducts(m, size - m), self._response()
+        products, response = CrossProducts(m, self.likelihood.rows.dummies), self._response()
         pulls = self._partial(products)
         # Through the prior's mean every block reaches every other: that part is left @ right.
         left, right, prior_rows = np.zeros((size, 0)), np.zeros((0, size)), np.zeros((0, size))
@@ -94,25 +118,24 @@ class IndexDerivatives:
         return Bordered(columns, block)
 
     def of_sum_in_levels(
-        self, moment: Callable[[Batch], Array], weights: Array, effect_slopes: Array
+        self, moment: Callable[[Batch], Moment], weights: Array, effect_slopes: Array
     ) -> Array:
         """Differentiate a weighted sum over blocks in the levels' coordinates.
 
-        `moment` gives (outputs, blocks), and `effect_slopes` are those of the weighted moment.
+        `effect_slopes` are those of the weighted u*_q, of shape (outputs, effects, blocks).
         Blocks do not see each other, so one pass moves the same position in all of them.
         """
         likelihood, rows, response = self.likelihood, self.likelihood.rows, self._response()
-        out = np.zeros((len(effect_slopes), rows.n_dummies))
+        out = np.zeros((len(effect_slopes), rows.dummies.width))
         if response is not None:
             out += response.through(effect_slopes)[:, len(likelihood.names) :]
         step = FORWARD_STEP * likelihood.effect_scale[0]
         for batch in likelihood.batches(self._theta, self.blocks, self.effects, self.order):
-            chunk, values = batch.blocks, moment(batch)
+            chunk, values = batch.blocks, batch.orthogonalized(moment)
             by_row = np.empty((len(out), chunk.starts[-1]))
             for position, (chosen, nudged) in enumerate(batch.nudged(step)):
-                by_row[:, chunk.starts[chosen] + position] = moment(nudged) - values[:, chosen]
+                change = nudged.orthogonalized(moment) - values[:, chosen]
+                by_row[:, chunk.starts[chosen] + position] = change
             by_row *= chunk.spread(weights[batch.where]) / step
-            out += [
-                level_totals(line, rows.codes[:, chunk.rows], rows.n_dummies) for line in by_row
-            ]
+            out += [rows.dummies.take(chunk.rows).totals(line) for line in by_row]
         return out * likelihood.coordinates.level_scale

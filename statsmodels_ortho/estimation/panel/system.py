@@ -3,38 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ...core.arrays import Array, Blocks, offsets
 from ...core.bordered import Bordered
-from ...core.differences import FORWARD_STEP, forward_jacobian, moved
-from ...core.projection import correction
+from ...core.differences import FORWARD_STEP, moved
+from ...core.matrices import Matrix, block_diagonal, side_by_side
 from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood
-from ..solving.splits import forward_fold, random_folds, row_ranks
-from ..solving.system import Matrix, Scores, System, UndefinedError
-from .jacobian import STATIC_PASSES, IndexDerivatives, pays
+from ..solving.system import Scores, System, UndefinedError
+from .jacobian import STATIC_PASSES, IndexDerivatives, pays, with_differences
+from .plan import Plan
 from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 
 _COARSE_ROWS = 10_000
 # In logs above the boundary: where it is worth trying, and where the search for a root ends.
 _NEAR_BOUNDARY, _TOO_NEAR = np.log(1e5), np.log(1e2)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How the preliminary effects are made: "shrink", "mle", "split", "given" or "callable"."""
-
-    kind: str
-    n_splits: int = 0
-    by_unit: Callable[[Array], Array] | None = None
-    # Set if a forward split's later rows say nothing about something, such as the first years'
-    # effects. The levels, and these directions of the named parameters, then come from whole units.
-    unseen: Array | None = None
 
 
 class PanelSystem(System):
@@ -81,7 +69,7 @@ class PanelSystem(System):
         design = None
         if plan.kind in ("shrink", "split"):
             design = prior_design(likelihood.prior_regressors(units))
-        folds = _folds(likelihood, units, plan, rng)
+        folds = plan.folds(likelihood, units, rng)
         if folds is not None and likelihood.rows.lagged is not None:
             plan = replace(plan, unseen=likelihood.unseen_directions(units, folds[1]))
         return cls(likelihood, units, plan, design, folds)
@@ -161,13 +149,13 @@ class PanelSystem(System):
         prior = self.prelim.equations(point[len(theta) :]).sum(axis=1)
         return np.r_[self.coordinates.gradient(point, total), prior] / len(self.blocks)
 
-    def _derivatives(self, point: Array, order: int) -> IndexDerivatives:
+    def derivatives(self, point: Array, order: int) -> IndexDerivatives:
         assert isinstance(self.likelihood, IndexLikelihood)
         effects, order = self.at(point)[1], self.effective_order(order)
         return IndexDerivatives(self.likelihood, self.blocks, self.prelim, point, effects, order)
 
     def _index_jacobian(self, point: Array, order: int) -> Bordered:
-        out = self._derivatives(point, order).of_equations()
+        out = self.derivatives(point, order).of_equations()
         columns, block, m = out.columns, out.levels, len(self.names)
         if self._whole is not None:
             whole = self._whole._index_jacobian(point, order)
@@ -181,6 +169,7 @@ class PanelSystem(System):
                 block.top[m - 1] = 0.0
         return Bordered(columns, block)
 
+    @cached_property
     def _beyond_index(self) -> Array:
         """Flag the named parameters that do more than move the rows' index."""
         likelihood, out = self.likelihood, np.ones(len(self.names), dtype=bool)
@@ -190,28 +179,22 @@ class PanelSystem(System):
             out[: len(likelihood.rows.x)] = False if lagged is None else lagged.step.any(axis=1)
         return out
 
+    @property
+    def has_jacobian(self) -> bool:
+        rows = self.likelihood.rows
+        passes = STATIC_PASSES * self.dim**2 if rows.lagged is None else self.blocks.sizes.max()
+        return pays(len(self.coordinates) - self._beyond_index.sum(), rows.dummies.width, passes)
+
     def jacobian(self, point: Array, order: int, value: Array | None = None) -> Bordered:
         value = self.equations(point, order) if value is None else value
-        beyond, m, size = self._beyond_index(), len(self.names), len(self.coordinates)
-        passes = STATIC_PASSES if self.likelihood.rows.lagged is None else self.blocks.sizes.max()
-        if not pays(size - beyond.sum(), size - m, passes) or np.isnan(value).any():
+        if not self.has_jacobian or np.isnan(value).any():
             return super().jacobian(point, order, value)
-        out = self._index_jacobian(point, order)
-        # Coordinates mix the coefficients, so one of them alone moves along a column of `axes`.
-        axes, k = np.eye(out.columns.shape[1]), len(self.likelihood.rows.x)
-        if beyond[:k].any() and not beyond.all():
-            axes[:k, :k] = np.linalg.inv(self.coordinates.matrix[:k, :k])
-            axes /= np.linalg.norm(axes, axis=0)
-        chosen = np.r_[beyond, np.ones(len(point) - size, dtype=bool)]
-        steps = np.insert(axes[:, chosen], [m] * (size - m), 0.0, axis=0)
+        through_index = self._index_jacobian(point, order)
         with self.prelim.excursion():
-            differences = forward_jacobian(
-                lambda step: self.equations(point + steps @ step, order),
-                np.zeros(chosen.sum()),
-                value,
-            )
-        missing = (differences - out.columns @ axes[:, chosen]) @ np.linalg.inv(axes)[chosen]
-        return Bordered(out.columns + missing, out.levels)
+            return with_differences(
+                through_index, lambda step: self.equations(point + step, order), value,
+                self.coordinates, self._beyond_index,
+            )  # fmt: skip
 
     def effect_slopes(
         self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
@@ -244,20 +227,20 @@ class PanelSystem(System):
         influence, response = self.through_prior(effects, values, evaluate)
         prior, m = self.prelim.equations(point[len(theta) :]).T, len(self.names)
         on_levels = np.full(len(theta) - m, self.coordinates.level_scale)
-        chain = _block_diagonal(
+        chain = block_diagonal(
             self.coordinates.jacobian(point).T, on_levels, np.ones(prior.shape[1])
         )
         response = np.pad(response, [(0, prior.shape[1]), (0, 0)])
         scale = np.r_[~self.pinned(point), np.ones(len(point) - m)] / len(self.blocks)
-        matrix = _side_by_side([values, prior, influence])
-        mix = sparse.diags_array(scale) @ _side_by_side([chain, chain @ response])
+        matrix = side_by_side([values, prior, influence])
+        mix = sparse.diags_array(scale) @ side_by_side([chain, chain @ response])
         if self._whole is not None and self.plan.unseen is not None:
             whole, thin = self._whole.scores(point, order), self.plan.unseen
-            unseen = _block_diagonal(
+            unseen = block_diagonal(
                 thin @ thin.T, np.ones(len(on_levels)), np.zeros(prior.shape[1])
             )
-            matrix = _side_by_side([matrix, whole.matrix])
-            mix = _side_by_side([mix - unseen @ mix, unseen @ whole.mix])
+            matrix = side_by_side([matrix, whole.matrix])
+            mix = side_by_side([mix - unseen @ mix, unseen @ whole.mix])
         return Scores(matrix, mix, self.blocks.unit)
 
     def information(self, point: Array, order: int) -> Bordered:
@@ -281,43 +264,11 @@ class PanelSystem(System):
         for batch in self.likelihood.batches(
             theta, self.blocks, effects, self.effective_order(order)
         ):
-            value = _orthogonalized(moment, batch)
+            value = batch.orthogonalized(moment)
             out = np.empty((len(value), len(self.blocks))) if out is None else out
             out[:, batch.where] = value
         assert out is not None
         return out.T
-
-    def level_gradient(
-        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
-    ) -> Array | None:
-        """Differentiate weighted `moments` in the levels; None if differences cost less."""
-        n_dummies, sizes = len(self.coordinates) - len(self.names), self.blocks.sizes
-        if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
-            return None
-        theta, effects = self.at(point)
-
-        def evaluate(at: Array) -> Array:
-            return self.moments(theta, at, order, moment) * weights[:, None]
-
-        slopes = np.array(self.effect_slopes(effects, evaluate(effects), evaluate))
-        return self._derivatives(point, order).of_sum_in_levels(
-            partial(_orthogonalized, moment), weights, slopes.transpose(2, 0, 1)
-        )
-
-    def last_correction_variance(
-        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
-    ) -> Array:
-        """Return the model's covariance of what `order` adds to a weighted sum over blocks."""
-        theta, effects = self.at(point)
-        total = np.zeros(())
-        for batch in self.likelihood.batches(
-            theta, self.blocks, effects, self.effective_order(order)
-        ):
-            gains = moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
-            white = np.array([batch.projection.whiten(gain) for gain in gains])
-            last = white[:, batch.basis.degree[1:] == order]
-            total = total + np.einsum("akn,bkn->ab", last, last)
-        return total
 
     def unit_effects(self, point: Array) -> Array:
         """Return each unit's effects from all of its rows."""
@@ -376,55 +327,4 @@ class PanelSystem(System):
             )
             units = units.take(members.take(rng.integers(len(sizes), size=len(sizes))).row_numbers)
         plan = replace(self.plan, n_splits=n_splits)
-        return type(self)(
-            likelihood, units, plan, self._design, _folds(likelihood, units, plan, rng)
-        )
-
-
-def _orthogonalized(moment: Callable[[Batch], Moment], batch: Batch) -> Array:
-    value, gain = moment(batch)
-    return value + correction(gain, batch.multipliers)
-
-
-def _side_by_side(parts: list[Matrix]) -> Matrix:
-    if not sparse.issparse(parts[0]):
-        return np.hstack(parts)
-    return sparse.csr_array(sparse.hstack([sparse.csr_array(part) for part in parts]))
-
-
-def _block_diagonal(corner: Array, *diagonals: Array) -> Matrix:
-    """Continue a square matrix along its diagonal; sparsely, if the first part is not empty."""
-    diagonal = np.concatenate(diagonals)
-    if len(diagonals[0]):
-        return sparse.csr_array(
-            sparse.block_diag([sparse.csr_array(corner), sparse.diags_array(diagonal)])
-        )
-    out = np.diag(np.r_[np.zeros(len(corner)), diagonal])
-    out[: len(corner), : len(corner)] = corner
-    return out
-
-
-def _folds(
-    likelihood: Likelihood, units: Blocks, plan: Plan, rng: np.random.Generator
-) -> tuple[Blocks, Blocks] | None:
-    if plan.kind != "split":
-        return None
-    rows = likelihood.rows
-    if rows.lagged is not None:
-        folds = forward_fold(units, likelihood.dim)
-    elif likelihood.independent_rows:
-        data = [*rows.x[:, units.rows], *rows.slopes[:, units.rows], rows.y[units.rows]]
-        data += [*rows.codes[:, units.rows]] if rows.n_dummies else []
-        data += [] if rows.offset is None else [rows.offset[units.rows]]
-        folds = random_folds(units, row_ranks(data, units), likelihood.dim, plan.n_splits, rng)
-    else:
-        raise ValueError(
-            "prelim='split' needs rows that are independent given the effects. If they are, set "
-            "independent_rows = True on the model; if not, use prelim='shrink'."
-        )
-    if not folds[0].starts[-1]:
-        raise ValueError(
-            f"prelim='split' needs units with more than {likelihood.dim + 1} rows, so that some "
-            "can be held out. Use prelim='shrink'."
-        )
-    return folds
+        return type(self)(likelihood, units, plan, self._design, plan.folds(likelihood, units, rng))

@@ -16,6 +16,8 @@ from .solver import Root, Secant, find_root
 from .system import System
 
 _APPROACH_STEPS = 30
+# Up to this many parameters, a failed search is repeated with differences for the Jacobian.
+_SECOND_OPINION = 200
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Ladder:
         self.system, self._maxiter, self._given, self._hints = system, maxiter, start, hints
         self._roots: dict[int, Root] = {}
         self._start: Array | None = None
+        self._by_differences = False
         coarse = None if hints else system.coarse()
         self._coarse = None if coarse is None else Ladder(coarse, maxiter, start, {})
 
@@ -62,7 +65,7 @@ class Ladder:
             self._maxiter,
             self.system.tolerance,
             jacobian,
-            derivative if free.all() else None,
+            None if self._by_differences or not free.all() else derivative,
         )
         root = root._replace(point=whole(root.point))
         if root.converged and self.system.leaves_boundary(root.point, order):
@@ -134,9 +137,17 @@ class Ladder:
         if edge is not None:
             yield self._attempt(order, edge)
 
+    def _candidates(self, order: int) -> Iterator[Root]:
+        """A system's own Jacobian is rough where directions of a singular Sigma_ww fade out."""
+        self._by_differences = False
+        yield from self._with_boundary(order)
+        if self.system.has_jacobian and len(self.system.coordinates) <= _SECOND_OPINION:
+            self._by_differences = True
+            yield from self._with_boundary(order)
+
     def _search(self, order: int) -> Root:
         tried = []
-        for root in self._with_boundary(order):
+        for root in self._candidates(order):
             tried.append(root)
             if root.converged and root.is_maximum:
                 break

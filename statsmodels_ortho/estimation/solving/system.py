@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...core.arrays import Array
 from ...core.bordered import Bordered
 from ...core.differences import forward_jacobian
+from ...core.matrices import Matrix
 from .solver import Root
-
-Matrix: TypeAlias = Array | sparse.csr_array
 
 
 class UndefinedError(ValueError):
@@ -135,6 +133,11 @@ class System(ABC):
         self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
     ) -> System:
         """Return a bootstrap sample: of `clusters`, or else of outcomes drawn at `point`."""
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether `jacobian` has a faster way than differences."""
+        return False
 
     def jacobian(self, point: Array, order: int, value: Array | None = None) -> Bordered:
         """Return the total derivative of `equations`, whose `value` may be known already."""

@@ -1,0 +1,124 @@
+"""Ways to invert a matrix on levels that has been scaled and given a ridge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+
+from .arrays import Array
+
+# From a vector, and whether the transpose is meant, to the product.
+Operator = Callable[[Array, bool], Array]
+
+# Well-connected levels need far fewer steps. For the others, an incomplete factor is worth it.
+_PATIENCE = 150
+_MAX_STEPS = 5000
+
+
+class Solver(Protocol):
+    def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
+        """Solve for each column of `values`, leaving a residual of about `allowed` at most."""
+
+
+class DenseFactor:
+    def __init__(self, matrix: Array) -> None:
+        self._factor, self._pivots, singular = linalg.lapack.dgetrf(matrix)
+        if singular:
+            raise np.linalg.LinAlgError("the equations of the levels are singular")
+
+    def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
+        factors = (
+            self._factor,
+            self._pivots.copy(),
+        )  # threads share this factor, and SciPy edits pivots
+        return linalg.lu_solve(factors, values, int(transpose), check_finite=False)
+
+
+def _factored(method: Callable[..., sparse_linalg.SuperLU], matrix: sparse.csr_array) -> Operator:
+    try:  # pivots stay on the diagonal, which keeps the fill as the order planned it
+        factor = method(matrix.tocsc(), diag_pivot_thresh=0.0)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError("the equations of the levels are singular") from error
+    return lambda values, transpose: factor.solve(values, "T" if transpose else "N")
+
+
+class BandedFactor:
+    """The exact factor of a matrix that falls into small blocks or long chains."""
+
+    def __init__(self, matrix: sparse.csr_array, order: Array) -> None:
+        self._order, self._back = order, np.argsort(order)
+        in_order = partial(sparse_linalg.splu, permc_spec="NATURAL")
+        self._inverse = _factored(in_order, matrix[order][:, order])
+
+    @classmethod
+    def if_narrow(cls, matrix: sparse.csr_array) -> BandedFactor | None:
+        order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
+        place = np.argsort(order)
+        widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
+        narrow = (
+            widths.astype(float) @ widths <= 100 * matrix.nnz and widths.sum() <= 5 * matrix.nnz
+        )
+        return cls(matrix, order) if narrow else None
+
+    def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
+        return self._inverse(values[self._order], transpose)[self._back]
+
+
+class Krylov:
+    """Conjugate gradients, or their stabilized kin if the matrix is not symmetric.
+
+    `rough_inverse` is the preconditioner until it proves too weak. If the `matrix` is at hand,
+    an incomplete factor then takes over.
+    """
+
+    def __init__(
+        self,
+        times: Operator,
+        rough_inverse: Operator,
+        matrix: sparse.csr_array | None,
+        symmetric: bool,
+    ) -> None:
+        self._times, self._rough_inverse = times, rough_inverse
+        self._matrix, self._symmetric, self._struggles = matrix, symmetric, False
+
+    @cached_property
+    def _incomplete_inverse(self) -> Operator:
+        method = partial(sparse_linalg.spilu, drop_tol=1e-4, fill_factor=8)
+        return _factored(method, self._matrix)
+
+    def _iterate(
+        self, values: Array, transpose: bool, tolerance: float, strong: bool
+    ) -> Array | None:
+        times, inverse = (
+            sparse_linalg.LinearOperator(
+                (len(values),) * 2, lambda v, f=f: f(v, transpose), dtype=float
+            )
+            for f in (self._times, self._incomplete_inverse if strong else self._rough_inverse)
+        )
+        method = sparse_linalg.cg if self._symmetric and not strong else sparse_linalg.bicgstab
+        steps = _MAX_STEPS if self._matrix is None else _PATIENCE * (1 + 3 * strong)
+        found, unfinished = method(times, values, rtol=tolerance, maxiter=steps, M=inverse)
+        return found if unfinished <= 0 and np.isfinite(found).all() else None
+
+    def _solve_one(self, values: Array, transpose: bool, tolerance: float) -> Array:
+        found = None if self._struggles else self._iterate(values, transpose, tolerance, False)
+        if found is None and self._matrix is not None:
+            self._struggles = True
+            found = self._iterate(values, transpose, tolerance, True)
+        if found is None:
+            raise np.linalg.LinAlgError("the equations of the levels could not be solved")
+        return found
+
+    def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
+        out = np.zeros(values.shape)
+        for place, length in enumerate(np.linalg.norm(values, axis=0)):
+            if length > allowed[place]:
+                unit = values[:, place] / length
+                out[:, place] = length * self._solve_one(unit, transpose, allowed[place] / length)
+        return out
