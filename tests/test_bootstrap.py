@@ -12,7 +12,7 @@ from statsmodels_ortho.inference import bootstrap
 
 
 @pytest.mark.parametrize("method", ["cluster", "parametric"])
-def test_bootstrap_and_analytic_errors_agree_for_a_probit(method):
+def test_bootstrap_and_analytic_errors_agree_for_a_probit(method, compiled):
     res = fit(panel("probit", 500, 4), "y ~ x | id")
     drawn = res.bootstrap(300, method=method, rng=0)
     assert_array_equal(drawn.params, res.params)

@@ -1,5 +1,7 @@
 """Problems that are handled with one named warning, and those that are refused."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,10 +82,16 @@ def test_a_second_term_with_few_rows_per_level():
     data = panel("gaussian").assign(place=np.arange(1000) % 97)
     res = warned_once(
         SpecificationWarning,
-        "'place'.*not corrected",
+        "'place'.*sigma2 does not count these levels, and is too small by up to 12%",
         lambda: fit(data, "y ~ x | place + id", "gaussian"),
     )
     assert res.n_groups == 200
+    counts = panel("poisson", 100).assign(place=np.arange(500) % 23)
+    warned_once(
+        SpecificationWarning,
+        "'place'.*not corrected",
+        lambda: fit(counts, "y ~ x | id + place", "poisson"),
+    )
 
 
 def test_few_clusters(probit, data):
@@ -151,10 +159,23 @@ def test_text_codes_are_dummies_when_wrapped(data):
     assert_same(fit(data, "y ~ x + C(code) | id"), fit(data, "y ~ x + g | id"))
 
 
-def test_too_many_later_levels():
-    data = panel("gaussian", 1500, 2).assign(place=np.arange(3000) % 1100)
-    with pytest.raises(ValueError, match="limit is 1000"):
-        fit(data, "y ~ x | id + place", "gaussian")
+@pytest.mark.parametrize("term", ["C(row)", "label", "C(row, Treatment(3))", "C(a):C(b)"])
+def test_too_many_regressors_are_refused_before_they_are_built(term, engine):
+    data = panel("gaussian", 6000, 2).assign(row=np.arange(12000), a=lambda d: d.row % 110)
+    data = data.assign(label="r" + data.row.astype(str), b=data.row // 110)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"limit is 10,000.* alone gives 11,.*after the bar"):
+        fit(data, f"y ~ x + {term} | id", "gaussian")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e7
+
+
+def test_regressors_that_cannot_fit_in_memory_are_refused(data, monkeypatch):
+    monkeypatch.setattr("statsmodels_ortho.data.design_size._memory", lambda: 30_000)
+    assert fit(data, "y ~ x | id").converged
+    with pytest.raises(ValueError, match="at least 2 columns; they need .* GB"):
+        OrthoFE(data.y, data[["x", "d"]], data.id)
 
 
 @pytest.mark.parametrize(

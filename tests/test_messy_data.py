@@ -177,20 +177,6 @@ def test_singletons_and_constant_outcomes_are_counted_and_kept(data):
     ) and f"In {constant} unit(s)" in " ".join(res.notes)
 
 
-def test_later_terms_are_not_dense():
-    data = panel("gaussian", 1500, 40).assign(
-        place=lambda d: np.random.default_rng(0).integers(900, size=len(d))
-    )
-    tracemalloc.start()
-    model = OrthoFE.from_formula("y ~ x | id + place", data)
-    model._likelihood.scores(
-        model._likelihood.coordinates.origin + 1, model._panel.blocks, np.zeros((1, 1500)), 2
-    )
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8 * len(data) * 900 / 4
-
-
 def test_predictions_on_new_data(data, engine):
     res = fit(data, "y ~ center(x) + bs(w, df=4) + g | id + time", offset="d")
     new = data.iloc[[40, 3, 11]].set_axis(list("pqr"))

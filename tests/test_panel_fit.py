@@ -72,7 +72,7 @@ def test_the_model_based_variance_of_sigma2():
 
 
 @pytest.mark.parametrize("q", [0, 3])
-def test_the_sandwich_matches_the_delete_one_jackknife(q):
+def test_the_sandwich_matches_the_delete_one_jackknife(q, compiled):
     """Deleting a unit refits the prior too, so this checks the total derivative."""
     data = panel("probit", 200)
     fits = [
@@ -206,13 +206,14 @@ def test_no_root_is_never_silent(data):
         res.get_margeff()
 
 
-@pytest.mark.parametrize("family", ["probit", "logit", "poisson"])
+@pytest.mark.parametrize("family", ["probit", "logit", "cloglog", "gaussian", "poisson"])
 @pytest.mark.parametrize(
     ("q", "prelim"), [(0, "mle"), (1, "shrink"), (2, "split"), (3, "shrink"), (4, "shrink")]
 )
 def test_the_fast_paths_equal_the_general_one(family, q, prelim, monkeypatch):
     data = unbalanced(panel(family))
     data.loc[(data.id == 5) & (data.y == 0), "x"] = -60.0  # beyond the table
+    q += (family, prelim) == ("cloglog", "split")  # order 2 has no root in this sample
     fits = []
     for least in (0, np.inf):
         monkeypatch.setattr(fast_paths, "MIN_ROWS", least)

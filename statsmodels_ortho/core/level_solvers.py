@@ -19,6 +19,9 @@ Operator = Callable[[Array, bool], Array]
 # Well-connected levels need far fewer steps. For the others, an incomplete factor is worth it.
 _PATIENCE = 150
 _MAX_STEPS = 5000
+_MAX_FACTORED_STEPS = 600
+# A band may hold this many times the matrix's entries, and cost 20 times as many multiplications.
+_BAND_FILL = 5
 
 
 class Solver(Protocol):
@@ -61,9 +64,7 @@ class BandedFactor:
         order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
         place = np.argsort(order)
         widths = place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1])
-        narrow = (
-            widths.astype(float) @ widths <= 100 * matrix.nnz and widths.sum() <= 5 * matrix.nnz
-        )
+        narrow = max(widths.sum(), widths.astype(float) @ widths / 20) <= _BAND_FILL * matrix.nnz
         return cls(matrix, order) if narrow else None
 
     def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
@@ -102,7 +103,7 @@ class Krylov:
             for f in (self._times, self._incomplete_inverse if strong else self._rough_inverse)
         )
         method = sparse_linalg.cg if self._symmetric and not strong else sparse_linalg.bicgstab
-        steps = _MAX_STEPS if self._matrix is None else _PATIENCE * (1 + 3 * strong)
+        steps = _MAX_STEPS if self._matrix is None else _MAX_FACTORED_STEPS if strong else _PATIENCE
         found, unfinished = method(times, values, rtol=tolerance, maxiter=steps, M=inverse)
         return found if unfinished <= 0 and np.isfinite(found).all() else None
 

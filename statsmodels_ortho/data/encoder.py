@@ -23,6 +23,7 @@ from .columns import (
     refuse_numbers_as_text,
 )
 from .design import Design, learn_design, restore_design
+from .design_size import check_design_size, least_columns
 from .factors import factorize, locate
 from .lags import Lag, Timeline
 from .pieces import Piece, as_column, complete_rows, on_all_rows, row_values
@@ -268,6 +269,9 @@ class Encoder:
         if key == REGRESSORS and numeric and split(text, "+") == inputs:
             self.designs[key] = Design(inputs)
             return
+        if key == REGRESSORS and (self.levels or calls(text, "C")):
+            widths = least_columns(text, table, self.engine)
+            check_design_size({self.display(term): n for term, n in widths.items()}, len(table))
         names = self.names
         for name, value in self.env.items():
             if np.ndim(value) == 2 and len(value) > frame.index.max() and name in names_in(text):

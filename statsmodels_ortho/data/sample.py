@@ -12,6 +12,7 @@ from ..core.arrays import Array
 from .clock import time_order
 from .columns import is_categorical, is_missing, listed, native, plain, rows_text
 from .design import Design
+from .design_size import check_design_size
 from .encoder import REGRESSORS, Encoder
 from .factors import Factor, restrict
 from .formula import read_formula
@@ -184,6 +185,8 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
         encoder.learn(REGRESSORS, kept, request.index[kept.index], strict=request.version > 1)
     else:
         encoder.designs[REGRESSORS] = Design(request.regressors)
+    terms = encoder.regressors.terms
+    check_design_size({encoder.display(term): len(terms[term]) for term in terms}, len(kept))
     y, x = encoder.expression(request.outcome, kept, "outcome"), encoder.build(kept)
     slopes, shift = encoder.slopes(kept), encoder.shift(kept)
     names = [encoder.display(name) for name in encoder.regressors.names]

@@ -128,19 +128,34 @@ def _short_units(panel: Arranged) -> Array:
     return short
 
 
-def _subject(panel: Arranged, slopes: Array, levels: Array) -> str:
-    spans = zip(panel.sample.encoder.terms[1:], panel.first, panel.first[1:])
-    names = [term.name for term, low, high in spans if levels[low:high].any()]
-    names += [panel.sample.names[place] for place in np.flatnonzero(slopes)]
-    alone = np.count_nonzero(slopes) + np.count_nonzero(levels) == 1
-    return listed(names) if alone else f"a combination of {listed(names)}"
+def _subject(panel: Arranged, slopes: Array, levels: Array) -> tuple[str, pd.Index | None]:
+    """Name a direction. If it is one level's dummy, return its term and that level."""
+    sample, alone = panel.sample, np.count_nonzero(slopes) + np.count_nonzero(levels) == 1
+    names = []
+    for term, factor, low in zip(sample.encoder.terms[1:], sample.factors[1:], panel.first):
+        moved = levels[low : low + len(factor.levels)] != 0
+        if moved.any() and alone:
+            return term.name, factor.levels[moved]
+        if moved.any():
+            names.append(term.name)
+    names += [sample.names[place] for place in np.flatnonzero(slopes)]
+    return listed(names) if alone else f"a combination of {listed(names)}", None
 
 
 class _Found(NamedTuple):
     subject: str
+    levels: pd.Index | None  # if the subject is a term, those of its levels that separate
     rows: Array  # in the panel's order
     certificate: Certificate | None = None
     in_lag: bool = False
+
+
+def _subjects(found: list[_Found]) -> list[str]:
+    """Name each cause once, with all of a term's levels together."""
+    levels: dict[str, list[object]] = {}
+    for one in found:
+        levels.setdefault(one.subject, []).extend([] if one.levels is None else one.levels)
+    return [f"{name} = {listed(each)}" if each else name for name, each in levels.items()]
 
 
 def _by_levels(panel: Arranged) -> list[_Found]:
@@ -148,8 +163,7 @@ def _by_levels(panel: Arranged) -> list[_Found]:
     for term, (codes, levels) in reversed(terms):
         flagged = separated_levels(codes[panel.order], panel.bounds)
         if flagged.any():
-            subject = f"{term.name} = {listed(levels[flagged])}"
-            return [_Found(subject, flagged[codes[panel.order]])]
+            return [_Found(term.name, levels[flagged], flagged[codes[panel.order]])]
     return []
 
 
@@ -177,7 +191,7 @@ def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
             for factor, low in zip(factors[1:], panel.first)
         ]
         level = pd.Series(level, factors[0].levels) if np.ndim(level) else level
-        found.append(_Found(subject, rows, (slopes, by_term, level), lagging[slopes != 0].any()))
+        found.append(_Found(*subject, rows, (slopes, by_term, level), lagging[slopes != 0].any()))
     return found
 
 
@@ -203,18 +217,18 @@ def _obstacle(found: list[_Found], outcome: str) -> str:
     for one in found:
         if one.in_lag:
             return (
-                f"Separation: within every unit, {one.subject} orders the outcomes perfectly, as "
-                "when a state is never left, so no finite estimate exists. Remove the lag, or "
-                "model the time until the change."
+                f"Separation: within every unit, {_subjects([one])[0]} orders the outcomes "
+                "perfectly, as when a state is never left, so no finite estimate exists. Remove "
+                "the lag, or model the time until the change."
             )
-    start = f"Complete separation: within every unit, {found[0].subject}"
+    start = f"Complete separation: within every unit, {_subjects(found[:1])[0]}"
     if not any(one.certificate for one in found):
         raise ValueError(
             f"{start} and the other levels in turn predict {outcome!r} perfectly, as when it never "
             "switches back, so no finite estimate exists. Drop the period effects, use the "
             "gaussian family, or model the time until the change."
         )
-    others = ", with others" if len({one.subject for one in found}) > 1 else ""
+    others = ", with others" if len(_subjects(found)) > 1 else ""
     return (
         f"{start} orders the outcomes perfectly{others}, so no finite estimate exists. Remove or "
         "coarsen it."
@@ -222,7 +236,7 @@ def _obstacle(found: list[_Found], outcome: str) -> str:
 
 
 def _separation_note(found: list[_Found], n_rows: int, lost: Array, panel: Arranged) -> Note:
-    subjects = list(dict.fromkeys(one.subject for one in found))
+    subjects = _subjects(found)
     named = "; ".join(subjects[:3]) + (f"; and {len(subjects) - 3} more" if subjects[3:] else "")
     text = (
         f"Separation: the outcome is predicted perfectly by {named}, so no finite estimate exists "

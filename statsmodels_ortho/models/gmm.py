@@ -28,6 +28,7 @@ from .fe import OrthoFE
 from .mixin import OrthoMixin
 
 _OWN_OPTIONS = {"weights": "two-step", "joint": False}
+_MAX_JOINT_LEVELS = 1000
 
 
 def _arrays(model: OrthoMixin) -> list[Any]:
@@ -167,7 +168,16 @@ class OrthoGMM(Fitting, GMM):
         kwargs = {name: current(value) for name, value in recipe["kwargs"].items()}
         return {**recipe, "args": list(map(current, recipe["args"])), "kwargs": kwargs}
 
+    def _check_size(self, options: dict[str, Any]) -> None:
+        count = self.model._panel.rows.dummies.width
+        if options["joint"] and count > _MAX_JOINT_LEVELS:
+            raise ValueError(
+                f"joint=True weights every parameter's equation, and the later group terms have "
+                f"{count:,} levels; the limit is {_MAX_JOINT_LEVELS:,}. Use joint=False."
+            )
+
     def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
+        self._check_size(options)
         start, options["start_params"] = options["start_params"], None
         model, run = self.model._start(options)
         options["start_params"] = start
@@ -322,6 +332,7 @@ class OrthoGMM(Fitting, GMM):
                 "OrthoGMM(first_step.model, ...)."
             )
         options = {**_OWN_OPTIONS, "start_params": None, **owned(options)}
+        self._check_size(options)
         with first_step._source.run.lock:
             first_step = copy.copy(first_step)
             arguments = {"first_step": first_step, **options}

@@ -54,6 +54,8 @@ class ExactSystem(PanelSystem):
 
     likelihood: IndexLikelihood
     _found: _Fit | None = None
+    # Once the coefficients rest, a Poisson fit ends if a step gains less than this per event.
+    _least_gain = 1e-18
 
     @cached_property
     def _x(self) -> Array:
@@ -125,8 +127,11 @@ class ExactSystem(PanelSystem):
             slope_size = np.abs(on_x * self._spreads).max(initial=0)
             size = max(slope_size, np.abs(on_levels).max(initial=0))
             gain = (y - means) @ (on_x @ self._x + self._dummies.times(on_levels))
-            # Levels can drift on without effect, if a resample leaves them no finite value.
-            if size < _LAST_STEP or slope_size < _LAST_STEP and gain < 1e-18 * counts.sum():
+            if (
+                size < _LAST_STEP
+                or slope_size < _LAST_STEP
+                and gain < self._least_gain * counts.sum()
+            ):
                 slopes, levels = slopes + on_x, levels + on_levels
                 means = self._means(self._index(slopes, levels), counts)[0]
                 return _Fit(slopes, levels, absorber, variation, y - means, iteration)
@@ -180,6 +185,14 @@ class ExactSystem(PanelSystem):
 
     def coarse(self) -> None:
         return None
+
+    def redraw(
+        self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
+    ) -> ExactSystem:
+        out = super().redraw(point, rng, n_splits, clusters)
+        assert isinstance(out, ExactSystem)
+        out._least_gain = 1e-9  # draws are not screened, so some levels may drift on for ever
+        return out
 
     def direct_root(
         self, order: int, given: Array | None, hint: Array | None, maxiter: int

@@ -1,0 +1,167 @@
+"""Derivatives from row slopes equal differences of the whole system, and cost no more passes."""
+
+import numpy as np
+import pytest
+from helpers import assert_same, fit, panel, unbalanced
+from numpy.testing import assert_allclose
+from scipy import special
+
+from statsmodels_ortho import Family, OrthoFE, Tobit
+from statsmodels_ortho.estimation.panel.system import PanelSystem
+from statsmodels_ortho.inference.targets import Target
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+CONTROLS = "y ~ x + d + w | id + time"
+LAGGED = "y ~ lag(y) + lag(y):d + x + w | id + time"
+OWN_PROBIT = Family(lambda y, index: special.log_ndtr((2 * y - 1) * index), support="binary")
+
+
+@pytest.fixture
+def always(monkeypatch):
+    """Use row slopes however few the columns."""
+    for module in ("estimation.panel.system", "inference.averages"):
+        monkeypatch.setattr(f"statsmodels_ortho.{module}.pays", lambda *_: True)
+
+
+def system_and_point(model, prelim="shrink"):
+    """Return a system, and a point that is not its root."""
+    options = model._options("fit()", {"prelim": prelim, "rng": 0})[0]
+    if isinstance(prelim, str) and prelim == "split" and "lag" not in model.formula:
+        options["n_splits"] = 1
+    system = model._start(options)[1].system
+    start = system.start()
+    return system, start + 0.1 * np.cos(np.arange(len(start)))
+
+
+def central(function, point, step=1e-4):
+    steps = step * np.eye(len(point))
+    return np.transpose([function(point + h) - function(point - h) for h in steps]) / (2 * step)
+
+
+def assert_jacobian(system, point, q):
+    assert system.has_jacobian
+    found = system.jacobian(point, q).toarray()
+    tolerance = 1e-5 * max(2, np.abs(found).max())  # that of the forward differences
+    assert_allclose(found, central(lambda at: system.equations(at, q), point), atol=tolerance)
+
+
+def model_of(family, formula=CONTROLS, n_units=50, n_periods=5, **keywords):
+    simulated = family if isinstance(family, str) else "probit"
+    data = unbalanced(panel(simulated, n_units, n_periods))
+    return OrthoFE.from_formula(formula, data, family=family, **keywords)
+
+
+@pytest.mark.parametrize(
+    "family", ["gaussian", "probit", "cloglog", "poisson", "negbin", "gamma", "tobit", OWN_PROBIT]
+)
+def test_every_family(family):
+    system, point = system_and_point(model_of(family, offset="d"))
+    for q in (0, 3):
+        assert_jacobian(system, point, q)
+
+
+@pytest.mark.parametrize("family", ["probit", "logit", "cloglog"])
+def test_the_compiled_slopes(family, compiled):
+    system, point = system_and_point(model_of(family))
+    assert type(system.likelihood).__name__ == "FastBinary"
+    for q in (1, 2, 3, 4):
+        assert_jacobian(system, point, q)
+
+
+def test_a_tobit_with_two_limits():
+    data = panel("tobit", 50).assign(y=lambda d: d.y.clip(upper=2))
+    model = OrthoFE.from_formula(CONTROLS, data, family=Tobit(0, 2))
+    assert_jacobian(*system_and_point(model), 4)
+
+
+@pytest.mark.parametrize("prelim", ["mle", "split", "given", "callable"])
+def test_every_kind_of_preliminary_effects(prelim):
+    model = model_of("tobit")
+    effects = model.fit(0).effects
+    kinds = {"given": effects, "callable": lambda params: effects - params["x"] / 2}
+    assert_jacobian(*system_and_point(model, kinds.get(prelim, prelim)), 2)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_unit_slopes(family, always):
+    model = model_of(family, "y ~ x + d | id[w] + g", 30, 12)
+    assert_jacobian(*system_and_point(model), 3)
+
+
+@pytest.mark.parametrize(
+    ("family", "prelim", "q"),
+    [("probit", "shrink", 0), ("probit", "shrink", 3), ("gaussian", "shrink", 2),
+     ("probit", "split", 2)],
+)  # fmt: skip
+def test_a_lagged_outcome(family, prelim, q, always):
+    model = OrthoFE.from_formula(LAGGED, panel(family, 60, 6), family=family, time="time")
+    system, point = system_and_point(model, prelim)
+    assert (system.plan.unseen is not None) == (prelim == "split")
+    assert_jacobian(system, point, q)
+
+
+def test_a_negbin_on_its_boundary():
+    data = panel("poisson", 60).assign(y=lambda d: d.y.clip(upper=3))
+    res = fit(data, CONTROLS, "negbin")
+    assert res.params["alpha"] == 0
+    run = res._source.run
+    assert_jacobian(run.system, run.point(3), 3)
+
+
+def test_regressors_that_products_would_blur_take_differences():
+    data = panel("probit", 100).assign(far=lambda d: d.w + 1e7 * np.sin(d.id))
+    for name, expected in (("far", False), ("w", True)):
+        model = OrthoFE.from_formula(f"y ~ x + {name} + d + g | id", data, family="probit")
+        assert system_and_point(model)[0].has_jacobian == expected
+
+
+@pytest.mark.parametrize(
+    ("formula", "prelim"), [(CONTROLS, "shrink"), (CONTROLS, "split"), (LAGGED, "shrink")]
+)
+def test_the_gradients_of_averages(formula, prelim, always):
+    model = OrthoFE.from_formula(
+        formula, unbalanced(panel("probit", 80, 7)), family="probit", time="time"
+    )
+    res = model.fit(2, prelim, rng=0, **({"n_splits": 1} if prelim == "split" else {}))
+    run = res._source.run
+    for average in (res.get_margeff(by="d"), res.effect_moments()):
+        arguments = run.system, run.point(2), 2
+        target = average._source.target
+        expected = Target.expand(target, *arguments).gradient
+        assert_allclose(target.expand(*arguments).gradient, expected, atol=2e-5)
+
+
+def test_each_solver_of_the_levels_gives_the_fit_by_differences(level_solver, monkeypatch):
+    data = panel("probit", 120).assign(state=lambda d: d.id % 2)
+    model = OrthoFE.from_formula("y ~ x + d | id + state^time + g", data, family="probit")
+    dummies = OrthoFE.from_formula("y ~ x + d + C(g) | id + state^time", data, family="probit")
+    found = model.fit(), model.fit(0, "mle", cov_type="nonrobust")
+    assert found[0]._source.run.solver.solve(3).root.jacobian.base.levels is not None
+    assert model.loglike(found[1].params) == pytest.approx(found[1].llf)
+    monkeypatch.setattr(PanelSystem, "has_jacobian", False)
+    assert_same(found[0], model.fit())
+    expected = dummies.fit(0, "mle", cov_type="nonrobust")
+    assert_allclose(found[1].params, expected.params[["x", "d"]], rtol=1e-7)
+    assert_allclose(found[1].bse, expected.bse[["x", "d"]], rtol=1e-6)
+
+
+def test_the_passes_do_not_grow_with_the_columns(monkeypatch):
+    data, passes = panel("probit", 400).assign(state=lambda d: d.id % 10), []
+    data = data.assign(**{f"z{k}": np.random.default_rng(k).normal(size=2000) for k in range(30)})
+    equations = PanelSystem.equations
+    monkeypatch.setattr(PanelSystem, "equations", lambda *a: passes.append(0) or equations(*a))
+    res = fit(data, f"y ~ x + {' + '.join(data.filter(like='z'))} | id + state^time")
+    assert res.converged and len(passes) < 30
+
+
+def test_a_search_that_fails_is_repeated_with_differences(monkeypatch):
+    model = model_of("probit", n_units=100)
+    expected = model.fit().params
+    jacobian = PanelSystem.jacobian
+
+    def useless(self, point, q, value=None):
+        out = jacobian(self, point, q, value)
+        return out if value is None else type(out)(-out.toarray())
+
+    monkeypatch.setattr(PanelSystem, "jacobian", useless)
+    assert_allclose(model.fit().params, expected, rtol=1e-7)
