@@ -5,9 +5,10 @@ from __future__ import annotations
 import difflib
 import numbers
 from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
+
+from ._typing import Seed
 
 
 def suggestion(word: object, valid: Iterable[object]) -> str:
@@ -16,7 +17,7 @@ def suggestion(word: object, valid: Iterable[object]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def check_choice(name: str, value: Any, valid: Collection[str]) -> str:
+def check_choice(name: str, value: object, valid: Collection[str]) -> str:
     """Return `value` if it is one of the valid strings."""
     if not isinstance(value, str) or value not in valid:
         listed = ", ".join(map(repr, valid))
@@ -26,7 +27,7 @@ def check_choice(name: str, value: Any, valid: Collection[str]) -> str:
     return value
 
 
-def check_integer(name: str, value: Any, least: int) -> int:
+def check_integer(name: str, value: object, least: int) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
@@ -49,7 +50,7 @@ def check_alpha(alpha: float) -> float:
     return alpha
 
 
-def to_seed(rng: Any) -> int:
+def to_seed(rng: Seed) -> int:
     """Turn `rng` into an integer that a summary can print and a user can pass back."""
     if isinstance(rng, np.random.RandomState):
         return int(rng.randint(2**31))

@@ -72,7 +72,12 @@ def test_every_name_and_argument_is_still_offered():
     kinds = {name: load(name) for name in ("panel", "teams", "margeff", "gmm", "path")}
     today = release.interface(kinds)
     for name, parameters in recorded("interface").items():
-        by_position = [p for p in parameters if p[1] != "KEYWORD_ONLY"]
+        by_position = [p for p in parameters if "KEYWORD" not in p[1] or "POSITIONAL" in p[1]]
         assert today[name][: len(by_position)] == by_position, name
-        assert all(p in today[name] for p in parameters), name
-        assert all(p in parameters or p[2] is not None for p in today[name]), name
+        # A call cannot see what a ** parameter is named.
+        old, new = (
+            [["", *p[1:]] if p[1] == "VAR_KEYWORD" else p for p in each]
+            for each in (parameters, today[name])
+        )
+        assert all(p in new for p in old), name
+        assert all(p in old or p[2] is not None for p in new), name

@@ -18,13 +18,13 @@ from .arrays import Array, spans
 from .basis import get_basis
 from .interpolation import N_NODES, node_weights, piece_nodes, polynomials
 from .projection import normal_projection
-from .series import Series, ratio_of, value_of
+from .series import Series, Values, ratio_of, value_of
 
 # Pieces are narrow near d = 0, where a large gamma bends the technology sharply.
 _EDGES = np.r_[0, 1, 2, 3, 4, 6, 8, 12, 16, 24, np.arange(32, 4000, 16)] / 8
 
 
-def log_ces(effects: Any, gamma: float) -> Any:
+def log_ces(effects: Values, gamma: float) -> Values:
     """Return log(mean(exp(gamma * effects))) / gamma over the first axis, also at gamma = 0."""
     point = value_of(effects)
     anchor = point.max(axis=0) if gamma > 0 else point.min(axis=0)
@@ -39,6 +39,11 @@ def log_ces(effects: Any, gamma: float) -> Any:
     shares = (1 + excess) / (1 + excess).sum(axis=0)
     change = effects.compose(rising[:, None, None] * shares).sum(axis=0)
     return change.compose(falling[:, None] * np.ones_like(value)) + value
+
+
+def log_output(effects: Values, beta: float, gamma: float) -> Values:
+    """Return a team's mean log output (the paper's section 5.2). A solo's is its effect."""
+    return effects[0] if len(effects) == 1 else log_ces(effects, gamma) + np.log(beta)
 
 
 class PairParameters(NamedTuple):

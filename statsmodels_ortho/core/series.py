@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -12,6 +12,11 @@ from scipy import special
 from . import kernels, taylor
 from .arrays import Array, flat
 from .basis import Basis, get_basis
+
+# Plain numbers, or series in their place.
+Numeric: TypeAlias = "Array | Series | float"
+# The same where the result is of the argument's kind.
+Values = TypeVar("Values", Array, "Series")
 
 
 class NotSmoothError(TypeError):
@@ -83,6 +88,10 @@ class Series(NDArrayOperatorsMixin):
     def ndim(self) -> int:
         return self.coef.ndim - 1
 
+    def as_array(self) -> Array:
+        """Pass for an array with type checkers, as a series does with NumPy."""
+        return cast(Array, self)
+
     def padded(self, ndim: int) -> Array:
         """Return the coefficients with axes inserted as broadcasting to `ndim` would."""
         return self.coef.reshape(len(self.coef), *[1] * (ndim - self.ndim), *self.shape)
@@ -112,11 +121,11 @@ class Series(NDArrayOperatorsMixin):
         out.coef[0] = expansion[0]
         return out
 
-    def sum(self, axis: Any = None, keepdims: bool = False) -> Series:
+    def sum(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Series:
         self._need_axis(axis, "sum")
         return self.rearranged(lambda part: part.sum(axis=axis, keepdims=keepdims))
 
-    def mean(self, axis: Any = None, keepdims: bool = False) -> Series:
+    def mean(self, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Series:
         self._need_axis(axis, "mean")
         return self.rearranged(lambda part: part.mean(axis=axis, keepdims=keepdims))
 
@@ -127,7 +136,7 @@ class Series(NDArrayOperatorsMixin):
             out = out * other
         return out
 
-    def _need_axis(self, axis: Any, name: str) -> None:
+    def _need_axis(self, axis: int | tuple[int, ...] | None, name: str) -> None:
         if axis is None:
             _refuse(
                 f"a {name} over all units",
@@ -143,7 +152,7 @@ class Series(NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> Series:
         return self.rearranged(lambda part: part[key])
 
-    def __setitem__(self, key: Any, value: Any) -> NoReturn:
+    def __setitem__(self, key: object, value: object) -> NoReturn:
         _refuse("assignment to part of an array", "Use np.where or np.stack.")
 
     def __bool__(self) -> NoReturn:
@@ -155,7 +164,7 @@ class Series(NDArrayOperatorsMixin):
             "Use the NumPy function of the same name, such as np.exp.",
         )
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+    def __array__(self, dtype: Any = None, copy: object = None) -> Array:
         """Become one object, so that ``np.array([a, b])`` collects several outputs."""
         if dtype is not None and np.dtype(dtype) != object:
             _refuse("a conversion to an array of numbers", "Leave out np.asarray and astype.")
@@ -254,7 +263,9 @@ def _matmul(a: Any, b: Any) -> Series:
     _refuse("a matrix product of two effects", "Use (a * b).sum(axis=...).")
 
 
-def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Series:
+def _diff(
+    a: Numeric, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None
+) -> Series:
     """Join the ends on first: a constant belongs to the constant term alone."""
     edge = list(np.shape(a))
     edge[axis] = 1
@@ -311,7 +322,7 @@ def _logaddexp(a: Any, b: Any) -> Series:
     return high + _expanded(taylor.softplus)(low - high)
 
 
-def _times_log(x: Any, logarithm: Any) -> Any:
+def _times_log(x: Numeric, logarithm: Numeric) -> Any:
     return x * logarithm if isinstance(x, Series) else np.where(x == 0, 0.0, x * logarithm)
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import factorial
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from scipy import special
 
 from .arrays import Array
@@ -14,18 +14,18 @@ from .arrays import Array
 Expansion = Callable[[Array, int], Array]
 
 
-def _starting_at(value: Any, order: int) -> Array:
+def _starting_at(value: Array | float, order: int) -> Array:
     out = np.empty((order + 1, *np.shape(value)))
     out[0] = value
     return out
 
 
-def per_term(weights: Any, like: Array) -> Array:
+def per_term(weights: npt.ArrayLike, like: Array) -> Array:
     """Shape one weight per coefficient so that it broadcasts against `like`."""
     return np.reshape(weights, (-1,) + (1,) * (like.ndim - 1))
 
 
-def integral(value: Any, slope: Array, order: int) -> Array:
+def integral(value: Array | float, slope: Array, order: int) -> Array:
     """Expand a function from its value and the expansion of its derivative."""
     out = _starting_at(value, order)
     for k in range(1, order + 1):
@@ -43,7 +43,7 @@ def exp(x: Array, order: int) -> Array:
     return np.stack([value / factorial(k) for k in range(order + 1)])
 
 
-def power(x: Array, order: int, exponent: Any) -> Array:
+def power(x: Array, order: int, exponent: Array | float) -> Array:
     out = _starting_at(np.power(x, exponent), order)
     for k in range(1, order + 1):
         out[k] = out[k - 1] * (exponent - k + 1) / (k * x)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._typing import TimeStep
 from ..core.arrays import Array
 from .columns import ISO_DATE, is_categorical, is_date, is_missing, listed, native
 
@@ -59,7 +60,7 @@ class Clock(NamedTuple):
             out[known] = self._count(distinct, time.name)[codes]
         return out
 
-    def _count(self, times: pd.Index, name: Any) -> Array:
+    def _count(self, times: pd.Index, name: object) -> Array:
         if (self.unit == "number") != (times.dtype.kind in "if"):
             held = "numbers" if self.unit == "number" else "dates"
             raise ValueError(f"The time variable {name!r} must hold {held}, as it did in the fit.")
@@ -78,7 +79,7 @@ class Clock(NamedTuple):
         return _calendar(times, self.unit)
 
 
-def _parse_text(text: pd.Index, name: Any) -> pd.Index:
+def _parse_text(text: pd.Index, name: object) -> pd.Index:
     text = text.map(str).str.strip()
     if text.str.fullmatch(r"-?\d+(\.\d*)?").all():
         return pd.to_numeric(text)
@@ -179,7 +180,7 @@ def _inferred(times: pd.Index, codes: Array, unit: Array) -> Clock:
     return even
 
 
-def _given_for_dates(step: Any, name: Any) -> Clock:
+def _given_for_dates(step: Any, name: object) -> Clock:
     if isinstance(step, pd.offsets.BaseOffset):
         parts = [f"{step.n * count} {word}" for word, count in step.kwds.items()]
         plain = type(step) is pd.DateOffset
@@ -223,7 +224,7 @@ def _labels(time: pd.Series) -> list[Any] | None:
     return None
 
 
-def settle_clock(time: pd.Series, unit: Array, step: Any) -> Clock:
+def settle_clock(time: pd.Series, unit: Array, step: TimeStep | None) -> Clock:
     """Decide how to count the times in the sample. `step` is the user's time_step=, or None."""
     known = ~is_missing(time)
     time, unit = time[known], unit[known]

@@ -131,7 +131,7 @@ class Dissection:
                     if values is None or not values.dropna().isin([0, 1, True, False]).all():
                         raise caret_error(text)
 
-    def _is_statistic(self, value: Any) -> bool:
+    def _is_statistic(self, value: object) -> bool:
         if not isinstance(value, _STATISTICS):
             return bool(np.isscalar(value))
         return getattr(value, "shape", ())[:1] != (len(self.frame),)
@@ -155,7 +155,7 @@ class Dissection:
         for child in ast.iter_child_nodes(node):
             yield from self._outermost(child)
 
-    def _constant(self, value: Any) -> str:
+    def _constant(self, value: object) -> str:
         name = f"frozen_{len(self.constants)}_"
         self.constants[name] = self._env[name] = value
         return name
@@ -165,7 +165,7 @@ class Dissection:
         self.pieces[name] = Piece(text, ast.unparse(node), self._reads(node), reach)
         return name
 
-    def _column_piece(self, node: ast.expr, value: Any) -> str:
+    def _column_piece(self, node: ast.expr, value: object) -> str:
         inner = self._by_row(copy.deepcopy(node), value)
         if isinstance(inner, ast.Name) and inner.id in self.pieces:
             return inner.id
@@ -175,7 +175,7 @@ class Dissection:
                 refuse_numbers_as_text(self.frame[name], self._labels)
         return self._add_piece(inner, ast.unparse(node), "row")
 
-    def _by_row(self, node: Any, value: Any = None, owner: bool = False) -> Any:
+    def _by_row(self, node: Any, value: object = None, owner: bool = False) -> Any:
         """Rewrite an expression so that each row's value needs no other row.
 
         `owner` says that an attribute of the value is taken next.

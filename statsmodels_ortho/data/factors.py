@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ class Factor(NamedTuple):
     levels: pd.Index
 
 
-def spelled(value: Any) -> Any:
+def spelled(value: Hashable) -> Hashable:
     """Spell an id in one way: 7, 7.0, "7" and " 7" are the same."""
     if isinstance(value, str):
         whole = _WHOLE.fullmatch(value.strip())

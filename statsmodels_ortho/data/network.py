@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._typing import Table
 from .._warnings import CollinearityWarning, Note
 from ..core.arrays import Array, Blocks, offsets
 from .absorption import Absorber
@@ -55,7 +56,7 @@ class Network:
         return Blocks(solo[np.argsort(owner, kind="stable")], starts, np.arange(len(self.ids)))
 
 
-def member_id(value: Any) -> Any:
+def member_id(value: Hashable) -> Hashable:
     """Spell an id in one way: 7, 7.0 and "7" are the same member, and blank text is nobody."""
     one = spelled(value)
     return None if one == "" else one
@@ -155,7 +156,7 @@ def screen_covariates(network: Network, names: list[str]) -> tuple[Array, Array,
 
 
 def long_to_wide(
-    data: Any, output: str, member: str, used: list[str]
+    data: Table, output: str, member: str, used: list[str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return one row per output, indexed by its id, and the names of the member columns."""
     frame, labels = as_frame(data)

@@ -41,7 +41,7 @@ def complete_rows(frame: pd.DataFrame, names: list[str]) -> Array:
     return ~gone
 
 
-def as_column(value: Any, labels: pd.Index) -> pd.Series | None:
+def as_column(value: object, labels: pd.Index) -> pd.Series | None:
     """Return `value`, numbered from 0, if it holds one value for each of the labelled rows."""
     if not isinstance(value, VECTORS) or np.shape(value) != (len(labels),):
         return None
@@ -54,7 +54,7 @@ def as_column(value: Any, labels: pd.Index) -> pd.Series | None:
     return pd.Series(value).reset_index(drop=True)
 
 
-def _is_void(value: Any) -> bool:
+def _is_void(value: object) -> bool:
     return isinstance(value, (*VECTORS, float)) and bool(np.all(pd.isna(value)))
 
 

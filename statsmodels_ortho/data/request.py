@@ -13,6 +13,7 @@ import statsmodels.formula
 
 from .._context import set_within
 from .._options import check_choice
+from .._typing import ArrayLike, Column, Environment, Table, TimeStep
 from ..core.arrays import Array
 from .scope import caller_names
 from .syntax import FormulaError, GroupTerm, parse_groups, split_formula
@@ -106,10 +107,10 @@ class Request:
     def configure(
         self,
         missing: str,
-        subset: Any = None,
-        unit: Any = None,
-        time_step: Any = None,
-        **roles: Any,
+        subset: ArrayLike | None = None,
+        unit: str | int | None = None,
+        time_step: TimeStep | None = None,
+        **roles: Column | float | None,
     ) -> None:
         self.drop_missing = check_choice("missing", missing, ("drop", "raise", "none")) == "drop"
         self.unit, self.time_step = unit, time_step
@@ -123,7 +124,9 @@ class Request:
         if time_step is not None and "time" not in self.roles:
             raise ValueError("time_step= would be ignored without time=, the column of periods.")
 
-    def set_groups(self, text: str | None, groups: Any, slopes: Any = None) -> None:
+    def set_groups(
+        self, text: str | None, groups: Column | None, slopes: ArrayLike | None = None
+    ) -> None:
         """Take the group terms from the formula or from `groups`."""
         if text is not None and groups is not None:
             raise FormulaError("The groups are given twice: use '| id' or groups=, not both.")
@@ -141,7 +144,7 @@ class Request:
 
 
 def formula_request(
-    formula: str, data: Any, eval_env: Any
+    formula: str, data: Table, eval_env: Environment
 ) -> tuple[Request, str | None, dict[str, Any]]:
     """Return the request, the text after the bar, and the caller's variables that are used."""
     outcome, regressors, after_bar = split_formula(formula)
@@ -159,7 +162,7 @@ def formula_request(
     return request, after_bar, names
 
 
-def array_request(endog: Any, exog: Any) -> Request:
+def array_request(endog: ArrayLike, exog: ArrayLike | None) -> Request:
     endog, exog = as_pandas(endog), as_pandas(exog)
     labelled = [
         x.index

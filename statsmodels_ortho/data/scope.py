@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._typing import Environment
 from .._warnings import SpecificationWarning, warn
 from .syntax import names_in
 from .tables import owned
@@ -28,7 +29,7 @@ def _caller(depth: int) -> FrameType:
     return frame
 
 
-def _scope(eval_env: Any, wanted: list[str]) -> Mapping[str, Any]:
+def _scope(eval_env: Environment, wanted: list[str]) -> Mapping[str, Any]:
     if isinstance(eval_env, Mapping):
         return eval_env
     if hasattr(eval_env, "namespace"):
@@ -54,7 +55,7 @@ def _scope(eval_env: Any, wanted: list[str]) -> Mapping[str, Any]:
     return ChainMap(first, second, near.f_globals, far.f_globals)
 
 
-def caller_names(formula: str, eval_env: Any, columns: Collection[Any]) -> dict[str, Any]:
+def caller_names(formula: str, eval_env: Environment, columns: Collection[Any]) -> dict[str, Any]:
     """Return copies of the caller's variables that a formula uses. Columns hide variables."""
     called = names_in(formula)
     wanted = [name for name in called if called[name] or name not in columns]

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._options import suggestion
+from .._typing import ArrayLike, Table
 from ..core.arrays import Array
 from .columns import listed
 
@@ -50,7 +51,7 @@ def _polars_column(values: Any) -> pd.Series:
     return out.rename(values.name or None)
 
 
-def as_pandas(data: Any) -> Any:
+def as_pandas(data: Table) -> Any:
     """Convert a polars or Arrow table or column, which has no labels; leave the rest alone."""
     if isinstance(data, pd.DataFrame | pd.Series | type) or not hasattr(data, "to_pandas"):
         return data
@@ -78,7 +79,7 @@ def owned(value: Any) -> Any:
     return value
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: Table) -> pd.DataFrame:
     data = as_pandas(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         parts = data.values() if isinstance(data, Mapping) else ()
@@ -90,7 +91,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return data
 
 
-def as_frame(data: Any) -> tuple[pd.DataFrame, pd.Index]:
+def as_frame(data: Table) -> tuple[pd.DataFrame, pd.Index]:
     """Return the data with rows numbered from 0, and the user's index.
 
     Named levels of the index become columns. The user's object is not changed.
@@ -170,7 +171,7 @@ def several(values: Any, n_rows: int) -> list[Any]:
     return [values]
 
 
-def subset_positions(subset: Any, index: pd.Index) -> Array:
+def subset_positions(subset: ArrayLike, index: pd.Index) -> Array:
     """Return the rows that a mask, or a list of index labels, selects."""
     if isinstance(subset, str) or callable(subset):
         raise TypeError("subset must be a boolean mask or a list of index labels.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice, check_integer
+from .._typing import Seed
 
 _OUTCOMES: dict[str, Callable[[Any, float, np.random.Generator], Any]] = {
     "gaussian": lambda v, shape, rng: rng.normal(v, np.sqrt(shape)),
@@ -37,7 +38,7 @@ def simulate_panel(
     effects: str = "normal",
     slope: float | None = None,
     shape: float | None = None,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a balanced panel with one regressor.
 
@@ -96,7 +97,7 @@ def simulate_teams(
     gamma: float = 1.0,
     sigma2: tuple[float, float] = (1.0, 1.0),
     sorting: float = 0.0,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate CES team production. The defaults mimic the paper's EconLit sample.
 

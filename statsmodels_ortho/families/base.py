@@ -13,7 +13,7 @@ from ..core.arrays import Array, Blocks, spans
 from ..core.basis import get_basis
 from ..core.interpolation import GramInterpolant
 from ..core.projection import pair_exp
-from ..core.series import Series, exp_terms
+from ..core.series import Numeric, Series, exp_terms
 from .rules import FiniteSum, Quadrature, Rule, invert
 
 
@@ -79,7 +79,7 @@ class Distribution:
         """Return the size at which the last shape is as good as 0, if 0 is a valid limit."""
         return None
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         raise NotImplementedError
 
     def outside(self, y: Array) -> Array:
@@ -102,7 +102,7 @@ class Distribution:
     def is_binary(self) -> bool:
         return self.rule == FiniteSum((0.0, 1.0))
 
-    def draw(self, uniform: Array, index: Any, *shape: Any) -> Any:
+    def draw(self, uniform: Array, index: Numeric, *shape: Numeric) -> Numeric:
         raise NotImplementedError
 
     def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
@@ -132,7 +132,7 @@ class Distribution:
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
         """Expand the log-density in the index; the first axis runs over degrees 0 to `order`."""
         step = Series.variables(index[None], order)[0]
-        out = Series.lift(self.logpdf(y, step, *shape), step.basis)
+        out = Series.lift(self.logpdf(y, step.as_array(), *shape), step.basis)
         return out.broadcast(np.broadcast_shapes(y.shape, index.shape))
 
     def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
@@ -140,7 +140,9 @@ class Distribution:
         if not len(shape):
             return np.zeros((0, *size))
         steps = Series.variables(shape, 1)
-        return Series.lift(self.logpdf(y, index, *steps), steps.basis).broadcast(size)[1:]
+        return Series.lift(self.logpdf(y, index, *steps.as_array()), steps.basis).broadcast(size)[
+            1:
+        ]
 
     def scores(self, y: Array, index: Array, shape: Array) -> Array:
         """Return the scores of the index, then of each shape."""

@@ -6,8 +6,6 @@ f / (1 - p) and from the change of p relative to f. These stay accurate far in t
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -26,7 +24,7 @@ class _Binary(Distribution):
     takes_lag = True
     rule = FiniteSum((0.0, 1.0))
 
-    def probability(self, index: Any) -> Any:
+    def probability(self, index: Array) -> Array:
         raise NotImplementedError
 
     def _link(self, probability: float) -> float:
@@ -48,7 +46,7 @@ class _Binary(Distribution):
     def outside(self, y: Array) -> Array:
         return (y != 0) & (y != 1)
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         return self.log_series(y, index, np.zeros(0), 0)[0]
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
@@ -75,7 +73,8 @@ class _Binary(Distribution):
         return self._pieces(np.zeros_like(index), index)[2][None, None]
 
     def mean_series(self, index: Array, shape: Array, order: int) -> Array:
-        return self.probability(Series.variables(index[None], order)[0]).coef
+        step = Series.variables(index[None], order)[0]
+        return Series.lift(self.probability(step.as_array()), step.basis).coef
 
     def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
         return (rng.random(len(index)) < self.probability(index)).astype(float)
@@ -87,7 +86,7 @@ class _Binary(Distribution):
 class Probit(_Binary):
     name = "probit"
 
-    def probability(self, index: Any) -> Any:
+    def probability(self, index: Array) -> Array:
         return special.ndtr(index)
 
     def _link(self, probability: float) -> float:
@@ -111,7 +110,7 @@ class Probit(_Binary):
 class Logit(_Binary):
     name = "logit"
 
-    def probability(self, index: Any) -> Any:
+    def probability(self, index: Array) -> Array:
         return special.expit(index)
 
     def _link(self, probability: float) -> float:
@@ -140,7 +139,7 @@ class Cloglog(_Binary):
     # Beyond these the probability is 0 or 1 to machine precision, and exp would overflow.
     _RANGE = (-700.0, 25.0)
 
-    def probability(self, index: Any) -> Any:
+    def probability(self, index: Array) -> Array:
         with np.errstate(over="ignore"):
             return -np.expm1(-np.exp(index))
 

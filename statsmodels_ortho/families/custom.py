@@ -10,7 +10,8 @@ import numpy as np
 
 from .._options import check_choice, check_integer
 from ..core.arrays import Array
-from ..core.series import NotSmoothError, Series
+from ..core.density import is_off_centre, lacks_unit_mass
+from ..core.series import NotSmoothError, Numeric, Series
 from .base import Distribution, Start
 from .rules import CountSum, FiniteSum, Quadrature, Rule, Simulation
 
@@ -116,11 +117,11 @@ class CustomDistribution(Distribution):
             # Draws of a discrete or censored outcome are rough in the parameters.
             self._table_accuracy, self.root_tolerance = (1e-6, 2), 1e-6
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         with np.errstate(all="ignore"):  # np.where evaluates the branch that it discards
             return self._spec.logpdf(y, index, *shape)
 
-    def draw(self, uniform: Array, index: Any, *shape: Any) -> Any:
+    def draw(self, uniform: Array, index: Numeric, *shape: Numeric) -> Numeric:
         assert self._spec.draw is not None
         return self._spec.draw(uniform, index, *shape)
 
@@ -170,8 +171,8 @@ class CustomDistribution(Distribution):
         gram = self._exact_gram(index, start.shape, 2)
         if isinstance(self.rule, Simulation):
             # Draws cannot show the total mass, but they show whether scores have mean zero.
-            spread = np.sqrt(np.einsum("aan->an", gram)[:-1])
-            if (np.abs(gram[:-1, -1]) <= spread * 3 / np.sqrt(self.rule.n_draws)).all():
+            squares, allowed = np.einsum("aan->an", gram)[:-1], 3 / np.sqrt(self.rule.n_draws)
+            if np.isfinite(gram).all() and not is_off_centre(gram[:-1, -1], squares, allowed).any():
                 return None
             return (
                 "does not integrate to one, or is not the density of draw(): its scores do "
@@ -179,6 +180,6 @@ class CustomDistribution(Distribution):
             )
         mass = gram[-1, -1]
         worst = mass[np.argmax(np.abs(mass - 1))]
-        if abs(worst - 1) < 1e-6:
+        if not lacks_unit_mass(worst):
             return None
         return f"does not integrate to one over its support, but to {worst:.6g}"

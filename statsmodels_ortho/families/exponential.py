@@ -91,7 +91,7 @@ class Gaussian(_QuadraticVariance):
     exact_slopes = True
     rule = Quadrature(-np.inf, np.inf)
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         return -0.5 * ((y - index) ** 2 / shape[0] + np.log(2 * np.pi * shape[0]))
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
@@ -170,7 +170,7 @@ class Poisson(_QuadraticVariance):
         counts, weights = super().nodes(index - np.log(self.count_size), shape)
         return counts * self.count_size, weights
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         return y * index - np.exp(index) - special.gammaln(y + 1)
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
@@ -210,7 +210,7 @@ class NegativeBinomial(_QuadraticVariance):
     def outside(self, y: Array) -> Array:
         return (y < 0) | (y != np.round(y))
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         ways = -special.betaln(1 / shape[0], y + 1) - np.log(y + 1 / shape[0])
         return ways + self.log_series(y, index, np.array(shape), 0)[0]
 
@@ -269,7 +269,7 @@ class Gamma(_QuadraticVariance):
     def outside(self, y: Array) -> Array:
         return y <= 0
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         k = shape[0]
         return k * (np.log(k * y) - index - y * np.exp(-index)) - np.log(y) - special.gammaln(k)
 

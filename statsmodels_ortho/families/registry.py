@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 from statsmodels.genmod import families as glm
 
@@ -13,6 +13,8 @@ from .binary import Cloglog, Logit, Probit
 from .custom import CustomDistribution, Family
 from .exponential import Gamma, Gaussian, NegativeBinomial, Poisson
 from .tobit import CensoredNormal, Tobit
+
+FamilyLike: TypeAlias = str | Family | Tobit | glm.Family
 
 _BY_NAME: dict[str, Callable[[], Distribution]] = {
     "gaussian": Gaussian,
@@ -35,7 +37,7 @@ _GLM_NAMES = {
 }
 
 
-def plain_family(family: Any) -> Any:
+def plain_family(family: FamilyLike) -> str | Family | Tobit:
     """Replace a statsmodels family by its name here; leave anything else as it is."""
     if not isinstance(family, glm.Family):
         return family
@@ -54,7 +56,7 @@ def plain_family(family: Any) -> Any:
     return _GLM_NAMES[kind, link]
 
 
-def resolve_family(family: Any) -> Distribution:
+def resolve_family(family: FamilyLike) -> Distribution:
     """Return the distribution for a name, a statsmodels family, a `Tobit` or a `Family`."""
     if isinstance(family, Family):
         return CustomDistribution(family)

@@ -64,7 +64,7 @@ def legendre(low: Array, high: Array, pieces: int) -> tuple[Array, Array]:
     return low + (high - low) * nodes, (high - low) * weights
 
 
-def _weighted(log_density: LogDensity, y: Array, measure: Any) -> tuple[Array, Array]:
+def _weighted(log_density: LogDensity, y: Array, measure: Array | float) -> tuple[Array, Array]:
     weights = np.exp(_safely(log_density, y)) * measure
     # A node without weight could still put a NaN into the sums: move it to the mode.
     mode = y[weights.argmax(axis=0), np.arange(y.shape[1])]

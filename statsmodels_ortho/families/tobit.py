@@ -71,7 +71,7 @@ class CensoredNormal(Distribution):
     def outside(self, y: Array) -> Array:
         return (y < self.low) | (y > self.high)
 
-    def logpdf(self, y: Any, index: Any, *shape: Any) -> Any:
+    def logpdf(self, y: Array, index: Array, *shape: float) -> Array:
         return self.log_series(y, index, np.array(shape), 0)[0]
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:

@@ -1,4 +1,4 @@
-"""Averages over a panel's units or rows, orthogonalized with the b_q term."""
+"""Averages over a panel's units or rows, orthogonalized with Theorem 1's b_q term."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._typing import Column, Names
 from ..core.arrays import Array
 from ..core.differences import forward_jacobian
 from ..core.series import Series
@@ -35,7 +36,7 @@ class Subgroups(NamedTuple):
     codes: Array | None
     labels: list[str]
 
-    def masks(self, items: Any) -> Array:
+    def masks(self, items: Array) -> Array:
         if self.codes is None:
             return np.ones((1, len(items)))
         return (self.codes[items] == np.arange(len(self.labels))[:, None]).astype(float)
@@ -56,7 +57,7 @@ def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
     return sample.values(name, role).iloc[panel.order]
 
 
-def subgroups(panel: Panel, by: Any, per_unit: bool) -> Subgroups:
+def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
     if by is None:
         return Subgroups(None, [""])
     sample = panel.sample
@@ -83,7 +84,7 @@ def subgroups(panel: Panel, by: Any, per_unit: bool) -> Subgroups:
     return Subgroups(codes, [f" | {name}={level}" for level in levels])
 
 
-class PanelAverage(Target):
+class PanelAverage(Target[PanelSystem]):
     """The mean of a moment over rows or over units, within each subgroup.
 
     `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
@@ -118,7 +119,7 @@ class PanelAverage(Target):
                 * self._weights(system)[0][:, None]
             )
 
-    def estimate(self, system: Any, point: Array, order: int) -> Array:
+    def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         sums = self.by_block(system, point, order).sum(axis=0)
         with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
             return sums / self._weights(system)[1].sum(axis=0)
@@ -142,7 +143,7 @@ class PanelAverage(Target):
                 "defined at their data and at any preliminary effect, negative ones included."
             )
 
-    def direct(self, system: Any, point: Array, order: int) -> Influence:
+    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
         theta, effects = system.at(point)
         sums, counts = self._sums(system, theta, effects, order), self._weights(system)[1]
         pull, response = system.through_prior(
@@ -163,7 +164,7 @@ class PanelAverage(Target):
             out = system.derivatives(point, order).of_sum_in_levels(self._moment, weights, slopes)
         return out / counts.sum(axis=0)[:, None]
 
-    def expand(self, system: Any, point: Array, order: int) -> Expansion:
+    def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
         sizes, n_dummies = system.blocks.sizes, system.likelihood.rows.dummies.width
         if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
             return super().expand(system, point, order)
@@ -179,12 +180,12 @@ class PanelAverage(Target):
         parts = [gradient[:, :m], in_levels, gradient[:, m:]]
         return Expansion(direct, np.hstack(parts))
 
-    def by_block(self, system: Any, point: Array, order: int) -> Array:
+    def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
         theta, effects = system.at(point)
         sums = self._sums(system, theta, effects, order)
         return sums.reshape(system.n_folds, -1, sums.shape[1]).sum(axis=0)
 
-    def last_correction_variance(self, system: Any, point: Array, order: int) -> Array:
+    def last_correction_variance(self, system: PanelSystem, point: Array, order: int) -> Array:
         weights, counts = self._weights(system)
         (theta, effects), out = system.at(point), np.zeros((len(self.names),) * 2)
         used = system.effective_order(order)
@@ -224,7 +225,7 @@ def as_outputs(result: Any, ndim: int, last: bool = False) -> list[Any]:
     return list(np.moveaxis(result, -1, 0) if last else result)
 
 
-def output_names(result: Any, count: int, names: Any) -> list[str]:
+def output_names(result: Any, count: int, names: Names | None) -> list[str]:
     if names is None:
         keyed = isinstance(result, Mapping)
         names = (
@@ -272,8 +273,8 @@ def function_average(
     system: PanelSystem,
     point: Array,
     function: Callable[..., Any],
-    names: Any,
-    by: Any,
+    names: Names | None,
+    by: Column | None,
 ) -> PanelAverage:
     """Return the average over units of ``function(eta[, params[, data]])``."""
     count, parameter_names = count_arguments(function, 3), system.names
@@ -296,7 +297,7 @@ def function_average(
     )
 
 
-def effect_moments(panel: Panel, system: PanelSystem, point: Array, by: Any) -> Derived:
+def effect_moments(panel: Panel, system: PanelSystem, point: Array, by: Column | None) -> Derived:
     """Return the mean, variance and standard deviation of each effect, and their covariances."""
     likelihood, groups = system.likelihood, subgroups(panel, by, per_unit=True)
     effects, dim = likelihood.effect_names, likelihood.dim

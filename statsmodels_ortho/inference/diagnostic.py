@@ -1,4 +1,7 @@
-"""The paper's diagnostic S_q: do the moments of orders q and q + 1 differ by more than noise?"""
+"""The diagnostic S_q: do the moments of orders q and q + 1 differ by more than noise?
+
+It is defined in the paper's appendix on the order of orthogonality.
+"""
 
 from __future__ import annotations
 

@@ -59,7 +59,7 @@ class UserMoments:
         # Until the function reads the outcome, no expectation over it is needed.
         self._reads_outcome = False
 
-    def _column(self, name: str, rows: Any, lag: Array | None) -> Array:
+    def _column(self, name: str, rows: Array | slice, lag: Array | None) -> Array:
         sample = self.panel.sample
         if lag is not None and name in map(sample.encoder.display, sample.lagged_outcome):
             return lag
@@ -127,7 +127,7 @@ class JTest(NamedTuple):
     df: int
 
 
-class MomentEstimator(Target):
+class MomentEstimator(Target[PanelSystem]):
     """Minimizes the weighted moments over mu, and also over theta if `joint`.
 
     The unknowns are the coordinates of mu, after the system's point if `joint`. The stacked
@@ -203,7 +203,7 @@ class MomentEstimator(Target):
         self._last = key, found
         return found
 
-    def estimate(self, system: Any, point: Array, order: int) -> Array:
+    def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         point, mu = self.unpack(self.solve(system, point, order), point)
         return np.r_[system.params(point), mu] if self.joint else mu
 
@@ -217,7 +217,7 @@ class MomentEstimator(Target):
         values = np.hstack([scores.combine(np.eye(len(at))), users.values])
         return Expansion([Part(values, users.keys)], np.zeros((values.shape[1], len(at))))
 
-    def expand(self, system: Any, point: Array, order: int) -> Expansion:
+    def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
         unknowns = self.solve(system, point, order)
         slopes = self._jacobian(system, point, order, unknowns)
         root = np.linalg.cholesky(self.weights).T
@@ -230,7 +230,7 @@ class MomentEstimator(Target):
         direct, gradient = self._moment_expansion(system, point, order)
         return Expansion(mapped(direct, chain @ bread), chain @ bread @ gradient)
 
-    def direct(self, system: Any, point: Array, order: int) -> Influence:
+    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
         return self.expand(system, point, order).direct
 
     def moment_covariance(self, fit: Linearization, dependence: Dependence) -> Array:
@@ -240,7 +240,8 @@ class MomentEstimator(Target):
 
     def j_statistic(self, fit: Linearization, dependence: Dependence) -> float:
         """Return Hansen's statistic in a form that holds under any weights."""
-        system: Any = fit.system
+        system = fit.system
+        assert isinstance(system, PanelSystem)
         unknowns = self.solve(system, fit.point, fit.order)
         root = np.linalg.cholesky(efficient_weights(self.moment_covariance(fit, dependence))).T
         values = root @ self._stacked(system, fit.point, fit.order, unknowns)
@@ -250,6 +251,7 @@ class MomentEstimator(Target):
 
     def next_step(self, fit: Linearization, weights: Array, joint: bool) -> MomentEstimator:
         """Return the estimator with other weights, started from this one's estimate."""
+        assert isinstance(fit.system, PanelSystem)
         mu = self.estimate(fit.system, fit.point, fit.order)[-len(self.start) :]
         out = MomentEstimator(self.moments, self.count, self.mu_names, mu, weights, joint)
         out.scales = self.scales

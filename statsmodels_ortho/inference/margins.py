@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._options import check_choice
+from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.columns import listed
@@ -39,7 +40,11 @@ Effects = dict[str, _Slope | _Contrast]
 
 
 def _row_average(
-    panel: Panel, names: list[str], outputs: Callable[[RowView], list[Any]], by: Any, in_logs: bool
+    panel: Panel,
+    names: list[str],
+    outputs: Callable[[RowView], list[Any]],
+    by: Column | None,
+    in_logs: bool,
 ) -> PanelAverage:
     groups = subgroups(panel, by, per_unit=False)
 
@@ -155,8 +160,8 @@ def marginal_effects(
     atexog: Mapping[Any, Any] | None,
     dummy: bool,
     count: bool,
-    variables: Any,
-    by: Any,
+    variables: bool | Names | None,
+    by: Column | None,
 ) -> tuple[PanelAverage, list[Note]]:
     """Return the target behind `get_margeff`, which documents the arguments."""
     check_choice("method", method, METHOD_LABELS)
@@ -217,7 +222,7 @@ def marginal_effects(
     return _row_average(panel, list(effects), outputs, by, in_logs), notes
 
 
-def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Any) -> PanelAverage:
+def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Column | None) -> PanelAverage:
     """Return the mean outcome at each combination of the values in `at`."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at must be a dict from a variable to a value or a list of values.")

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 import threading
-from typing import Any
 
 import numpy as np
 
 from .._options import check_choice, check_integer, to_seed
+from .._typing import Seed
 from ..core.arrays import Array
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import UndefinedError
@@ -124,7 +124,7 @@ class EstimationRun:
         method: str | None = None,
         se: str = "robust",
         n_splits: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapSettings:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from .sandwich import Influence, Part, mapped
 # before it, and is at least this share of the estimate's own.
 _GROWTH, _MATERIAL = 2.0, 0.15
 
+Solved = TypeVar("Solved", bound=System)
+
 
 class Expansion(NamedTuple):
     """An estimate to first order: the blocks' direct influence, and its gradient in the point."""
@@ -26,33 +28,33 @@ class Expansion(NamedTuple):
     gradient: Array
 
 
-class Target(ABC):
+class Target(ABC, Generic[Solved]):
     names: list[str]
 
     @abstractmethod
-    def estimate(self, system: System, point: Array, order: int) -> Array:
+    def estimate(self, system: Solved, point: Array, order: int) -> Array:
         """Return the target, orthogonalized to `order`, at a root of the system."""
 
     @abstractmethod
-    def direct(self, system: System, point: Array, order: int) -> Influence:
+    def direct(self, system: Solved, point: Array, order: int) -> Influence:
         """Return each block's influence with theta held fixed."""
 
-    def expand(self, system: System, point: Array, order: int) -> Expansion:
+    def expand(self, system: Solved, point: Array, order: int) -> Expansion:
         def estimate(at: Array) -> Array:
             return self.estimate(system, at, order)
 
         direct = self.direct(system, point, order)
         return Expansion(direct, forward_jacobian(estimate, point, estimate(point)))
 
-    def last_correction_variance(self, system: System, point: Array, order: int) -> Array | None:
+    def last_correction_variance(self, system: Solved, point: Array, order: int) -> Array | None:
         """Return the model's covariance of what `order` adds to the order below, if it is known."""
         return None
 
-    def by_block(self, system: System, point: Array, order: int) -> Array | None:
+    def by_block(self, system: Solved, point: Array, order: int) -> Array | None:
         """Return each block's share of the estimate, for targets that the user shapes."""
         return None
 
-    def notes(self, system: System, point: Array, order: int) -> list[Note]:
+    def notes(self, system: Solved, point: Array, order: int) -> list[Note]:
         """Say whether the corrections grow with the order, so that a higher q does harm."""
         order = system.effective_order(order)
         top = self.by_block(system, point, order) if order > 2 else None

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice
+from .._typing import Names
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..core.series import Series
@@ -16,7 +17,7 @@ from ..data.columns import listed
 from ..data.network import member_id
 from ..data.tables import as_pandas
 from ..estimation.network.system import NetworkSystem
-from ..estimation.network.teams import TeamSystem
+from ..estimation.network.teams import Allocation, TeamSystem
 from .averages import as_outputs, count_arguments, output_names
 from .sandwich import Influence, Part
 from .targets import Derived, Target
@@ -25,17 +26,17 @@ ALLOCATIONS = ("observed", "random", "difference")
 _FEW_PAIRS = 30
 
 
-class AverageOutput(Target):
+class AverageOutput(Target[TeamSystem]):
     """Mean output of the "observed" pairs, of "random" ones, or of listed members."""
 
-    def __init__(self, label: Any) -> None:
+    def __init__(self, label: Allocation) -> None:
         self._label = label
         self.names = [label if isinstance(label, str) else "given pairs"]
 
-    def estimate(self, system: Any, point: Array, order: int) -> Array:
+    def estimate(self, system: TeamSystem, point: Array, order: int) -> Array:
         return np.array([system.mean_output(point, order, self._label)])
 
-    def direct(self, system: Any, point: Array, order: int) -> Influence:
+    def direct(self, system: TeamSystem, point: Array, order: int) -> Influence:
         group = system.allocation(self._label)
         values = system.outputs(point, order, group)
         keys = np.empty((group.owner.max() + 1, 2), dtype=np.int64)
@@ -85,11 +86,11 @@ def average_output(system: TeamSystem, allocation: Any) -> tuple[Target, list[No
     ), []
 
 
-class BlockAverage(Target):
+class BlockAverage(Target[NetworkSystem]):
     """The mean over blocks of ``function(effects[, params])``."""
 
     def __init__(
-        self, system: NetworkSystem, point: Array, function: Callable[..., Any], names: Any
+        self, system: NetworkSystem, point: Array, function: Callable[..., Any], names: Names | None
     ) -> None:
         self._function, self._count = function, count_arguments(function, 2)
         self._parameter_names = system.names
@@ -102,7 +103,7 @@ class BlockAverage(Target):
     def _call(self, effects: Series, theta: Array) -> Any:
         return self._function(*[effects, pd.Series(theta, self._parameter_names)][: self._count])
 
-    def by_block(self, system: Any, point: Array, order: int) -> Array:
+    def by_block(self, system: NetworkSystem, point: Array, order: int) -> Array:
         theta = system.coordinates.theta(point)
 
         def evaluate(batch: Any, _: Any) -> Array:
@@ -111,9 +112,9 @@ class BlockAverage(Target):
         with np.errstate(all="ignore"):
             return system.by_owner(theta, order, system.groups, len(system.keys), evaluate)
 
-    def estimate(self, system: Any, point: Array, order: int) -> Array:
+    def estimate(self, system: NetworkSystem, point: Array, order: int) -> Array:
         return self.by_block(system, point, order).mean(axis=0)
 
-    def direct(self, system: Any, point: Array, order: int) -> Influence:
+    def direct(self, system: NetworkSystem, point: Array, order: int) -> Influence:
         values = self.by_block(system, point, order)
         return [Part((values - values.mean(axis=0)) / len(values), system.keys)]

@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._options import check_choice, check_integer, check_keywords, to_seed
+from .._typing import Environment, Table, Targets
 from .._warnings import silenced
 from ..core.arrays import Array
 from ..data.columns import listed
-from ..data.request import Dialect, current_dialect, using_dialect
+from ..data.request import Dialect, Request, current_dialect, formula_request, using_dialect
 from ..data.sample import Sample
 from ..data.tables import owned
 from ..estimation.solving.orders import OrderSolver
@@ -26,6 +27,7 @@ from ..results.storage import Deferred, freeze, rebuild_model
 from ..results.unavailable import NotAvailableError
 
 Model = TypeVar("Model", bound="Recorded")
+Fitted = TypeVar("Fitted", bound="Fitting")
 
 # Class attributes of these types are a subclass's settings.
 _SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, pd.Series, pd.DataFrame)
@@ -112,10 +114,29 @@ class Recorded:
 class Fitting(Recorded):
     """Subclasses say how options become an `EstimationRun`, and a run's order becomes results."""
 
+    formula: str
     _DEFAULT_OPTIONS: dict[str, Any]
     _TARGET_NAMES: tuple[str, ...] = ()
     _COV_TYPES: tuple[str, ...] = ("cluster", "nonrobust", "bootstrap")
     _CLUSTER_OPTIONS: tuple[str, ...] = ()
+
+    @classmethod
+    def _through_formula(
+        cls: type[Fitted], formula: str, data: Table, eval_env: Environment, options: dict[str, Any]
+    ) -> Fitted:
+        """Do the work of `from_formula`, and record the call."""
+        request, after_bar, names = formula_request(formula, data, eval_env)
+        model = cls._on_request(request, after_bar, **options)
+        model.formula = formula
+        model._record("from_formula", (formula, request.original), {**options, "eval_env": names})
+        return model
+
+    @classmethod
+    def _on_request(
+        cls: type[Fitted], request: Request, after_bar: str | None, /, **options: Any
+    ) -> Fitted:
+        """Read what follows the formula's bar, and create the model on the usable rows."""
+        raise NotImplementedError
 
     def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         """Return the model to report, which has fewer rows if clusters are missing, and its run."""
@@ -173,7 +194,7 @@ class Fitting(Recorded):
         _report(options, run, [q])
         return res.bootstrap(**bootstrap) if bootstrap is not None and res.converged else res
 
-    def _targets(self, targets: Any) -> dict[str, Callable[[Any], Any]]:
+    def _targets(self, targets: Targets | None) -> dict[str, Callable[[Any], Any]]:
         listed_alone = [targets] if isinstance(targets, str) or callable(targets) else targets or []
         if not isinstance(targets, Mapping):
             targets = {
@@ -189,7 +210,7 @@ class Fitting(Recorded):
         }
 
     def _fit_orders(
-        self, orders: Iterable[int], targets: Any, mle: bool, given: Mapping[str, Any]
+        self, orders: Iterable[int], targets: Targets | None, mle: bool, given: Mapping[str, Any]
     ) -> OrderPath:
         if not isinstance(orders, Iterable):
             raise TypeError(f"orders must list the orders, as range(7) does, not be {orders!r}.")
@@ -228,7 +249,7 @@ class Fitting(Recorded):
     def initialize(self) -> None:
         """Do nothing: statsmodels' degrees of freedom would not count the effects."""
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available on the model: predictions need the effects, which the results hold."""
         raise NotAvailableError(
             "Predictions need the effects: call predict on the results of fit()."

@@ -7,11 +7,12 @@ from typing import Any
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._options import check_keywords
+from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note
 from ..data.panel import Panel, index_panel
 from ..data.sample import Sample
 from ..estimation.likelihoods.fast_paths import index_likelihood
-from ..families.registry import plain_family, resolve_family
+from ..families.registry import FamilyLike, plain_family, resolve_family
 from .mixin import OrthoMixin
 
 
@@ -51,6 +52,11 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
     --------
     OrthoMixin : The methods, and models with any likelihood.
 
+    References
+    ----------
+    Bonhomme, S., K. Jochmans and M. Weidner (2026). A Neyman-Orthogonalization Approach to the
+    Incidental Parameter Problem in Likelihood Models. Theorem 1 and section 5.1.
+
     Examples
     --------
     >>> from statsmodels_ortho import OrthoFE, datasets
@@ -74,19 +80,19 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        groups: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        groups: Column | None = None,
         *,
-        family: Any = "gaussian",
+        family: FamilyLike = "gaussian",
         unit: str | int | None = None,
-        slopes: Any = None,
-        time: Any = None,
-        time_step: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
+        slopes: ArrayLike | None = None,
+        time: Column | None = None,
+        time_step: TimeStep | None = None,
+        offset: Column | float | None = None,
+        exposure: Column | float | None = None,
         missing: str = "drop",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         check_keywords(type(self).__name__, unknown, self._KEYWORDS)
         self.family = self._family = plain_family(family)

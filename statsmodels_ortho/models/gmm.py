@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from scipy import linalg
 from statsmodels.sandbox.regression.gmm import GMM
 
 from .._options import check_choice, check_integer, check_keywords
+from .._typing import ArrayLike, Params, Table
 from .._warnings import ConvergenceWarning, Note
 from ..core.arrays import Array
 from ..data.tables import owned
@@ -22,6 +23,7 @@ from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
+from ..results.state import State, about_sample
 from ..results.unavailable import NotAvailableError
 from .base import Fitting, parameter_vector
 from .fe import OrthoFE
@@ -77,6 +79,11 @@ class OrthoGMM(Fitting, GMM):
         "row" moments are elementwise and averaged over rows. "unit" moments see a unit's rows
         on the last axis, reduce it to length one, and are averaged over units.
 
+    References
+    ----------
+    Bonhomme, S., K. Jochmans and M. Weidner (2026). A Neyman-Orthogonalization Approach to the
+    Incidental Parameter Problem in Likelihood Models. Section 3.2 and Theorem 2.
+
     Examples
     --------
     >>> from statsmodels_ortho import OrthoGMM, datasets
@@ -96,10 +103,10 @@ class OrthoGMM(Fitting, GMM):
         self,
         model: OrthoMixin,
         moment: Callable[..., Any],
-        start_params: Any,
+        start_params: Params,
         *,
         level: str = "row",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         check_keywords("OrthoGMM", unknown, ("model", "moment", "start_params", "level"))
         if not isinstance(model, OrthoMixin):
@@ -113,11 +120,10 @@ class OrthoGMM(Fitting, GMM):
             moment,
             check_choice("level", level, ("row", "unit")),
         )
-        named = isinstance(start_params, Mapping | pd.Series)
         names = (
             list(start_params.keys())
-            if named
-            else [f"mu{k + 1}" for k in range(np.size(start_params))]
+            if isinstance(start_params, Mapping | pd.Series)
+            else [f"mu{k + 1}" for k in range(np.asarray(start_params).size)]
         )
         self._names, self._first = (
             [str(name) for name in names],
@@ -132,11 +138,11 @@ class OrthoGMM(Fitting, GMM):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Table,
+        subset: ArrayLike | None = None,
         *,
         moment: Callable[..., Any],
-        start_params: Any,
+        start_params: Params,
         level: str = "row",
         **keywords: Any,
     ) -> OrthoGMM:
@@ -186,7 +192,7 @@ class OrthoGMM(Fitting, GMM):
         first = dict(zip(self._names, self._first))
         return type(self)(model, self.moment, first, level=self.level), run
 
-    def _weight_matrix(self, weights: Any, count: int) -> Array:
+    def _weight_matrix(self, weights: str | ArrayLike, count: int) -> Array:
         if isinstance(weights, str):
             check_choice("weights, unless it is a matrix,", weights, ("two-step", "identity"))
             return np.eye(count)
@@ -276,10 +282,9 @@ class OrthoGMM(Fitting, GMM):
             ("Weights", weights),
             ("Theta", "joint" if options["joint"] else "first step"),
         ]
-        shared = ("outcome", "nobs", "n_groups", "df_resid", "notes")
-        state = {
-            **{key: first_step._state[key] for key in shared},
-            "use_t": first_step.use_t,
+        state: State = {
+            **about_sample(first_step._state),
+            "notes": first_step._state["notes"],
             "title": "Orthogonalized GMM Results",
             "label": "coef",
             "header": header,
@@ -293,7 +298,14 @@ class OrthoGMM(Fitting, GMM):
         )
 
     def fit(
-        self, q: int | None = None, *, first_step: PanelResults | None = None, **options: Any
+        self,
+        q: int | None = None,
+        *,
+        first_step: PanelResults | None = None,
+        weights: str | ArrayLike = "two-step",
+        joint: bool = False,
+        start_params: Params | None = None,
+        **options: Any,
     ) -> MomentResults:
         """Orthogonalize the moments to order q, and solve them.
 
@@ -304,23 +316,23 @@ class OrthoGMM(Fitting, GMM):
         first_step : PanelResults, optional
             A fit of the same likelihood and data, which supplies theta, the preliminary effects,
             the splits and the kind of covariance. By default that fit is made here.
+        weights : {"two-step", "identity"} or array_like
+            The weight matrix on the moments' means.
+        joint : bool
+            Estimate theta too from all the moments, stacked with its own equations. This
+            changes the estimates only if mu is over-identified. Fixed weights then apply
+            to your moments, and theta's equations get the inverse of their variance.
+        start_params : array_like
+            Other starting values of mu.
         **options
-            weights : {"two-step", "identity"} or array_like
-                The weight matrix on the moments' means.
-            joint : bool
-                Estimate theta too from all the moments, stacked with its own equations. This
-                changes the estimates only if mu is over-identified. Fixed weights then apply
-                to your moments, and theta's equations get the inverse of their variance.
-            start_params : array_like
-                Other starting values of mu.
-
-            Without `first_step`, also the options of `OrthoMixin.fit`, such as `prelim`.
+            Without `first_step`, the options of `OrthoMixin.fit`, such as `prelim`.
 
         Returns
         -------
         MomentResults
             With the covariance of the paper's Theorem 2.
         """
+        options |= {"weights": weights, "joint": joint, "start_params": start_params}
         if first_step is None:
             return self._fit(3 if q is None else q, options)
         check_keywords("fit(first_step=...)", options, (*_OWN_OPTIONS, "start_params"))
@@ -331,14 +343,14 @@ class OrthoGMM(Fitting, GMM):
                 "first_step was fitted to another model or sample. Build "
                 "OrthoGMM(first_step.model, ...)."
             )
-        options = {**_OWN_OPTIONS, "start_params": None, **owned(options)}
+        options = owned(options)
         self._check_size(options)
         with first_step._source.run.lock:
             first_step = copy.copy(first_step)
             arguments = {"first_step": first_step, **options}
             return self._copy()._second_step(first_step, options, arguments)
 
-    def fit_orders(self, orders: Iterable[int] = range(5), **options: Any) -> OrderPath:
+    def fit_orders(self, orders: Iterable[int] = range(5), **options: object) -> OrderPath:
         """Fit several orders on the same splits. The options are those of `fit`.
 
         Returns
@@ -347,7 +359,7 @@ class OrthoGMM(Fitting, GMM):
         """
         return self._fit_orders(orders, None, False, options)
 
-    def momcond(self, params: Any, first_step: PanelResults | None = None) -> Array:
+    def momcond(self, params: Params, first_step: PanelResults | None = None) -> Array:
         """Return each unit's orthogonalized moments at mu = `params`.
 
         Theta, the order and the effects are those of `first_step`, or else of the default fit.
@@ -360,7 +372,7 @@ class OrthoGMM(Fitting, GMM):
             values = system.moments(*system.at(fit.run.point(fit.q)), fit.q, at_mu)
         return values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
 
-    def fitgmm(self, *args: Any, **kwargs: Any) -> Any:
+    def fitgmm(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: statsmodels' own solvers would ignore the estimation of theta."""
         raise NotAvailableError(
             "statsmodels' GMM solvers would ignore the estimation of theta: use fit()."

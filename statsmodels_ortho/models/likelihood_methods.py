@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._options import check_integer
+from .._typing import Effects, LaterEffects, Params
 from ..core.arrays import Array
 from ..core.basis import check_basis_size
 from ..core.bordered import Bordered
@@ -42,7 +43,11 @@ def _later_levels(panel: Panel, given: Mapping[str, pd.Series] | None) -> Array:
 
 
 def _evaluate_at(
-    panel: Panel, likelihood: Likelihood, params: Any, effects: Any, later_effects: Any = None
+    panel: Panel,
+    likelihood: Likelihood,
+    params: Params,
+    effects: Effects | None,
+    later_effects: LaterEffects | None = None,
 ) -> tuple[Likelihood, Array, Array]:
     """Return the likelihood, all of theta, and the effects: the given ones, or else the best."""
     params = parameter_vector(params, likelihood.names, "params")
@@ -95,7 +100,9 @@ class LikelihoodMethods:
     def _likelihood(self) -> Likelihood:
         raise NotImplementedError
 
-    def _by_unit(self, params: Any, effects: Any, later_effects: Any, q: int) -> Array:
+    def _by_unit(
+        self, params: Params, effects: Effects | None, later_effects: LaterEffects | None, q: int
+    ) -> Array:
         likelihood, theta, values = _evaluate_at(
             self._panel, self._likelihood, params, effects, later_effects
         )
@@ -106,7 +113,12 @@ class LikelihoodMethods:
         return scores if isinstance(scores, np.ndarray) else scores.toarray()
 
     def ortho_score(
-        self, params: Any, effects: Any, q: int = 3, *, later_effects: Any = None
+        self,
+        params: Params,
+        effects: Effects,
+        q: int = 3,
+        *,
+        later_effects: LaterEffects | None = None,
     ) -> pd.DataFrame:
         """Return each unit's orthogonalized score u*_q.
 
@@ -127,14 +139,24 @@ class LikelihoodMethods:
         scores = self._by_unit(params, effects, later_effects, check_integer("q", q, 0))
         return pd.DataFrame(scores, self._panel.units, self._likelihood.names)
 
-    def loglikeobs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+    def loglikeobs(
+        self,
+        params: Params,
+        effects: Effects | None = None,
+        later_effects: LaterEffects | None = None,
+    ) -> Array:
         """Return `loglike` by unit, since the unit is the independent observation here."""
         likelihood, theta, values = _evaluate_at(
             self._panel, self._likelihood, params, effects, later_effects
         )
         return likelihood.loglike(theta, self._panel.blocks, values)
 
-    def loglike(self, params: Any, effects: Any = None, later_effects: Any = None) -> float:
+    def loglike(
+        self,
+        params: Params,
+        effects: Effects | None = None,
+        later_effects: LaterEffects | None = None,
+    ) -> float:
         """Return the log-likelihood, with the effects profiled out unless they are given.
 
         The profile is what the uncorrected MLE maximizes; orthogonalized estimates do not.
@@ -148,15 +170,30 @@ class LikelihoodMethods:
         """
         return float(self.loglikeobs(params, effects, later_effects).sum())
 
-    def score_obs(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+    def score_obs(
+        self,
+        params: Params,
+        effects: Effects | None = None,
+        later_effects: LaterEffects | None = None,
+    ) -> Array:
         """Return the plain score by unit, at the effects that `loglike` uses."""
         return self._by_unit(params, effects, later_effects, 0)
 
-    def score(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+    def score(
+        self,
+        params: Params,
+        effects: Effects | None = None,
+        later_effects: LaterEffects | None = None,
+    ) -> Array:
         """Return the gradient of `loglike`, which takes the same arguments."""
         return self.score_obs(params, effects, later_effects).sum(axis=0)
 
-    def hessian(self, params: Any, effects: Any = None, later_effects: Any = None) -> Array:
+    def hessian(
+        self,
+        params: Params,
+        effects: Effects | None = None,
+        later_effects: LaterEffects | None = None,
+    ) -> Array:
         """Return the Hessian of `loglike`, by differences of `score`."""
         likelihood = self._likelihood if effects is None else self._likelihood.with_known_effects()
         params, k = parameter_vector(params, likelihood.names, "params"), self.nparams
@@ -170,7 +207,7 @@ class LikelihoodMethods:
         hessian = np.linalg.solve(axes.T, precise_gradient(along, np.zeros(k), np.full(k, 1e-3)))
         return (hessian + hessian.T) / 2
 
-    def check(self, q: int = 3, params: Any = None, n_units: int = 3) -> ModelCheck:
+    def check(self, q: int = 3, params: Params | None = None, n_units: int = 3) -> ModelCheck:
         """Check that the density integrates to one, and that u*_q is orthogonal to order q.
 
         For a few units, u*_q is averaged over the outcomes that they could have had, at effects

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._options import check_keywords
+from .._typing import ArrayLike, Column, Environment, Params, Prelim, Seed, Table, Targets, TimeStep
 from .._warnings import Note, announce
 from ..data.columns import is_missing
 from ..data.panel import Panel, plain_panel
-from ..data.request import Request, array_request, formula_request
+from ..data.request import Request, array_request
 from ..data.sample import Sample, read_sample
 from ..data.syntax import FormulaError
 from ..estimation.likelihoods.base import Likelihood
@@ -22,10 +23,13 @@ from ..estimation.panel.exact import panel_system
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
+from ..results.state import State
 from ..results.storage import Deferred
 from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header
 from .likelihood_methods import LikelihoodMethods
 from .panel_options import cluster_values, make_clusters, make_plan
+
+Mixed = TypeVar("Mixed", bound="OrthoMixin")
 
 
 class OrthoMixin(Fitting, LikelihoodMethods):
@@ -78,6 +82,11 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         for independent rows, else 7), or simulation if `n_draws` is set.
     start_params, start_effects : sequence of float, optional
         By default coefficients and effects start at 0, and extra parameters at 1.
+
+    References
+    ----------
+    Bonhomme, S., K. Jochmans and M. Weidner (2026). A Neyman-Orthogonalization Approach to the
+    Incidental Parameter Problem in Likelihood Models. Theorem 1.
     """
 
     effect_names: Sequence[str] = ("effect",)
@@ -97,15 +106,15 @@ class OrthoMixin(Fitting, LikelihoodMethods):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        groups: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        groups: Column | None = None,
         *,
-        time: Any = None,
-        time_step: Any = None,
+        time: Column | None = None,
+        time_step: TimeStep | None = None,
         missing: str = "drop",
         extra_params_names: Sequence[str] | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         check_keywords(type(self).__name__, unknown, self._KEYWORDS)
         before = set(vars(self)) - {"_call"}
@@ -122,7 +131,13 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         announce(self._panel.notes)
 
     def _read(
-        self, endog: Any, exog: Any, groups: Any, slopes: Any, missing: str, **roles: Any
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None,
+        groups: Column | None,
+        slopes: ArrayLike | None,
+        missing: str,
+        **roles: Any,
     ) -> Sample:
         request = array_request(endog, exog)
         request.set_groups(None, groups, slopes)
@@ -135,17 +150,17 @@ class OrthoMixin(Fitting, LikelihoodMethods):
 
     @classmethod
     def from_formula(
-        cls,
+        cls: type[Mixed],
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Table,
+        subset: ArrayLike | None = None,
         *,
-        groups: Any = None,
+        groups: Column | None = None,
         unit: str | None = None,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Environment = 0,
         **keywords: Any,
-    ) -> Any:
+    ) -> Mixed:
         """Create the model from a formula with group terms.
 
         Parameters
@@ -173,20 +188,19 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         """
         if "slopes" in keywords:
             raise TypeError("With a formula, write slopes in the group term: '| id[x]'.")
-        request, after_bar, names = formula_request(formula, data, eval_env)
-        given = {"subset": subset, "groups": groups, "unit": unit, "missing": missing}
-        given |= {"eval_env": names, **keywords}
-        request.set_groups(after_bar, groups)
-        roles = {role: keywords.pop(role, None) for role in (*cls._ROLES, "time_step")}
-        request.configure(missing, subset, unit, **roles)
-        sample = read_sample(request, cls._wants_binary(keywords))
+        options = {"subset": subset, "groups": groups, "unit": unit, "missing": missing}
+        return cls._through_formula(formula, data, eval_env, options | keywords)
+
+    @classmethod
+    def _on_request(
+        cls: type[Mixed], request: Request, after_bar: str | None, /, **options: Any
+    ) -> Mixed:
+        request.set_groups(after_bar, options.pop("groups"))
+        roles = {role: options.pop(role, None) for role in (*cls._ROLES, "time_step")}
+        request.configure(*map(options.pop, ("missing", "subset", "unit")), **roles)
+        sample = read_sample(request, cls._wants_binary(options))
         exog = pd.DataFrame(sample.x.T, columns=sample.names, copy=False)
-        model: Any = cls(
-            pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **keywords
-        )
-        model.formula = formula
-        model._record("from_formula", (formula, request.original), given)
-        return model
+        return cls(pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **options)
 
     def _arrange(self, sample: Sample) -> Panel:
         terms = sample.encoder.terms
@@ -320,7 +334,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         if singletons:
             text = f"{singletons} unit(s) are singletons, with one row; they are kept."
             notes = [Note(text), *notes]
-        state = {
+        state: State = {
             "title": "Fixed-Effect Maximum Likelihood"
             if (q, kind) == (0, "mle")
             else "Orthogonalized Fixed-Effect Results",
@@ -341,7 +355,22 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         deferred = {**self._deferred("fit", {"q": q, **options}), "form": Deferred(form)}
         return PanelResults._from_run(run, q, panel, state, deferred, first_time)
 
-    def fit(self, q: int = 3, prelim: Any = "shrink", **options: Any) -> PanelResults:
+    def fit(
+        self,
+        q: int = 3,
+        prelim: Prelim = "shrink",
+        *,
+        n_splits: int | None = None,
+        aggregate: Literal["pool", "mean"] | None = None,
+        rng: Seed = None,
+        cov_type: Literal["cluster", "nonrobust", "bootstrap"] = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Params | None = None,
+        maxiter: int = 100,
+        disp: bool = False,
+        use_t: bool | None = None,
+        **unknown: object,
+    ) -> PanelResults:
         """Solve the estimating equations that are orthogonal to the effects to order q.
 
         Parameters
@@ -352,28 +381,27 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             The preliminary effects: posterior modes, each unit's MLE, or modes from held-out
             rows; your own values by unit; or a function from the parameters (a Series) to such
             values. ``fit(q=0, prelim="mle")`` is the usual fixed-effect MLE.
-        **options
-            n_splits : int
-                Under "split", the number of random half splits, each used both ways (10).
-            aggregate : {"pool", "mean"}
-                Sum the splits' equations and solve once (the default), or average their roots.
-            rng : int or Generator
-                Seeds the splits and any bootstrap. By default a seed is drawn and printed.
-            cov_type : {"cluster", "nonrobust", "bootstrap"}
-                The sandwich (the default), the model-based covariance, or the bootstrap.
-            cov_kwds : dict
-                ``groups``, clusters coarser than the unit. For the sandwich also
-                ``use_correction``, the factor G / (G - 1); for "bootstrap", the arguments of the
-                results' ``bootstrap``.
-            start_params : array_like
-                Where the search starts.
-            maxiter : int
-                The most iterations from each starting point (100).
-            disp : bool
-                Print how the search ended.
-            use_t : bool
-                Use Student's t and F, with the clusters less one as degrees of freedom, in place
-                of the normal and chi-squared distributions.
+        n_splits : int
+            Under "split", the number of random half splits, each used both ways (10).
+        aggregate : {"pool", "mean"}
+            Sum the splits' equations and solve once (the default), or average their roots.
+        rng : int or Generator
+            Seeds the splits and any bootstrap. By default a seed is drawn and printed.
+        cov_type : {"cluster", "nonrobust", "bootstrap"}
+            The sandwich (the default), the model-based covariance, or the bootstrap.
+        cov_kwds : dict
+            ``groups``, clusters coarser than the unit. For the sandwich also
+            ``use_correction``, the factor G / (G - 1); for "bootstrap", the arguments of the
+            results' ``bootstrap``.
+        start_params : array_like
+            Where the search starts.
+        maxiter : int
+            The most iterations from each starting point (100).
+        disp : bool
+            Print how the search ended.
+        use_t : bool
+            Use Student's t and F, with the clusters less one as degrees of freedom, in place
+            of the normal and chi-squared distributions.
 
         Returns
         -------
@@ -381,15 +409,20 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             If there is no root, a warning is issued, ``converged`` is False and the estimates
             are NaN.
         """
-        return self._fit(q, {"prelim": prelim, **options})
+        options = {
+            "prelim": prelim, "n_splits": n_splits, "aggregate": aggregate, "rng": rng,
+            "cov_type": cov_type, "cov_kwds": cov_kwds, "start_params": start_params,
+            "maxiter": maxiter, "disp": disp, "use_t": use_t,
+        }  # fmt: skip
+        return self._fit(q, options | unknown)
 
     def fit_orders(
         self,
         orders: Iterable[int] = range(5),
         *,
-        targets: Any = None,
+        targets: Targets | None = None,
         mle: bool = False,
-        **options: Any,
+        **options: object,
     ) -> OrderPath:
         """Fit several orders on the same splits, with the diagnostic between them.
 

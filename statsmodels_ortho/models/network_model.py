@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,25 @@ from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._options import check_choice, check_integer, to_seed
+from .._typing import ArrayLike, Effects, Environment, Params, Seed, Table, Targets
 from .._warnings import Note, announce
 from ..core.arrays import Array
 from ..core.basis import check_basis_size
 from ..core.differences import precise_gradient
 from ..data.network import Network, member_id, read_network
-from ..data.request import array_request, formula_request
+from ..data.request import Request, array_request
 from ..data.sample import Sample, read_sample
 from ..data.syntax import parse_team
 from ..estimation.network.system import NetworkSystem
 from ..inference.run import EstimationRun
 from ..inference.sandwich import SharedMembers
 from ..results.path import OrderPath
+from ..results.state import State
 from ..results.storage import Deferred
 from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header, split_options
 from .panel_options import effects_by_unit
+
+Networked = TypeVar("Networked", bound="NetworkModel")
 
 
 class Prepared(NamedTuple):
@@ -34,7 +38,7 @@ class Prepared(NamedTuple):
     network: Network
     regression: Any
     notes: list[Note]
-    state: dict[str, Any]
+    state: State
 
 
 class NetworkModel(Fitting, GenericLikelihoodModel):
@@ -44,12 +48,14 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
     _RESULTS: Any
     _TITLE: str
 
-    def _read(self, endog: Any, exog: Any, members: Any, missing: str) -> Network:
+    def _read(
+        self, endog: ArrayLike, exog: ArrayLike | None, members: ArrayLike | None, missing: str
+    ) -> Network:
         if isinstance(members, Sample):
             self._sample = members
         else:
             request = array_request(endog, exog)
-            if np.ndim(members) != 2:
+            if members is None or np.ndim(members) != 2:
                 raise ValueError(
                     "members must be a table with one row per output and one column per seat."
                 )
@@ -86,15 +92,15 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
 
     @classmethod
     def from_formula(
-        cls,
+        cls: type[Networked],
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Table,
+        subset: ArrayLike | None = None,
         *,
         missing: str = "drop",
-        eval_env: Any = 0,
+        eval_env: Environment = 0,
         **keywords: Any,
-    ) -> Any:
+    ) -> Networked:
         """Create the model from a formula and a table with one row per output.
 
         Parameters
@@ -112,20 +118,22 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         **keywords
             Those of the model's constructor.
         """
-        request, after_bar, names = formula_request(formula, data, eval_env)
+        options = {"subset": subset, "missing": missing}
+        return cls._through_formula(formula, data, eval_env, options | keywords)
+
+    @classmethod
+    def _on_request(
+        cls: type[Networked], request: Request, after_bar: str | None, /, **options: Any
+    ) -> Networked:
         request.members = parse_team(after_bar)
-        request.configure(missing, subset)
-        model = cls(None, None, read_sample(request), **keywords)
-        model.formula = formula
-        given = {"subset": subset, "missing": missing, "eval_env": names, **keywords}
-        model._record("from_formula", (formula, request.original), given)
-        return model
+        request.configure(options.pop("missing"), options.pop("subset"))
+        return cls(None, None, read_sample(request), **options)
 
     def _prepare(self, known_effects: bool) -> Prepared:
         raise NotImplementedError
 
     def _make_system(
-        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any
+        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: np.random.Generator
     ) -> NetworkSystem:
         raise NotImplementedError
 
@@ -133,19 +141,22 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
     def _draws_splits(self) -> bool:
         return True
 
-    def _system(self, effects: Any, n_splits: int, seed: int | None, role: str) -> NetworkSystem:
+    def _system(
+        self, effects: Effects | None, n_splits: int, seed: int | None, role: str
+    ) -> NetworkSystem:
         known = effects is not None
         if known not in self._prepared:
             self._prepared[known] = self._prepare(known)
         prepared = self._prepared[known]
         announce(note for note in prepared.notes if note not in self._announced)
         self._announced.update(prepared.notes)
+        values = None
         if known:
             if isinstance(effects, Mapping | pd.Series):
-                effects = pd.Series(effects)
-                effects = effects.set_axis(pd.Index([member_id(one) for one in effects.index]))
-            effects = effects_by_unit(effects, prepared.network.ids, ["effect"], role)[0]
-        return self._make_system(prepared, effects, n_splits, np.random.default_rng(seed))
+                by_member = pd.Series(effects)
+                effects = by_member.set_axis(pd.Index([member_id(one) for one in by_member.index]))
+            values = effects_by_unit(effects, prepared.network.ids, ["effect"], role)[0]
+        return self._make_system(prepared, values, n_splits, np.random.default_rng(seed))
 
     def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         prelim = options["prelim"]
@@ -180,7 +191,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             ("Prelim", "given" if known else "split"),
             *split_header(run),
         ]
-        state = {
+        state: State = {
             **extra,
             "title": self._TITLE,
             "outcome": self._sample.outcome_name,
@@ -194,7 +205,22 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         deferred = {**self._deferred("fit", {"q": q, **options}), "form": Deferred(self._form())}
         return self._RESULTS._from_run(run, q, state, deferred, first_time)
 
-    def fit(self, q: int = 4, prelim: Any = "split", **options: Any) -> Any:
+    def fit(
+        self,
+        q: int = 4,
+        prelim: str | Effects = "split",
+        *,
+        n_splits: int | None = None,
+        aggregate: Literal["pool", "mean"] | None = None,
+        rng: Seed = None,
+        cov_type: Literal["cluster", "bootstrap"] = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Params | None = None,
+        maxiter: int = 100,
+        disp: bool = False,
+        use_t: bool | None = None,
+        **unknown: object,
+    ) -> Any:
         """Solve the estimating equations that are orthogonal to the effects to order q.
 
         Parameters
@@ -205,26 +231,25 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             "split" holds one solo output of each member for the blocks, and estimates their
             effect from the rest. A Series gives your own effects by member (in logs for teams);
             every solo output can then enter the blocks.
-        **options
-            n_splits : int
-                The number of random splits: 100 for `OrthoTeams`, 10 for `OrthoNonlinear`.
-            aggregate : {"pool", "mean"}
-                Sum the splits' equations and solve once (the default), or average their roots,
-                as the paper does.
-            rng : int or Generator
-                Seeds the splits and any bootstrap. By default a seed is drawn and printed.
-            cov_type : {"cluster", "bootstrap"}
-                The sandwich over blocks that share a member, or the parametric bootstrap.
-            cov_kwds : dict
-                For "bootstrap", the arguments of the results' ``bootstrap``.
-            start_params : array_like
-                Where the search starts.
-            maxiter : int
-                The most iterations from each starting point (100).
-            disp : bool
-                Print how the search ended.
-            use_t : bool
-                Use Student's t and F in place of the normal and chi-squared distributions.
+        n_splits : int
+            The number of random splits: 100 for `OrthoTeams`, 10 for `OrthoNonlinear`.
+        aggregate : {"pool", "mean"}
+            Sum the splits' equations and solve once (the default), or average their roots,
+            as the paper does.
+        rng : int or Generator
+            Seeds the splits and any bootstrap. By default a seed is drawn and printed.
+        cov_type : {"cluster", "bootstrap"}
+            The sandwich over blocks that share a member, or the parametric bootstrap.
+        cov_kwds : dict
+            For "bootstrap", the arguments of the results' ``bootstrap``.
+        start_params : array_like
+            Where the search starts.
+        maxiter : int
+            The most iterations from each starting point (100).
+        disp : bool
+            Print how the search ended.
+        use_t : bool
+            Use Student's t and F in place of the normal and chi-squared distributions.
 
         Returns
         -------
@@ -232,10 +257,15 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             If there is no root, a warning is issued, ``converged`` is False and the estimates
             are NaN.
         """
-        return self._fit(q, {"prelim": prelim, **options})
+        options = {
+            "prelim": prelim, "n_splits": n_splits, "aggregate": aggregate, "rng": rng,
+            "cov_type": cov_type, "cov_kwds": cov_kwds, "start_params": start_params,
+            "maxiter": maxiter, "disp": disp, "use_t": use_t,
+        }  # fmt: skip
+        return self._fit(q, options | unknown)
 
     def fit_orders(
-        self, orders: Iterable[int] = range(7), *, targets: Any = None, **options: Any
+        self, orders: Iterable[int] = range(7), *, targets: Targets | None = None, **options: object
     ) -> OrderPath:
         """Fit several orders on the same splits, with the diagnostic between them.
 
@@ -254,7 +284,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         """
         return self._fit_orders(orders, targets, False, options)
 
-    def ortho_score(self, params: Any, effects: Any, q: int = 4, *, rng: Any = 0) -> pd.DataFrame:
+    def ortho_score(
+        self, params: Params, effects: Effects, q: int = 4, *, rng: Seed = 0
+    ) -> pd.DataFrame:
         """Return each block's orthogonalized score u*_q.
 
         Parameters
@@ -289,7 +321,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
             )
         return out
 
-    def _derivative(self, params: Any, effects: Any, count: int) -> Array:
+    def _derivative(self, params: Params, effects: Effects | None, count: int) -> Array:
         system = self._system(effects, 1, 0, "effects")
         theta = parameter_vector(params, system.names, "params")
         steps = 1e-3 * system.coordinates.scales(theta)
@@ -301,11 +333,11 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
 
         return level(theta, count)
 
-    def loglikeobs(self, params: Any, effects: Any = None) -> Array:
+    def loglikeobs(self, params: Params, effects: Effects | None = None) -> Array:
         """Return `loglike` by output."""
         return self._derivative(params, effects, 0)
 
-    def loglike(self, params: Any, effects: Any = None) -> float:
+    def loglike(self, params: Params, effects: Effects | None = None) -> float:
         """Return the normal log-likelihood of the outputs used (of their logs, for teams).
 
         Parameters
@@ -316,14 +348,14 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         """
         return float(self.loglikeobs(params, effects).sum())
 
-    def score_obs(self, params: Any, effects: Any = None) -> Array:
+    def score_obs(self, params: Params, effects: Effects | None = None) -> Array:
         """Return `score` by output."""
         return self._derivative(params, effects, 1).T
 
-    def score(self, params: Any, effects: Any = None) -> Array:
+    def score(self, params: Params, effects: Effects | None = None) -> Array:
         """Return the gradient of `loglike`, which takes the same arguments."""
         return self.score_obs(params, effects).sum(axis=0)
 
-    def hessian(self, params: Any, effects: Any = None) -> Array:
+    def hessian(self, params: Params, effects: Effects | None = None) -> Array:
         """Return the Hessian of `loglike`, which takes the same arguments."""
         return self._derivative(params, effects, 2).sum(axis=-1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._options import check_choice, check_keywords
+from .._typing import ArrayLike
 from .._warnings import Note
 from ..core.arrays import Array
 from ..data.columns import listed
@@ -50,6 +51,11 @@ class OrthoNonlinear(NetworkModel):
         effects. By default each team forms a block with one solo output of each member, drawn
         anew in each split, and members with fewer than two solo outputs are dropped.
     missing : {"drop", "raise"}
+
+    References
+    ----------
+    Bonhomme, S., K. Jochmans and M. Weidner (2026). A Neyman-Orthogonalization Approach to the
+    Incidental Parameter Problem in Likelihood Models. Section 5.2.
     """
 
     _DEFAULT_SPLITS = 10
@@ -58,9 +64,9 @@ class OrthoNonlinear(NetworkModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        members: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        members: ArrayLike | None = None,
         *,
         mean: Callable[..., Any],
         sd: Callable[..., Any],
@@ -69,7 +75,7 @@ class OrthoNonlinear(NetworkModel):
         start_effect: float = 0.0,
         blocks: Any = None,
         missing: str = "drop",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         valid = (
             "members",
@@ -154,7 +160,7 @@ class OrthoNonlinear(NetworkModel):
         )
 
     def _make_system(
-        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any
+        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: np.random.Generator
     ) -> NetworkSystem:
         network = prepared.network
         groups = None if self._blocks is None else explicit_groups(network.members, self._blocks)

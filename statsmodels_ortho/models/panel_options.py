@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice
+from .._typing import Column
 from ..core.arrays import Array
 from ..data.columns import listed
 from ..data.factors import factorize, locate
@@ -22,7 +23,7 @@ from .base import split_options
 _DEFAULT_SPLITS = 10
 
 
-def effects_by_unit(values: Any, units: pd.Index, names: list[str], role: str) -> Array:
+def effects_by_unit(values: object, units: pd.Index, names: list[str], role: str) -> Array:
     """Return (effects, units) from a Series or DataFrame indexed by unit."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
@@ -80,7 +81,7 @@ def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> 
     return Plan(kind, n_splits + forward)
 
 
-def cluster_values(groups: Any, panel: Panel) -> pd.Series:
+def cluster_values(groups: Column, panel: Panel) -> pd.Series:
     """Return the cluster of every row of the user's data."""
     sample, groups = panel.sample, as_pandas(groups)
     request = sample.request

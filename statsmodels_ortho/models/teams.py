@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._options import check_keywords
+from .._typing import ArrayLike, Table
 from ..core.arrays import Array
 from ..data.columns import listed, rows_text
 from ..data.network import apply_sample_rules, long_to_wide, screen_covariates
@@ -15,6 +16,7 @@ from ..data.syntax import FormulaError, names_in, split_formula
 from ..estimation.network.system import Layout
 from ..estimation.network.teams import CES, TeamSystem
 from ..results.network import TeamResults
+from ..results.state import State
 from .network_model import NetworkModel, Prepared
 
 
@@ -41,6 +43,11 @@ class OrthoTeams(NetworkModel):
     max_size : {2, 3}
     missing : {"drop", "raise"}
 
+    References
+    ----------
+    Bonhomme, S., K. Jochmans and M. Weidner (2026). A Neyman-Orthogonalization Approach to the
+    Incidental Parameter Problem in Likelihood Models. Sections 5.2 and 6.
+
     Examples
     --------
     >>> from statsmodels_ortho import OrthoTeams, datasets
@@ -56,13 +63,13 @@ class OrthoTeams(NetworkModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        members: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        members: ArrayLike | None = None,
         *,
         max_size: int = 2,
         missing: str = "drop",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         check_keywords("OrthoTeams", unknown, ("members", "max_size", "missing"))
         if max_size not in (2, 3):
@@ -83,7 +90,7 @@ class OrthoTeams(NetworkModel):
 
     @classmethod
     def from_long(
-        cls, formula: str, data: Any, *, output: str, member: str, **keywords: Any
+        cls, formula: str, data: Table, *, output: str, member: str, **keywords: Any
     ) -> OrthoTeams:
         """Create the model from a table with one row per output and member.
 
@@ -121,11 +128,11 @@ class OrthoTeams(NetworkModel):
         columns, from_solos, notes = screen_covariates(network, sample.names)
         network = replace(network, x=network.x[columns])
         ces = CES(network, [sample.names[place] for place in columns], from_solos)
-        state = {"columns": columns, "origin": ces.origin, "effect_name": "log effect"}
+        state: State = {"columns": columns, "origin": ces.origin, "effect_name": "log effect"}
         return Prepared(network, ces, network.notes + notes, state)
 
     def _make_system(
-        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: Any
+        self, prepared: Prepared, effects: Array | None, n_splits: int, rng: np.random.Generator
     ) -> TeamSystem:
         return TeamSystem(
             prepared.regression, prepared.network, Layout(effects=effects), n_splits, rng

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from .._warnings import ConvergenceWarning, warn
 from ..inference.diagnostic import Gap
+from .state import State
 from .storage import Deferred, Saveable
 from .tables import Summary, Table, pairs_table, rounded
 
@@ -36,7 +35,7 @@ class QDiagnostic(Saveable):
 
     _kind = "diagnostic"
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.q: int = state["q"]
         self.statistic: float = state["statistic"]
@@ -53,7 +52,8 @@ class QDiagnostic(Saveable):
                 f"There is no diagnostic for q={q}: it needs an estimate at q={q + 1}.",
                 ConvergenceWarning,
             )
-        return cls({"q": q, **gap._asdict(), "move": move, "capped": capped, "cov_type": cov_type})
+        state: State = {"q": q, "statistic": gap.statistic, "df": gap.df}
+        return cls({**state, "move": move, "capped": capped, "cov_type": cov_type})
 
     @property
     def _verdict(self) -> str | None:

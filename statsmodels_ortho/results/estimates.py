@@ -12,6 +12,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from .._options import check_alpha, check_choice
+from .._typing import ArrayLike, Axes, Figure, Names, Seed
 from .._warnings import Note, announce
 from ..inference.bootstrap import BootstrapSettings, Quantity
 from ..inference.caveats import covariance_notes
@@ -22,6 +23,7 @@ from ..inference.targets import Target
 from . import plots
 from .diagnostic import QDiagnostic
 from .replay import check_replayed, exclusive, replay
+from .state import State
 from .storage import LOADING, Deferred, Saveable
 from .tables import Summary, Table, number, pairs_table, rounded
 from .unavailable import Unavailable
@@ -81,7 +83,7 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
     scale = 1.0
     k_constant = 0
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         Saveable.__init__(self, state, deferred)
         self._live: Source | None = None
         self._users_model: Any = None
@@ -121,7 +123,7 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
     def _build(
         cls: type[Self],
         source: Source,
-        state: dict[str, Any],
+        state: State,
         deferred: dict[str, Deferred],
         notes: list[Note],
         first_time: bool = True,
@@ -173,7 +175,7 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
         Saveable.remove_data(self)
         self._deferred["steps"], self._live, self._users_model = Deferred([]), None, None
 
-    def _names_only(self) -> Any:
+    def _names_only(self) -> SimpleNamespace:
         names = list(self.params.index)
         data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
         return SimpleNamespace(
@@ -200,7 +202,7 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
         """Two-sided p-values, from the normal distribution unless `use_t` is set."""
         return pd.Series(2 * self._distribution.sf(np.abs(self.tvalues)), self.params.index)
 
-    def _plain(self, r_matrix: Any = None) -> Any:
+    def _plain(self, r_matrix: str | ArrayLike | None = None) -> LikelihoodModelResults:
         """Return statsmodels' own results on arrays, which run the tests.
 
         An estimate without a standard error must not spoil the tests that leave it out.
@@ -225,11 +227,15 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
             else self.normalized_cov_params.copy()
         )
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: str | ArrayLike, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> Any:
         """Test linear restrictions one by one, as in statsmodels: ``"x1 = x2"``."""
         return self._plain(r_matrix).t_test(r_matrix, cov_p=cov_p, use_t=use_t)
 
-    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
+    def wald_test(
+        self, r_matrix: str | ArrayLike, *args: Any, scalar: bool = True, **kwargs: Any
+    ) -> Any:
         """Test linear restrictions jointly, as in statsmodels: ``"x1 = 0, x2 = 0"``."""
         return self._plain(r_matrix).wald_test(r_matrix, *args, scalar=scalar, **kwargs)
 
@@ -333,7 +339,7 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
         method: str | None = None,
         se: str = "robust",
         n_splits: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Self:
@@ -392,12 +398,14 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
             cov_type=self.cov_type,
         )
 
-    def _chosen(self, names: Any) -> list[str]:
+    def _chosen(self, names: Names | None) -> list[str]:
         valid = list(self.params.index)
         names = valid if names is None else [names] if isinstance(names, str) else names
         return [check_choice("each name", name, valid) for name in names]
 
-    def plot_bootstrap(self, names: str | list[str] | None = None, *, ax: Any = None) -> Any:
+    def plot_bootstrap(
+        self, names: str | list[str] | None = None, *, ax: Axes | None = None
+    ) -> Figure:
         """Plot histograms of the bootstrap draws, and return the figure.
 
         Parameters

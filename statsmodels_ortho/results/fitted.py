@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._typing import Axes, Figure
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from . import plots
 from .estimates import Estimates, Source, Step
 from .replay import model_of
+from .state import State, about_sample
 from .storage import Deferred
 
 Derived = TypeVar("Derived", bound=Estimates)
@@ -96,7 +98,7 @@ class FitResults(Estimates):
         where the search ended.
     """
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.effects = state["effects"].copy()
         self.prelim: str = state["prelim"]
@@ -105,7 +107,7 @@ class FitResults(Estimates):
         self.mle_retvals: dict[str, Any] = copy.deepcopy(state["retvals"])
 
     @staticmethod
-    def _solver_state(run: EstimationRun, q: int) -> dict[str, Any]:
+    def _solver_state(run: EstimationRun, q: int) -> State:
         solution = run.solver.solve(q)
         root = solution.root
         with np.errstate(all="ignore"):
@@ -148,17 +150,13 @@ class FitResults(Estimates):
     ) -> Derived:
         """Return results for a target at this fit's order, splits and kind of covariance."""
         run = self._source.run
-        kept = {
-            key: self._state[key]
-            for key in ("outcome", "header", "nobs", "n_groups", "df_resid", "use_t")
-        }
-        state = {**kept, "title": title, "label": label, "notes": []}
+        state: State = {**about_sample(self._state), "title": title, "label": label, "notes": []}
         notes = [*notes, *target.notes(run.system, run.point(self.q), self.q)]
         return kind._build(
             Source(run, target, self.q), state, self._then(step), notes, first_time=False
         )
 
-    def plot_effects(self, *, ax: Any = None) -> Any:
+    def plot_effects(self, *, ax: Axes | None = None) -> Figure:
         """Plot a histogram of `effects`, and return the figure.
 
         Parameters

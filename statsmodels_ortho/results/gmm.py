@@ -9,6 +9,7 @@ from scipy import stats
 
 from ..inference.gmm import JTest
 from .estimates import Estimates
+from .state import State
 from .storage import Deferred
 
 
@@ -27,7 +28,7 @@ class MomentResults(Estimates):
 
     _kind = "gmm"
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.first_step = state["first_step"]
         self.weights = state["weights"].copy()

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice
+from .._typing import ArrayLike, Axes, Figure, Names
 from .._warnings import ConvergenceWarning, InferenceWarning, Note, PredictionWarning, warn
 from ..core.arrays import Array
-from ..core.ces import log_ces
+from ..core.ces import log_output
 from ..data.columns import listed
 from ..data.encoder import Encoder
 from ..data.network import code_members
@@ -24,6 +25,7 @@ from . import plots
 from .estimates import Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .replay import exclusive
+from .state import State
 from .storage import Deferred
 
 _OVER_BLOCKS = averaging_note("teams", "teams")
@@ -43,7 +45,7 @@ class NetworkResults(FitResults):
 
     _kind = "network"
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.n_blocks: int = state["n_blocks"]
 
@@ -52,7 +54,7 @@ class NetworkResults(FitResults):
         cls,
         run: EstimationRun,
         q: int,
-        state: dict[str, Any],
+        state: State,
         deferred: dict[str, Deferred],
         first_time: bool,
     ) -> Any:
@@ -79,7 +81,7 @@ class NetworkResults(FitResults):
         return []
 
     @exclusive
-    def average(self, h: Callable[..., Any], *, names: Any = None) -> AverageResults:
+    def average(self, h: Callable[..., Any], *, names: Names | None = None) -> AverageResults:
         """Return the average over blocks of a smooth function of their members' effects.
 
         Parameters
@@ -106,7 +108,7 @@ class NetworkResults(FitResults):
     def _mean(self, form: dict[str, Any], effects: Array, x: Array, which: str) -> Array:
         return form["mean"](self._state["params"].copy(), effects, x.T)
 
-    def predict(self, exog: Any = None, *, which: str = "mean") -> pd.Series:
+    def predict(self, exog: ArrayLike | None = None, *, which: str = "mean") -> pd.Series:
         """Predict each output at the estimates and its members' `effects`, without correction.
 
         Parameters
@@ -184,12 +186,7 @@ class TeamResults(NetworkResults):
     def _mean(self, form: dict[str, Any], effects: Array, x: Array, which: str) -> Array:
         size, params, columns = len(effects), self.params, self._state["columns"]
         logs = params.to_numpy()[: len(columns)] @ (x[columns] - self._state["origin"][:, None])
-        if size == 1:
-            logs = logs + effects[0]
-        else:
-            logs = (
-                logs + np.log(params[f"beta({size})"]) + log_ces(effects, params[f"gamma({size})"])
-            )
+        logs = logs + log_output(effects, params.get(f"beta({size})"), params.get(f"gamma({size})"))
         return logs if which == "linear" else np.exp(logs + params[f"sigma2({size})"] / 2)
 
     @exclusive
@@ -257,7 +254,7 @@ class TeamResults(NetworkResults):
             )
         return min(roots, key=lambda root: abs(root - self.params["gamma(2)"]))
 
-    def plot_production(self, *, ax: Any = None) -> Any:
+    def plot_production(self, *, ax: Axes | None = None) -> Figure:
         """Plot a pair's expected output against one member's effect, and return the figure.
 
         Parameters

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._typing import ArrayLike
 from .._warnings import PredictionWarning, warn
 from ..data.columns import listed
 from ..data.encoder import Encoder
@@ -82,7 +83,7 @@ def _check_borrowed(
 
 
 def prediction_table(
-    exog: Any,
+    exog: ArrayLike,
     extras: Mapping[str, Any],
     encoder: Encoder,
     form: Mapping[str, Any],

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice
+from .._typing import ArrayLike, Column, Names
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.panel import Panel
@@ -24,6 +25,7 @@ from .estimates import Estimates, Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .prediction import Predictor
 from .replay import exclusive
+from .state import State
 from .storage import Deferred
 from .unavailable import NotAvailableError
 
@@ -41,7 +43,7 @@ class MarginalEffects(Estimates):
 
     _kind = "margeff"
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.margeff, self.margeff_se = self.params.to_numpy(), self.bse.to_numpy()
         self.margeff_cov = self.cov_params().to_numpy()
@@ -58,7 +60,9 @@ class MarginalEffects(Estimates):
         return super().summary_frame(alpha).set_axis([self._state["label"], *names], axis=1)
 
 
-def _effects(panel: Panel, system: PanelSystem, point: Array, found: bool) -> Any:
+def _effects(
+    panel: Panel, system: PanelSystem, point: Array, found: bool
+) -> pd.Series | pd.DataFrame:
     likelihood = system.likelihood
     values = np.full((likelihood.dim, len(panel.units)), np.nan)
     if found:
@@ -88,7 +92,7 @@ class PanelResults(FitResults):
 
     _kind = "panel"
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.later_effects: dict[str, pd.Series] = owned(state["later_effects"])
         self.dropped: list[str] = list(state["dropped"])
@@ -99,7 +103,7 @@ class PanelResults(FitResults):
         run: EstimationRun,
         q: int,
         panel: Panel,
-        state: dict[str, Any],
+        state: State,
         deferred: dict[str, Deferred],
         first_time: bool,
     ) -> PanelResults:
@@ -155,13 +159,13 @@ class PanelResults(FitResults):
 
     def predict(
         self,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         *,
         which: str = "mean",
-        groups: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        slopes: Any = None,
+        groups: Column | None = None,
+        offset: Column | float | None = None,
+        exposure: Column | float | None = None,
+        slopes: ArrayLike | None = None,
     ) -> pd.Series:
         """Predict each row at the estimates and at its unit's `effects`.
 
@@ -222,7 +226,7 @@ class PanelResults(FitResults):
         count: bool = False,
         *,
         variables: bool | str | list[str] | None = None,
-        by: Any = None,
+        by: Column | None = None,
     ) -> MarginalEffects:
         """Return marginal effects on E[y], averaged over rows and orthogonalized to order q.
 
@@ -277,7 +281,7 @@ class PanelResults(FitResults):
 
     @exclusive
     def average_outcome(
-        self, at: Mapping[str, Any] | None = None, *, by: Any = None
+        self, at: Mapping[str, Any] | None = None, *, by: Column | None = None
     ) -> AverageResults:
         """Return the mean of E[y] over rows, with some variables set to chosen values.
 
@@ -302,7 +306,7 @@ class PanelResults(FitResults):
 
     @exclusive
     def average(
-        self, h: Callable[..., Any], *, names: Any = None, by: Any = None
+        self, h: Callable[..., Any], *, names: Names | None = None, by: Column | None = None
     ) -> AverageResults:
         """Return the average over units of a smooth function of their effects.
 
@@ -329,7 +333,7 @@ class PanelResults(FitResults):
         )
 
     @exclusive
-    def effect_moments(self, *, by: Any = None) -> AverageResults:
+    def effect_moments(self, *, by: Column | None = None) -> AverageResults:
         """Return the corrected mean, variance and standard deviation of the effects.
 
         With slopes, each effect has its own rows, and their covariances follow.

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice
+from .._typing import Axes, Figure
 from .._warnings import silenced
 from ..estimation.solving.system import UndefinedError
 from ..inference.bootstrap import Quantity
@@ -20,6 +21,7 @@ from . import plots
 from .diagnostic import QDiagnostic
 from .estimates import Estimates, bootstrap_step
 from .replay import check_replayed, replay
+from .state import State
 from .storage import Deferred, Saveable
 from .tables import Cell, Summary, Table, number, pairs_table, rounded
 
@@ -56,7 +58,7 @@ class OrderPath(Saveable):
 
     _kind = "path"
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self._columns: dict[str, Column] = state["columns"]
         self._undefined: dict[str, dict[Key, str]] = state["undefined"]
@@ -314,8 +316,8 @@ class OrderPath(Saveable):
         *,
         target: str | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Figure:
         """Plot estimates and intervals against q, and return the figure.
 
         Parameters

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._typing import Axes, Figure
 from ..core.arrays import Array
-from ..core.ces import log_ces
+from ..core.ces import log_output
 
 
-def _axes(ax: Any, count: int) -> tuple[Any, list[Any]]:
+def _axes(ax: Axes | None, count: int) -> tuple[Any, list[Any]]:
     if ax is not None:
-        axes = list(np.ravel(ax))
+        axes = list(np.ravel(np.array(ax, dtype=object)))
         if len(axes) != count:
             raise ValueError(
                 f"This plot has {count} panel(s) but ax holds {len(axes)}. Pass one each, or "
@@ -34,12 +35,14 @@ def _axes(ax: Any, count: int) -> tuple[Any, list[Any]]:
     return figure, list(grid.ravel()[:count])
 
 
-def _plain(text: Any) -> str:
+def _plain(text: object) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def plot_orders(frame: pd.DataFrame, labels: Sequence[str], alpha: float, ax: Any) -> Any:
+def plot_orders(
+    frame: pd.DataFrame, labels: Sequence[str], alpha: float, ax: Axes | None
+) -> Figure:
     """Draw estimates and intervals; `frame` has one row per name and order."""
     names = list(dict.fromkeys(frame["name"]))
     figure, axes = _axes(ax, len(names))
@@ -69,7 +72,9 @@ def plot_orders(frame: pd.DataFrame, labels: Sequence[str], alpha: float, ax: An
     return figure
 
 
-def plot_histograms(values: pd.DataFrame, marks: pd.Series | None, unit: str, ax: Any) -> Any:
+def plot_histograms(
+    values: pd.DataFrame, marks: pd.Series | None, unit: str, ax: Axes | None
+) -> Figure:
     figure, axes = _axes(ax, values.shape[1])
     for axis, (name, column) in zip(axes, values.items()):
         finite = column[np.isfinite(column)]
@@ -87,14 +92,16 @@ def plot_histograms(values: pd.DataFrame, marks: pd.Series | None, unit: str, ax
     return figure
 
 
-def plot_production(effects: Array, beta: float, gamma: float, variance: float, ax: Any) -> Any:
+def plot_production(
+    effects: Array, beta: float, gamma: float, variance: float, ax: Axes | None
+) -> Figure:
     figure, (axis,) = _axes(ax, 1)
     low, high = np.exp(np.quantile(effects, [0.02, 0.95]))
-    own = np.linspace(low, high, 200)
+    first = np.linspace(low, high, 200)
     for share in (0.9, 0.75, 0.5, 0.25, 0.1):
-        partner = np.full(len(own), np.quantile(effects, share))
-        output = beta * np.exp(log_ces(np.array([np.log(own), partner]), gamma) + variance / 2)
-        axis.plot(own, output, label=f"{np.exp(partner[0]):.3g} ({share:.0%})")
+        partner = np.full(len(first), np.quantile(effects, share))
+        output = np.exp(log_output(np.array([np.log(first), partner]), beta, gamma) + variance / 2)
+        axis.plot(first, output, label=f"{np.exp(partner[0]):.3g} ({share:.0%})")
     axis.set(
         xlabel="first member's effect, in levels",
         ylabel="expected output of the pair",

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._typing import ArrayLike
 from .._warnings import PredictionWarning, warn
 from ..core.arrays import Array, Blocks, offsets
+from ..core.index import linear_index
 from ..data.columns import listed
 from ..data.encoder import Encoder
 from ..data.factors import Factor, locate, locate_rows
@@ -21,6 +23,7 @@ from ..data.unit import group_factor
 from ..estimation.likelihoods.block import as_argument
 from ..families.registry import resolve_family
 from .new_data import OriginalData, prediction_table
+from .state import State
 
 
 def _places(factor: Factor, known: pd.Index, name: str) -> Array:
@@ -39,7 +42,7 @@ def _places(factor: Factor, known: pd.Index, name: str) -> Array:
 class Predictor:
     """`fit` holds the numbers, and `form` the formula and the family, which may hold user code."""
 
-    def __init__(self, fit: Mapping[str, Any], form: Mapping[str, Any]) -> None:
+    def __init__(self, fit: State, form: Mapping[str, Any]) -> None:
         self._fit, self._form = fit, form
         self._encoder = Encoder.restore(dict(form["encoder"]))
 
@@ -50,7 +53,7 @@ class Predictor:
         )
 
     def new_data(
-        self, exog: Any, which: str, extras: Mapping[str, Any], data: OriginalData
+        self, exog: ArrayLike, which: str, extras: Mapping[str, Any], data: OriginalData
     ) -> pd.Series:
         # This call's own offset= or exposure= must not outlast it.
         encoder = replace(self._encoder, roles=dict(self._encoder.roles))
@@ -80,7 +83,7 @@ class Predictor:
         return out
 
     def _predict(
-        self, x: Array, slopes: Array, offset: Any, factors: list[Factor], which: str
+        self, x: Array, slopes: Array, offset: Array | float, factors: list[Factor], which: str
     ) -> Array:
         fit, terms = self._fit, self._encoder.terms
         unit = _places(factors[0], fit["effects"].index, terms[0].name)
@@ -90,12 +93,7 @@ class Predictor:
             return self._from_row_mean(x, effects, unit, which)
         coefficients = fit["params"][: len(fit["columns"])]
         with np.errstate(invalid="ignore"):
-            index = (
-                coefficients @ x[fit["columns"]]
-                + effects[0]
-                + (effects[1:] * slopes).sum(axis=0)
-                + offset
-            )
+            index = linear_index(coefficients @ x[fit["columns"]] + offset, effects, slopes)
         for term, factor, levels in zip(terms[1:], factors[1:], fit["later_effects"].values()):
             index += np.append(levels.to_numpy(), np.nan)[_places(factor, levels.index, term.name)]
         separated = self._separated(x, factors) & ~np.isnan(index)

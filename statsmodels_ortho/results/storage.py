@@ -12,13 +12,14 @@ import dataclasses
 import datetime
 import decimal
 import importlib
+import os
 import pickle
 import re
 import threading
 import types
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, ClassVar
+from typing import IO, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from .._context import set_within
 from ..data.columns import is_arrow_object, native
 from ..data.request import FORMAT_VERSION
+from .state import State
 
 
 def _from_format_1(form: dict[str, Any]) -> dict[str, Any]:
@@ -255,7 +257,7 @@ class Saveable:
         if "_kind" in vars(cls):
             Saveable._kinds[cls._kind] = cls
 
-    def __init__(self, state: dict[str, Any], deferred: dict[str, Deferred] | None = None) -> None:
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         self._state, self._deferred = state, deferred or {}
 
     def _saved_form(self) -> dict[str, Any]:
@@ -284,7 +286,7 @@ class Saveable:
         """Drop the data, keeping what `summary` and predictions for new data need."""
         self._deferred = {name: part for name, part in self._deferred.items() if name != "model"}
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Save to a path or an open binary file, in a form that later releases will open.
 
         Parameters
@@ -298,7 +300,7 @@ class Saveable:
         save_pickle(_Packed(form), fname)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes]) -> Any:
         """Load saved results. As with any pickle, load only files that you trust."""
         return load_pickle(fname)
 

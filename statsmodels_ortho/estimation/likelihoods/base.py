@@ -14,7 +14,7 @@ from ...core.basis import Basis
 from ...core.bordered import Bordered
 from ...core.matrices import Matrix
 from ...core.projection import Projection, correction
-from ...core.series import Series
+from ...core.series import Series, Values
 from ...data.panel import Rows
 from ..solving.system import Coordinates
 
@@ -41,7 +41,7 @@ class Regressors(NamedTuple):
 class RowView:
     """What a function of single rows sees. Row-wise arrays have the rows on the last axis."""
 
-    rows: Array | slice
+    rows: Array
     effects: Series  # (effects, rows), on the user's scale
     y: Any
     # The lagged outcome: as observed, or at a node while expectations run over it.
@@ -148,14 +148,16 @@ class Likelihood(ABC):
         """Return rough effects."""
 
     @abstractmethod
-    def simulate(self, theta: Array, blocks: Blocks, effects: Array, rng: Any) -> Likelihood:
+    def simulate(
+        self, theta: Array, blocks: Blocks, effects: Array, rng: np.random.Generator
+    ) -> Likelihood:
         """Return the likelihood of outcomes drawn from the model."""
 
     def effect_map(self, theta: Array) -> tuple[Array, Array]:
         """Return (A, b) such that the user's effects are ``A @ effects + b``."""
         return np.eye(self.dim), np.zeros(self.dim)
 
-    def to_user(self, theta: Array, effects: Any) -> Any:
+    def to_user(self, theta: Array, effects: Values) -> Values:
         matrix, shift = self.effect_map(theta)
         return matrix @ effects + shift[:, None]
 

@@ -13,6 +13,7 @@ import numpy as np
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
 from ...core.bordered import Bordered
+from ...core.density import is_off_centre, lacks_unit_mass
 from ...core.differences import natural_scales, precise_gradient
 from ...core.projection import Projection, correction, expected_gain, pair_exp
 from ...core.series import NotSmoothError, Series, exp_terms, ratio_of
@@ -53,7 +54,7 @@ class BlockModel:
     independent_rows: bool
 
 
-def as_argument(effects: Any) -> Any:
+def as_argument(effects: Array | Series) -> Any:
     """Hand over a lone effect as itself, and several as a sequence."""
     return effects[0] if len(effects) == 1 else effects
 
@@ -211,7 +212,9 @@ class BlockLikelihood(Likelihood):
     def guess(self, theta: Array, blocks: Blocks) -> Array:
         return np.tile(self.model.start_effects[:, None], len(blocks))
 
-    def simulate(self, theta: Array, blocks: Blocks, effects: Array, rng: Any) -> BlockLikelihood:
+    def simulate(
+        self, theta: Array, blocks: Blocks, effects: Array, rng: np.random.Generator
+    ) -> BlockLikelihood:
         out, y = copy.copy(self), np.empty_like(self.rows.y)
         for batch in self.batches(theta, blocks, effects, 0):
             if self.model.draw is not None:
@@ -304,9 +307,9 @@ class BlockBatch(Batch):
         features = np.concatenate([self._ratio.coef[1:], self.node_scores])
         drift, spread = ((features**power * weights).sum(axis=1) for power in (1, 2))
         allowed = 1e-3 if n_draws is None else 5 / np.sqrt(n_draws)
-        wrong = (np.abs(drift) > allowed * np.sqrt(spread) + 1e-9).any(axis=0)
+        wrong = is_off_centre(drift, spread, allowed).any(axis=0)
         yield (
-            (wrong | (np.abs(weights.sum(axis=0) - 1) > 1e-6)).any(axis=-1),
+            (wrong | lacks_unit_mass(weights.sum(axis=0))).sum(axis=-1) > 0,
             "The density of unit(s) {} does not integrate to one. Include every normalizing term "
             "in the log-likelihood, and check that support or block_draw agrees with it.",
         )

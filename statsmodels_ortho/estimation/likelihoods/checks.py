@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array, Blocks
+from ...core.density import is_off_centre, lacks_unit_mass
 from ...core.dummies import Dummies
 from ...data.panel import Rows
 from ...families.rules import Simulation
@@ -88,7 +89,8 @@ def check_unit(
     noise = 2e-2 if simulated else 1e-7
     rate = np.log2(wide / narrow) if wide > 0.1 * noise else np.inf
     mass, score_mean = weights.sum(), np.abs(weights @ raw / spread).max()
-    passed = abs(mass - 1) < 1e-6 and score_mean < 10 * noise + 1e-5 and rate > order + 0.5
+    off_centre = is_off_centre(score_mean, np.ones(()), 10 * noise + 1e-5)
+    passed = not (lacks_unit_mass(mass) or off_centre) and rate > order + 0.5
     return {
         "mass": mass,
         "score mean": score_mean,

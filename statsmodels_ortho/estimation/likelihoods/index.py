@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +18,7 @@ from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
 from ...core.bordered import Bordered
 from ...core.differences import FORWARD_STEP
+from ...core.index import linear_index
 from ...core.matrices import Matrix
 from ...core.projection import AVERAGE_FLOOR, SCORE_FLOOR
 from ...data.absorption import Absorber
@@ -158,7 +159,7 @@ class IndexLikelihood(Likelihood):
     def absorbed_weights(self, theta: Array) -> Array:
         return self.split(theta)[0]
 
-    def fixed_index(self, theta: Array, rows: Array | slice) -> Any:
+    def fixed_index(self, theta: Array, rows: Array | slice) -> Array | float:
         """Return the offset plus the later terms' effects."""
         out = 0.0 if self.rows.offset is None else self.rows.offset[rows]
         if self.rows.dummies.width:
@@ -173,11 +174,8 @@ class IndexLikelihood(Likelihood):
         return out
 
     def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
-        out = self.common_index(theta, blocks.rows)
-        out += blocks.spread(effects[0])
-        for effect, values in zip(effects[1:], self.rows.slopes):
-            out += blocks.spread(effect) * values[blocks.rows]
-        return out
+        common, slopes = self.common_index(theta, blocks.rows), self.rows.slopes[:, blocks.rows]
+        return linear_index(common, blocks.spread(effects), slopes)
 
     def loadings(self, blocks: Blocks) -> Array:
         return np.vstack([np.ones(blocks.starts[-1]), self.rows.slopes[:, blocks.rows]])
@@ -337,7 +335,9 @@ class IndexLikelihood(Likelihood):
                 means[: len(x)] = self.coordinates.matrix[: len(x), : len(x)].T @ means[: len(x)]
         return means
 
-    def simulate(self, theta: Array, blocks: Blocks, effects: Array, rng: Any) -> IndexLikelihood:
+    def simulate(
+        self, theta: Array, blocks: Blocks, effects: Array, rng: np.random.Generator
+    ) -> IndexLikelihood:
         """Draw outcomes for `blocks`, which must cover the rows in order."""
         rows, out = self.rows, copy.copy(self)
         (beta, shape, _), index = self.split(theta), self.index(theta, blocks, effects)

@@ -12,6 +12,7 @@ from scipy import special
 from ...core import taylor
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
+from ...core.index import linear_index
 from ...core.projection import Projection, expected_gain, pair_exp
 from ...core.series import Series, exp_terms, ratio_of
 from ...data.panel import Rows
@@ -191,12 +192,16 @@ class IndexBatch(Batch):
         if model.rows.lagged is not None:
             lag = model.rows.lagged.values[rows] + (0.0 if shift is None else shift[part])
 
-        def moved(by: Regressors) -> Any:
-            out = by.x.T @ beta + by.offset
-            return out + (effects[1:] * by.z).sum(axis=0) if len(by.z) else out
+        # A change in the regressors leaves the intercept out.
+        only_slopes = effects * (np.arange(model.dim) > 0)[:, None] if model.dim > 1 else None
+
+        def moved(by: Regressors) -> Array | Series:
+            common = by.x.T @ beta + by.offset
+            return common if only_slopes is None else linear_index(common, only_slopes, by.z)
 
         def index_at(at: Regressors, change: Regressors | None = None) -> Series:
-            return effects[0] + (moved(at) + rest + (0.0 if change is None else moved(change)))
+            out = linear_index(at.x.T @ beta + at.offset + rest, effects, at.z)
+            return out if change is None else out + moved(change)
 
         def rate(at: Regressors) -> Callable[[Regressors], Series]:
             base = index_at(at)

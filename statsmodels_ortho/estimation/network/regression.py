@@ -12,7 +12,7 @@ from ...core.arrays import Array, spans
 from ...core.basis import get_basis
 from ...core.differences import precise_gradient
 from ...core.projection import correction, normal_projection
-from ...core.series import Series
+from ...core.series import Series, Values
 from ..likelihoods.base import stacked
 from ..solving.system import Coordinates
 
@@ -25,11 +25,11 @@ class Regression(ABC):
     start_effect = 0.0
 
     @abstractmethod
-    def mean(self, theta: Array, effects: Any, rows: Array) -> Any:
+    def mean(self, theta: Array, effects: Values, rows: Array) -> Values:
         """`effects` has shape (team size, rows), and may be a series."""
 
     @abstractmethod
-    def sd(self, theta: Array, size: int, rows: Array) -> Any: ...
+    def sd(self, theta: Array, size: int, rows: Array) -> Array | float: ...
 
     def row_scores(
         self,
@@ -63,7 +63,7 @@ class Group(NamedTuple):
     split: Array
     owner: Array  # a team's blocks from different splits have one owner
 
-    def take(self, chosen: Any) -> Group:
+    def take(self, chosen: Array | slice) -> Group:
         return Group(self.pattern, *(part[..., chosen] for part in self[1:]))
 
     def chunks(self, order: int) -> Iterator[Group]:
@@ -98,7 +98,7 @@ class GroupBatch:
             logs = (self._shifts * self._residual - 0.5 * self._squares).coef[1:].sum(axis=1)
             self.multipliers = self.projection.multipliers(logs)
 
-    def _means(self, theta: Array, effects: Any) -> list[Any]:
+    def _means(self, theta: Array, effects: Series) -> list[Any]:
         pattern, rows = self._group[:2]
         return [self._regression.mean(theta, effects[list(p)], r) for p, r in zip(pattern, rows)]
 

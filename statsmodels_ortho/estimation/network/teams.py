@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.ces import PairData, PairParameters, PairPolynomials, PairSummary, log_ces
+from ...core.ces import PairData, PairParameters, PairPolynomials, PairSummary, log_ces, log_output
 from ...core.differences import precise_gradient
+from ...core.series import Values
 from ...data.collinearity import whitening
 from ...data.network import Network
 from ..solving.system import Coordinates, Scores
@@ -21,6 +22,9 @@ from .regression import Group, Regression
 from .system import NetworkSystem, team_pattern
 
 _MIN_RANDOM_MATCHINGS = 20
+
+# "observed", "random", or the teams themselves.
+Allocation = str | tuple[tuple[int, ...], ...]
 
 
 class CES(Regression):
@@ -52,20 +56,18 @@ class CES(Regression):
         beta, gamma, variance = {1: (-1, -1, 2), 2: (0, 1, 3), 3: (4, 5, 6)}[size]
         return self.k + beta, self.k + gamma, self.k + variance
 
-    def shift(self, theta: Array, rows: Any = slice(None)) -> Array:
+    def shift(self, theta: Array, rows: Array | slice = slice(None)) -> Array:
         return theta[: self.k] @ self.x[:, rows]
 
-    def technology(self, theta: Array, effects: Any) -> Any:
-        if len(effects) == 1:
-            return effects[0]
+    def technology(self, theta: Array, effects: Values) -> Values:
         beta, gamma, _ = self.places(len(effects))
-        return log_ces(effects, theta[gamma]) + np.log(theta[beta])
+        return log_output(effects, theta[beta], theta[gamma])
 
-    def mean(self, theta: Array, effects: Any, rows: Array) -> Any:
+    def mean(self, theta: Array, effects: Values, rows: Array) -> Values:
         out = self.technology(theta, effects)
         return out + self.shift(theta, rows) if self.k else out
 
-    def sd(self, theta: Array, size: int, rows: Array) -> Any:
+    def sd(self, theta: Array, size: int, rows: Array) -> Array | float:
         return np.sqrt(theta[self.places(size)[2]])
 
     def row_scores(
@@ -157,7 +159,12 @@ class TeamSystem(NetworkSystem):
         return PairData(effects, y[group.rows[:2]], y[group.rows[2]] if joint else None, level)
 
     def _summary(
-        self, theta: Array, order: int, label: Any, group: Callable[[], Group], in_levels: bool
+        self,
+        theta: Array,
+        order: int,
+        label: Allocation,
+        group: Callable[[], Group],
+        in_levels: bool,
     ) -> PairSummary:
         key = (label, in_levels, theta[: self.regression.k].tobytes())
         if self._cache.get(key, (-1,))[0] < order:
@@ -166,7 +173,12 @@ class TeamSystem(NetworkSystem):
         return self._cache[key][1]
 
     def _pair_total(
-        self, theta: Array, order: int, label: Any, group: Callable[[], Group], in_levels: bool
+        self,
+        theta: Array,
+        order: int,
+        label: Allocation,
+        group: Callable[[], Group],
+        in_levels: bool,
     ) -> Array:
         nodes, centre, sums = self._summary(theta, order, label, group, in_levels)
         at = PairPolynomials(nodes, centre, self.regression.pair_parameters(theta), order)
@@ -237,7 +249,7 @@ class TeamSystem(NetworkSystem):
         shifts = self.regression.shift(theta, self.network.sizes == 2)
         return np.full(len(group.split), np.logaddexp.reduce(shifts) - np.log(len(shifts)))
 
-    def allocation(self, label: str | tuple[tuple[int, ...], ...]) -> Group:
+    def allocation(self, label: Allocation) -> Group:
         """Return the blocks of the observed pairs, of random pairs, or of the listed pairs."""
         if label == "observed":
             return self.groups[0]._replace(
@@ -269,7 +281,7 @@ class TeamSystem(NetworkSystem):
         each = group._replace(owner=np.arange(len(group.split)))
         return self.by_owner(theta, order, [each], len(group.split), evaluate)[:, 0] * self.n_splits
 
-    def mean_output(self, point: Array, order: int, label: Any) -> float:
+    def mean_output(self, point: Array, order: int, label: Allocation) -> float:
         if not self.use_fast_path:
             return float(self.outputs(point, order, self.allocation(label)).mean())
         if ("count", label) not in self._cache:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.differences import natural_scales
+from ...core.series import Values
 from ...data.network import Network
 from ..solving.system import Coordinates
 from .regression import Regression, solo_effects
@@ -61,8 +62,8 @@ class UserRegression(Regression):
         )
         self.coordinates = Coordinates.around(theta, np.diag(np.where(flags, 1.0, scales)), flags)
 
-    def mean(self, theta: Array, effects: Any, rows: Array) -> Any:
+    def mean(self, theta: Array, effects: Values, rows: Array) -> Values:
         return self._mean(theta, effects, self._exog[rows])
 
-    def sd(self, theta: Array, size: int, rows: Array) -> Any:
+    def sd(self, theta: Array, size: int, rows: Array) -> Array | float:
         return self._sd(theta, int(size), self._exog[rows])

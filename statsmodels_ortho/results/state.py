@@ -1,0 +1,85 @@
+"""The plain values that results consist of. The keys are part of the saved format."""
+
+from __future__ import annotations
+
+from typing import Any, TypedDict
+
+import pandas as pd
+
+from ..core.arrays import Array
+from ..data.screening import Certificate
+
+
+class State(TypedDict, total=False):
+    """Each kind of results has the keys under its heading, and estimates those of the first."""
+
+    # Estimates
+    names: list[str]
+    params: Array
+    cov: Array
+    draws: Array | None
+    q: int
+    converged: bool
+    cov_type: str
+    use_t: bool
+    nobs: int
+    n_groups: int
+    df_resid: int
+    df_inference: int
+    title: str
+    outcome: str
+    label: str  # of the column of estimates
+    header: list[tuple[str, str]]
+    notes: list[str]
+    cov_notes: list[str]  # those that a new covariance replaces
+
+    # Any fitted model
+    effects: pd.Series | pd.DataFrame
+    prelim: str
+    n_splits: int
+    seed: int | None
+    retvals: dict[str, Any]
+    group_word: str
+    columns: Any  # the regressors kept; in a path, the results by target and order
+
+    # Panels
+    later_effects: dict[str, pd.Series]
+    dropped: list[str]
+    separated: list[Certificate]
+    predicted: list[tuple[Array, float]]  # as format 1 recorded separation
+    llf: float | None
+
+    # Networks
+    rows: Array
+    sizes: Array
+    origin: Array
+    n_blocks: int
+    effect_name: str
+
+    # GMM
+    first_step: Any  # a PanelResults
+    weights: Array
+    j_statistic: float | None
+    j_df: int
+
+    # A diagnostic, with q and cov_type
+    statistic: float
+    df: int
+    move: pd.Series
+    capped: bool
+
+    # A path
+    diagnostics: dict[str, dict[int, Any]]
+    undefined: dict[str, dict[Any, str]]
+
+
+def about_sample(fit: State) -> State:
+    """Return what results that derive from a fit take over from it."""
+    return {
+        "outcome": fit["outcome"],
+        "header": fit["header"],
+        "nobs": fit["nobs"],
+        "n_groups": fit["n_groups"],
+        "df_resid": fit["df_resid"],
+        "use_t": fit["use_t"],
+    }
