@@ -13,12 +13,11 @@ import tracemalloc
 import warnings
 
 import numpy as np
-import pandas as pd
 from common import print_table
+from speed_jobs import JOBS
 
 from statsmodels_ortho import OrthoFE, OrthoTeams, datasets
 
-FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 | id"
 FIRST_FIT = (
     "from statsmodels_ortho import OrthoFE, datasets; OrthoFE.from_formula("
     "'union ~ married + exper | nr', datasets.load_wage_panel(), family='probit').fit()"
@@ -35,21 +34,8 @@ def seconds(job, repeats=3):
     return float(np.median(times[1:] or times))
 
 
-def panel(family, n_units=125_000, n_periods=8):
-    rng = np.random.default_rng(0)
-    effect = np.repeat(rng.normal(size=n_units), n_periods)
-    x = rng.normal(size=(len(effect), 5)) + effect[:, None] / 2
-    index = x @ [0.5, -0.25, 0.125, -0.125, 0.0] + effect
-    if family == "poisson":
-        y = rng.poisson(np.exp(index / 2))
-    else:
-        y = (rng.normal if family == "probit" else rng.logistic)(index) > 0
-    data = pd.DataFrame(x, columns=[f"x{k}" for k in range(1, 6)])
-    return data.assign(id=np.repeat(np.arange(n_units), n_periods), y=y.astype(int))
-
-
-def fit(data, family="probit"):
-    return lambda: OrthoFE.from_formula(FORMULA, data, family=family).fit().bse
+def fit(job, data):
+    return lambda: OrthoFE.from_formula(job.formula(data), data, family=job.family).fit().bse
 
 
 def row(job, ours, baseline, theirs):
@@ -59,50 +45,40 @@ def row(job, ours, baseline, theirs):
 def panels():
     import pyfixest
 
-    def rival(data, family):
+    def rival(job, data):
+        family = job.rival or job.family
+        formula = job.formula(data, "positive" if family == "probit" else "y")
+        method = {"gaussian": pyfixest.feols, "poisson": pyfixest.fepois}.get(family)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if family == "poisson":
-                return pyfixest.fepois(FORMULA, data, vcov={"CRV1": "id"})
-            return pyfixest.feglm(FORMULA, data, family=family, vcov={"CRV1": "id"})
+            if method is not None:
+                return method(formula, data, vcov={"CRV1": "id"})
+            return pyfixest.feglm(formula, data, family=family, vcov={"CRV1": "id"})
 
-    for family in ("probit", "logit", "poisson"):
-        data = panel(family)
-        theirs = seconds(lambda data=data, family=family: rival(data, family))
-        name = f"pyfixest {pyfixest.__version__}, uncorrected"
-        yield row(
-            f"{family}, 125,000 units x 8 rows, 5 regressors",
-            seconds(fit(data, family)),
-            name,
-            theirs,
-        )
+    for job in JOBS:
+        data = job.data()
+        repeats = 3 if len(data) > 100_000 else 7
+        theirs = seconds(lambda job=job, data=data: rival(job, data), repeats)
+        name = f"pyfixest {pyfixest.__version__}, {job.rival or job.family}"
+        yield row(job.name, seconds(fit(job, data), repeats), name, theirs)
+
+
+def per_row(job, times):
+    """Return the microseconds and the peak bytes that a fit takes for each row."""
+    data = job.data(times)
+    elapsed = seconds(fit(job, data), 2 if times > 1 else 5)
+    tracemalloc.start()
+    fit(job, data)()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([1e6 * elapsed, peak]) / len(data)
 
 
 def scaling():
-    base = seconds(fit(panel("probit")))
-    for name, shape in (
-        ("ten times the units", (1_250_000, 8)),
-        ("four times the rows per unit", (125_000, 32)),
-    ):
-        data = panel("probit", *shape)
-        yield row(
-            f"{name}, per million rows",
-            seconds(fit(data), 2) * 1e6 / len(data),
-            "the probit job",
-            base,
-        )
-        tracemalloc.start()
-        fit(data)()
-        peak = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        allowed = 5 * data.memory_usage().sum() / 1e6 + 400
-        yield [
-            f"{name}, peak memory",
-            f"{peak:.0f} MB",
-            "5 x the input + 400 MB",
-            f"{allowed:.0f} MB",
-            f"{peak / allowed:.2f}",
-        ]
+    for job in JOBS:
+        small, large = per_row(job, 1), per_row(job, 10)
+        (time_ratio, memory_ratio), cost = large / small, f"{small[0]:.2f} us, {small[1]:.0f} bytes"
+        yield [job.name, cost, f"{time_ratio:.2f}", f"{memory_ratio:.2f}"]
 
 
 def teams():
@@ -149,5 +125,8 @@ def startup():
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (panels, scaling, teams, startup)}
-    rows = [line for name in sys.argv[1:] or parts for line in parts[name]()]
-    print_table("Speed", ["job", "ours", "baseline", "its figure", "ratio"], rows)
+    for name in sys.argv[1:] or parts:
+        header = ["job", "ours", "baseline", "its figure", "ratio"]
+        if name == "scaling":
+            header = ["job", "per row", "time at ten times the rows", "memory"]
+        print_table(name, header, list(parts[name]()))

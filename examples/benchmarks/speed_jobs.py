@@ -41,7 +41,7 @@ def panel(family, n_units=12_500, n_periods=8, n_regressors=5, n_states=0):
     return with_regressors(family, groups, effect, n_regressors, rng)
 
 
-def workers_and_firms(n_workers=100_000, n_firms=10_000, n_years=10, moving=0.2):
+def workers_and_firms(n_workers, n_firms, n_years=10, moving=0.2):
     """Return wages, with a share of workers moving to a random firm each year."""
     rng = np.random.default_rng(0)
     firm = rng.integers(n_firms, size=(n_workers, n_years))
@@ -54,20 +54,23 @@ def workers_and_firms(n_workers=100_000, n_firms=10_000, n_years=10, moving=0.2)
 
 
 class Job(NamedTuple):
-    """`rival` is the family that pyfixest fits, where it lacks ours."""
+    """`data(times)` has that many times the units. `rival` is pyfixest's nearest family."""
 
     name: str
     family: str
     terms: str
-    data: Callable[[], pd.DataFrame]
+    data: Callable[..., pd.DataFrame]
     rival: str | None = None
 
     def formula(self, data, outcome="y"):
         return f"{outcome} ~ {' + '.join(c for c in data if c[0] == 'x')} | {self.terms}"
 
 
-def job(name, family, terms="id", rival=None, **shape):
-    return Job(f"{family}, {name}", family, terms, lambda: panel(family, **shape), rival)
+def job(name, family, terms="id", rival=None, n_units=12_500, **shape):
+    def data(times=1):
+        return panel(family, times * n_units, **shape)
+
+    return Job(f"{family}, {name}", family, terms, data, rival)
 
 
 STATE_YEARS = "id + state_year"
@@ -86,10 +89,10 @@ JOBS = [
     ),
     Job(
         "gaussian, a million rows, 100,000 workers + 10,000 firms", "gaussian", "id + firm",
-        workers_and_firms,
+        lambda times=1: workers_and_firms(times * 100_000, times * 10_000),
     ),
-    job("against its probit", "cloglog", rival="probit"),
-    job("against its probit", "tobit", rival="probit"),
-    job("against its Poisson", "negbin", rival="poisson"),
+    job("id", "cloglog", rival="probit"),
+    job("id", "tobit", rival="probit"),
+    job("id", "negbin", rival="poisson"),
     job("400 regressors on 10,000 rows", "probit", n_units=1250, n_regressors=400),
 ]  # fmt: skip

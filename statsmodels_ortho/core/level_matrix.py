@@ -95,7 +95,7 @@ class LevelMatrix:
         return out
 
     def _scaled_times(self, values: Array, transpose: bool = False) -> Array:
-        scale = self._scale if values.ndim == 1 else self._scale[:, None]
+        scale = self._scale[:, None]
         return scale * self.times(scale * values, transpose)
 
     @property
@@ -105,7 +105,7 @@ class LevelMatrix:
     def _rough_inverse(self, ridge: Array) -> Operator:
         """Invert the diagonal, and add the exact inverse within the span of the shifts."""
         diagonal = self._sign * np.abs(self.diagonal) * self._scale**2 + ridge
-        diagonal = np.abs(diagonal) if self._symmetric else diagonal
+        diagonal = (np.abs(diagonal) if self._symmetric else diagonal)[:, None]
         if self._shifts is None:
             return lambda values, _: values / diagonal
         shifts = sparse.diags_array((self._scale > 0) * 1.0) @ self._shifts
@@ -143,7 +143,7 @@ class LevelMatrix:
         # A copy without the solver, so that no cycle of references keeps the arrays alive.
         times = self.without(np.zeros(self.size, dtype=bool))._scaled_times
         return Krylov(
-            lambda values, transpose: times(values, transpose) + ridge * values,
+            lambda values, transpose: times(values, transpose) + ridge[:, None] * values,
             self._rough_inverse(ridge), matrix, self._symmetric,
         )  # fmt: skip
 

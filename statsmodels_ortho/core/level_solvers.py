@@ -13,7 +13,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from .arrays import Array
 
-# From a vector, and whether the transpose is meant, to the product.
+# From some columns, and whether the transpose is meant, to the product.
 Operator = Callable[[Array, bool], Array]
 
 # Well-connected levels need far fewer steps. For the others, an incomplete factor is worth it.
@@ -96,30 +96,36 @@ class Krylov:
     def _iterate(
         self, values: Array, transpose: bool, tolerance: float, strong: bool
     ) -> Array | None:
-        times, inverse = (
-            sparse_linalg.LinearOperator(
-                (len(values),) * 2, lambda v, f=f: f(v, transpose), dtype=float
+        """Solve for all columns as one system, so that a step reads the matrix once."""
+
+        def stacked(function: Operator) -> sparse_linalg.LinearOperator:
+            return sparse_linalg.LinearOperator(
+                (values.size, values.size),
+                lambda line: function(line.reshape(values.shape), transpose).ravel(),
+                dtype=float,
             )
-            for f in (self._times, self._incomplete_inverse if strong else self._rough_inverse)
-        )
+
+        inverse = stacked(self._incomplete_inverse if strong else self._rough_inverse)
         method = sparse_linalg.cg if self._symmetric and not strong else sparse_linalg.bicgstab
         steps = _MAX_STEPS if self._matrix is None else _MAX_FACTORED_STEPS if strong else _PATIENCE
-        found, unfinished = method(times, values, rtol=tolerance, maxiter=steps, M=inverse)
-        return found if unfinished <= 0 and np.isfinite(found).all() else None
-
-    def _solve_one(self, values: Array, transpose: bool, tolerance: float) -> Array:
-        found = None if self._struggles else self._iterate(values, transpose, tolerance, False)
-        if found is None and self._matrix is not None:
-            self._struggles = True
-            found = self._iterate(values, transpose, tolerance, True)
-        if found is None:
-            raise np.linalg.LinAlgError("the equations of the levels could not be solved")
-        return found
+        found, unfinished = method(
+            stacked(self._times), values.ravel(), rtol=0.0, atol=tolerance, maxiter=steps, M=inverse
+        )
+        return found.reshape(values.shape) if unfinished <= 0 and np.isfinite(found).all() else None
 
     def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
-        out = np.zeros(values.shape)
-        for place, length in enumerate(np.linalg.norm(values, axis=0)):
-            if length > allowed[place]:
-                unit = values[:, place] / length
-                out[:, place] = length * self._solve_one(unit, transpose, allowed[place] / length)
+        out, unsolved = np.zeros(values.shape), np.linalg.norm(values, axis=0) > allowed
+        if not unsolved.any():
+            return out
+        scaled = values[:, unsolved] / allowed[unsolved]
+        size = np.linalg.norm(scaled)
+        found = (
+            None if self._struggles else self._iterate(scaled / size, transpose, 1 / size, False)
+        )
+        if found is None and self._matrix is not None:
+            self._struggles = True
+            found = self._iterate(scaled / size, transpose, 1 / size, True)
+        if found is None:
+            raise np.linalg.LinAlgError("the equations of the levels could not be solved")
+        out[:, unsolved] = found * (size * allowed[unsolved])
         return out

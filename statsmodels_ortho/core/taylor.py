@@ -39,8 +39,7 @@ def derivative(coef: Array) -> Array:
 
 
 def exp(x: Array, order: int) -> Array:
-    value = np.exp(x)
-    return np.stack([value / factorial(k) for k in range(order + 1)])
+    return np.multiply.outer([1 / factorial(k) for k in range(order + 1)], np.exp(x))
 
 
 def power(x: Array, order: int, exponent: Array | float) -> Array:

@@ -61,7 +61,9 @@ def unit_basis(
     if roots is None:
         basis = [blocks.spread(blocks.sizes**-0.5)]
     else:
-        basis = [roots / blocks.spread(np.sqrt(blocks.sum(roots**2)) + 1e-300)]
+        squares = blocks.weighted_sums(roots[None], roots[None])[0, 0]
+        basis = [blocks.spread(1 / (np.sqrt(squares) + 1e-300))]
+        basis[0] *= roots
     deficient = np.zeros(len(blocks), dtype=bool)
     for values in slopes if roots is None else slopes * roots:
         rest = values.copy()
@@ -82,12 +84,12 @@ class Absorber:
 
     def __init__(self, dummies: Dummies, slopes: Array, blocks: Blocks, weights: Array) -> None:
         self.dummies, self.blocks, self.roots = dummies, blocks, np.sqrt(weights, dtype=float)
-        self._basis = np.array(unit_basis(slopes, blocks, self.roots)[0])
+        self._basis = unit_basis(slopes, blocks, self.roots)[0]
         self.levels: LevelMatrix | None = None
         self.level_weights = dummies.totals(weights)
         if dummies.width:
             plain = dummies.summed(self.roots, np.arange(len(weights) + 1))
-            fitted = dummies.summed(self._basis * self.roots, blocks.starts)
+            fitted = dummies.summed(np.multiply(self._basis, self.roots), blocks.starts)
             factors = [(plain, plain), (-fitted, fitted)]
             self.levels = LevelMatrix(factors, dummies.shifts, self.level_weights, symmetric=True)
 

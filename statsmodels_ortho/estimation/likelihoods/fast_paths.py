@@ -101,10 +101,12 @@ class FastPoisson(_Remembering):
         )
         if np.isnan(exposure).any():
             return super().log_series(theta, blocks, effects, order)
-        out = -exposure * taylor.exp(effects[0], order)
+        out = taylor.exp(effects[0], order)
+        out *= -exposure
         out[0] += count * effects[0]
         out[1:2] += count
-        return out / self.family.count_size
+        out /= self.family.count_size
+        return out
 
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int

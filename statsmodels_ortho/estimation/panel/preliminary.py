@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...core.arrays import Array, Blocks
+from ...core.arrays import Array, Blocks, spans
 from ..likelihoods.base import Likelihood
 from ..likelihoods.modes import Modes, find_modes
 
@@ -16,6 +16,7 @@ from ..likelihoods.modes import Modes, find_modes
 # when the effects hardly differ, where its equation would otherwise have no root.
 VARIANCE_INFLATION = 1.02
 MAX_PRIOR_REGRESSORS = 25
+_CHUNK_BLOCKS = 8192
 
 
 class Preliminary(ABC):
@@ -164,12 +165,16 @@ class Shrunken(Solved):
 
     def _mean_curvature(self, variance: Array, precision: Array) -> Array:
         """Return the curvature in the mean's coefficients once the modes have adjusted."""
-        dim, design = len(precision), self.design
-        weights = precision[..., None] - np.einsum(
-            "ab,bcn,cd->adn", precision, variance, precision, optimize=dim > 1
-        )
-        parts = [[(design * weights[a, b]) @ design.T for b in range(dim)] for a in range(dim)]
-        return np.block(parts) + np.kron(precision, self._ridge)
+        dim, out = len(precision), np.kron(precision, self._ridge)
+        cells = out.reshape(dim, len(self.design), dim, len(self.design))
+        for part in spans(len(self.blocks), _CHUNK_BLOCKS):
+            design = self.design[:, part]
+            weights = precision[..., None] - np.einsum(
+                "ab,bcn,cd->adn", precision, variance[..., part], precision, optimize=dim > 1
+            )
+            for a, b in np.ndindex(dim, dim):
+                cells[a, :, b] += (design * weights[a, b]) @ design.T
+        return out
 
     def _solve(
         self, theta: Array, prior: Array, warm: Array | None, accuracy: float = 1e-5
