@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from statsmodels_ortho import Family, OrthoFE, Tobit
+from statsmodels_ortho.core import taylor
 from statsmodels_ortho.estimation.panel.system import PanelSystem
+from statsmodels_ortho.families.registry import resolve_family
 from statsmodels_ortho.inference.targets import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
@@ -68,6 +70,34 @@ def test_the_compiled_slopes(family, compiled):
         assert_jacobian(system, point, q)
 
 
+def test_a_chunk_beyond_the_table_takes_the_general_slopes(compiled, monkeypatch):
+    monkeypatch.setattr("statsmodels_ortho.estimation.likelihoods.fast_paths._CHUNK_ROWS", 60)
+    data = panel("logit", 50)
+    data.loc[data.index[data.y == 0][-1], "x"] = -90.0
+    system, point = system_and_point(OrthoFE.from_formula(CONTROLS, data, family="logit"))
+    theta, effects = system.at(np.r_[system.theta_point([1.0]), point[-1]])
+    for parts in (system.likelihood.row_weights, system.likelihood.row_slopes):
+        places = [part.where for part in parts(theta, system.blocks, effects, 3)]
+        assert [0, *(place.stop for place in places)] == [*(place.start for place in places), 50]
+
+
+def test_a_tobits_far_tail():
+    family, index = resolve_family("tobit"), np.array([-3.0, 7.9, 8.1, 30.0, 300.0])
+    expected = taylor.log_ndtr(-index, 3) * np.array([1, -1, 1, -1])[:, None]
+    assert_allclose(family.log_series(0 * index, index, np.ones(1), 3), expected, 1e-9, 1e-8)
+
+
+def test_a_level_that_a_resample_lacks_stays_put():
+    data = panel("tobit", 60).assign(place=lambda d: np.where(d.index == d.y.idxmax(), 9, d.time))
+    system, point = system_and_point(
+        OrthoFE.from_formula("y ~ x | id + place", data, family="tobit")
+    )
+    drawn = (system.redraw(point, np.random.default_rng(k), 0, np.arange(60)) for k in range(9))
+    lacking = next(each for each in drawn if each.equations(point, 3)[-2] == 0)
+    step = lacking.jacobian(point, 3).solve(lacking.equations(point, 3))
+    assert step[-2] == 0 and np.count_nonzero(step) == len(step) - 1
+
+
 def test_a_tobit_with_two_limits():
     data = panel("tobit", 50).assign(y=lambda d: d.y.clip(upper=2))
     model = OrthoFE.from_formula(CONTROLS, data, family=Tobit(0, 2))
@@ -106,6 +136,7 @@ def test_a_negbin_on_its_boundary():
     assert res.params["alpha"] == 0
     run = res._source.run
     assert_jacobian(run.system, run.point(3), 3)
+    assert np.count_nonzero(run.system.jacobian(run.point(3), 3).toarray()[3]) == 1
 
 
 def test_regressors_that_products_would_blur_take_differences():

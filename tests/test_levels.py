@@ -18,6 +18,8 @@ from statsmodels_ortho import (
     OrthoGMM,
     SeparationWarning,
 )
+from statsmodels_ortho.data.absorption import Variation
+from statsmodels_ortho.data.collinearity import independent_columns
 from statsmodels_ortho.estimation.panel import exact
 
 pytestmark = pytest.mark.filterwarnings(
@@ -55,7 +57,13 @@ def clustered(x, weights, scores, clusters):
 
 
 @pytest.mark.parametrize(
-    "terms", ["id + firm", "id + firm + market^time + job", "id[time] + firm + market^time"]
+    "terms",
+    [
+        "id + firm",
+        "id + firm + market^time + job",
+        "id[time] + firm + market^time",
+        "id[time] + market^time",
+    ],
 )
 def test_gaussian_fits_are_least_squares_with_dummies(terms, level_solver):
     data = workers("gaussian", n_periods=5)
@@ -142,6 +150,55 @@ def test_the_exact_paths_never_fail_in_silence():
     data = panel("gaussian").assign(y=lambda d: d.x + d.effect + d.time)
     with pytest.warns(ConvergenceWarning, match="fits the outcome exactly"):
         assert not fit(data, "y ~ x | id + time", "gaussian").converged
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_exact_paths_take_a_cubic_in_the_calendar_year(family):
+    data = panel(family, 60, 8).assign(year=lambda d: d.time + 2000.0)
+    found, expected = (
+        fit(data, f"y ~ x + {t} + I({t}**2) + I({t}**3) | id + g", family) for t in ("year", "time")
+    )
+    assert found._source.run.system.likelihood.basis is not None
+    assert_allclose(
+        found.summary_frame().iloc[[0, 3], :2], expected.summary_frame().iloc[[0, 3], :2], 1e-4
+    )
+
+
+def test_rounding_error_does_not_identify_the_oldest_age():
+    """Beside periods and cohorts, the last age's few rows are spanned with very large weights."""
+    x = np.random.default_rng(0).normal(size=(3, 50))
+    x[1] = x[0] + 1e-3 * x[1]
+    x[2] = 1e3 * (x[1] - x[0])
+    gram = x @ x.T * (1 + 1e-15 * np.eye(3))
+    variation = Variation(gram, gram, np.zeros((0, 3)), np.zeros(3, dtype=bool))
+    assert independent_columns(variation).tolist() == [True, True, False]
+
+
+def test_a_long_chain_of_firms_is_solved_in_full():
+    """Each firm meets only its neighbours, which leaves eigenvalues near the solver's ridge."""
+    unit, second = np.divmod(np.arange(120_000), 2)
+    noise = np.random.default_rng(0).normal(size=(2, len(unit)))
+    data = pd.DataFrame({"id": unit, "firm": unit // 2 + second, "x": noise[0]})
+    data = data.assign(size=data.firm / 7, root=data.firm**0.9, y=data.x + data.firm + noise[1])
+    with pytest.warns(CollinearityWarning, match="'size'.*'root'"):
+        res = fit(data, "y ~ x + size + root | id + firm", "gaussian")
+    # Two movers share each link, so only the difference between their changes is left.
+    x, y = (
+        np.diff(np.diff(data[name].to_numpy().reshape(-1, 2, 2)), axis=1).ravel() for name in "xy"
+    )
+    assert res.params["x"] == pytest.approx(x @ y / (x @ x), rel=1e-10)
+
+
+def test_uneven_gravity_takes_few_steps(monkeypatch):
+    for name, value in (("MAX_DENSE", 0), ("_MAX_FILL", 0)):
+        monkeypatch.setattr(f"statsmodels_ortho.core.level_matrix.{name}", value)
+    monkeypatch.setattr("statsmodels_ortho.core.level_solvers._MAX_STEPS", 150)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.indices((25, 25, 6)).reshape(3, -1).T, columns=["a", "b", "year"])
+    sizes, data["x"] = 2.5 * rng.normal(size=(2, 25)), rng.normal(size=len(data))
+    data["y"] = np.exp(data.x / 2 + sizes[0, data.a] + sizes[1, data.b]) * rng.gamma(9, size=3750)
+    res = fit(data, "y ~ x | a^b + a^year + b^year", "poisson")
+    assert abs(res.params["x"] - 0.5) < 0.1
 
 
 def test_a_regressor_that_the_levels_span_is_dropped(level_solver):

@@ -52,6 +52,44 @@ def test_three_rows_of_a_base_level_do_not_cost_the_fit(data, engine):
     assert_same(res.get_margeff(variables=True), expected.get_margeff(variables=True), 1e-6)
 
 
+def test_the_one_row_of_the_youngest_age_is_found_among_many_ages():
+    """Long chains of dummies leave rounding errors that must not pass for resistance."""
+    data = panel("probit", 900, 8).assign(age=lambda d: 19 + d.id % 38 + d.time - d.time.min())
+    first = data.groupby("id").head(1)
+    varies = data.groupby("id").y.transform("std")[first.index] > 0
+    row = first.index[(first.age == 19) & (first.y == 0) & varies][0]
+    data.loc[row, "age"] = 18
+    with pytest.warns(SeparationWarning, match="a combination of 'C.age"):
+        model = OrthoFE.from_formula("y ~ x + C(age) | id", data, family="probit")
+    assert row not in model._panel.sample.labels
+
+
+def test_a_search_for_separation_that_does_not_settle_says_so(data, monkeypatch):
+    monkeypatch.setattr("statsmodels_ortho.data.separation._MAX_STEPS", 1)
+    data.loc[
+        data.index[(data.y == 0) & (data.groupby("id").y.transform("mean") > 0.5)][:3], "g"
+    ] = "A"
+    with pytest.warns(SeparationWarning, match="did not settle"):
+        OrthoFE.from_formula("y ~ x + g | id", data, family="probit")
+
+
+def test_rows_that_are_merely_extreme_stay_while_their_neighbours_go():
+    data = panel("logit", 300, 4).assign(
+        pair=lambda d: (d.id == 0) * (d.time == d.time.min()) * 1.0
+    )
+    data.loc[data.id == 0, ["x", "y"]] = [[-90, 0], [90, 1], [-90, 0], [90, 1]]
+    data.loc[(data.id == 1), ["x", "y", "pair"]] = [
+        [90, 1, 1],
+        [-90, 0, 0],
+        [90, 1, 0],
+        [-90, 0, 0],
+    ]
+    rare = data.index[(data.y == 0) & (data.groupby("id").y.transform("mean") > 0.5)][:3]
+    data.loc[rare, "g"] = "A"
+    with pytest.warns(SeparationWarning, match="the 3 row"):
+        OrthoFE.from_formula("y ~ x + pair + g | id", data, family="logit")
+
+
 def test_a_continuous_regressor_that_is_positive_only_at_zeros():
     data = panel("poisson")
     rows = (data.y == 0) & (data.d == 1)

@@ -20,8 +20,9 @@ Factors = tuple[sparse.csr_array, sparse.csr_array]
 ALWAYS_DENSE, MAX_DENSE = 150, 1500
 # Factors are multiplied out unless the product would have this many times their entries.
 _MAX_FILL = 2
-# The ridge exceeds the rounding error of sums over millions of rows. Refinement removes its bias.
-_RIDGE, _ACCURACY, _REFINEMENTS = 1e-10, 1e-10, 6
+# The ridge exceeds the rounding error of sums over millions of rows. Refinement removes its bias,
+# in one step as a rule, and in many along a chain of tens of thousands of levels.
+_RIDGE, _ACCURACY, _REFINEMENTS = 1e-10, 1e-10, 500
 
 
 def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
@@ -113,7 +114,8 @@ class LevelMatrix:
         coarse = shifts.T @ self._formed @ shifts
         for left, right in self._factors:
             coarse = coarse + (left @ shifts).T @ (right @ shifts)
-        lengths = np.sqrt(scaled.power(2).sum(axis=0)) + 1e-150
+        lengths = np.sqrt(scaled.power(2).sum(axis=0))
+        lengths[lengths == 0] = 1.0
         unit = coarse.toarray() / lengths / lengths[:, None]
         inverse = (
             np.linalg.inv(unit + _RIDGE * np.diag(np.where(unit.diagonal() < -_RIDGE, -1, 1)))
@@ -148,15 +150,16 @@ class LevelMatrix:
         )  # fmt: skip
 
     def _solve_scaled(self, values: Array, transpose: bool = False) -> Array:
-        out, rest = np.zeros(values.shape), values
+        out, rest = np.zeros(values.shape), values.copy()
         lengths = np.linalg.norm(values, axis=0)
-        allowed = _ACCURACY * lengths
+        allowed, live = _ACCURACY * lengths, np.flatnonzero(lengths)
         for _ in range(_REFINEMENTS):
-            out += self._solver.solve(rest, transpose, allowed / 2)
-            rest = values - self._scaled_times(out, transpose)
-            before, lengths = lengths, np.linalg.norm(rest, axis=0)
-            if ((lengths <= allowed) | (lengths > before / 2)).all():
+            if not len(live):
                 break
+            out[:, live] += self._solver.solve(rest[:, live], transpose, allowed[live] / 2)
+            rest[:, live] = values[:, live] - self._scaled_times(out[:, live], transpose)
+            before, lengths = lengths, np.linalg.norm(rest, axis=0)
+            live = live[((lengths > allowed) & (lengths < 0.97 * before))[live]]
         return out
 
     def solve(self, values: Array, transpose: bool = False) -> Array:

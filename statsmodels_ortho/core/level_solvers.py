@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +19,9 @@ Operator = Callable[[Array, bool], Array]
 # Well-connected levels need far fewer steps. For the others, an incomplete factor is worth it.
 _PATIENCE = 150
 _MAX_STEPS = 5000
-_MAX_FACTORED_STEPS = 600
+# Incomplete factors to try in turn: what they drop, and how far they may fill in.
+_INCOMPLETE = ((1e-4, 8), (1e-14, 100))
+_MAX_FACTORED_STEPS = 100
 # A band may hold this many times the matrix's entries, and cost 20 times as many multiplications.
 _BAND_FILL = 5
 
@@ -75,7 +77,7 @@ class Krylov:
     """Conjugate gradients, or their stabilized kin if the matrix is not symmetric.
 
     `rough_inverse` is the preconditioner until it proves too weak. If the `matrix` is at hand,
-    an incomplete factor then takes over.
+    ever fuller incomplete factors then take over.
     """
 
     def __init__(
@@ -85,17 +87,18 @@ class Krylov:
         matrix: sparse.csr_array | None,
         symmetric: bool,
     ) -> None:
-        self._times, self._rough_inverse = times, rough_inverse
-        self._matrix, self._symmetric, self._struggles = matrix, symmetric, False
+        self._times, self._inverse = times, rough_inverse
+        self._matrix, self._symmetric, self._n_factored = matrix, symmetric, 0
 
-    @cached_property
-    def _incomplete_inverse(self) -> Operator:
-        method = partial(sparse_linalg.spilu, drop_tol=1e-4, fill_factor=8)
-        return _factored(method, self._matrix)
+    def _strengthen(self) -> None:
+        if self._matrix is None or self._n_factored == len(_INCOMPLETE):
+            raise np.linalg.LinAlgError("the equations of the levels could not be solved")
+        drop, fill = _INCOMPLETE[self._n_factored]
+        method = partial(sparse_linalg.spilu, drop_tol=drop, fill_factor=fill)
+        self._inverse, self._n_factored = _factored(method, self._matrix), self._n_factored + 1
 
-    def _iterate(
-        self, values: Array, transpose: bool, tolerance: float, strong: bool
-    ) -> Array | None:
+    @np.errstate(all="ignore")  # a breakdown shows in the result
+    def _iterate(self, values: Array, transpose: bool, tolerance: float) -> Array | None:
         """Solve for all columns as one system, so that a step reads the matrix once."""
 
         def stacked(function: Operator) -> sparse_linalg.LinearOperator:
@@ -105,7 +108,7 @@ class Krylov:
                 dtype=float,
             )
 
-        inverse = stacked(self._incomplete_inverse if strong else self._rough_inverse)
+        inverse, strong = stacked(self._inverse), self._n_factored > 0
         method = sparse_linalg.cg if self._symmetric and not strong else sparse_linalg.bicgstab
         steps = _MAX_STEPS if self._matrix is None else _MAX_FACTORED_STEPS if strong else _PATIENCE
         found, unfinished = method(
@@ -119,13 +122,7 @@ class Krylov:
             return out
         scaled = values[:, unsolved] / allowed[unsolved]
         size = np.linalg.norm(scaled)
-        found = (
-            None if self._struggles else self._iterate(scaled / size, transpose, 1 / size, False)
-        )
-        if found is None and self._matrix is not None:
-            self._struggles = True
-            found = self._iterate(scaled / size, transpose, 1 / size, True)
-        if found is None:
-            raise np.linalg.LinAlgError("the equations of the levels could not be solved")
+        while (found := self._iterate(scaled / size, transpose, 1 / size)) is None:
+            self._strengthen()
         out[:, unsolved] = found * (size * allowed[unsolved])
         return out

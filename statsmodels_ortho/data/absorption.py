@@ -128,8 +128,12 @@ class Absorber:
         gram, cross, total = self._products(x)
         absorbed = gram.diagonal() <= 1e-22 * total
         on_levels = self._solve(cross * ~absorbed)
-        out = Variation(gram, _symmetric(gram - cross.T @ on_levels), on_levels, absorbed)
-        if self.levels is None or out.all_keep(_IN_DOUBT):
+        if self.levels is None:
+            return Variation(gram, gram, on_levels, absorbed)
+        # In this form, an error in the levels' coefficients counts only by its square.
+        net = gram - on_levels.T @ (2 * cross - self.levels.times(on_levels))
+        out = Variation(gram, _symmetric(net), on_levels, absorbed)
+        if out.all_keep(_IN_DOUBT):
             return out
         rest, cross, _ = self._products(x, less=on_levels)
         more = self._solve(cross * ~absorbed)

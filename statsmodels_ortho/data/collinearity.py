@@ -7,6 +7,8 @@ import numpy as np
 from ..core.arrays import Array
 from .absorption import TOLERANCE, Absorber, Variation
 
+_ROUNDING = 3e-14
+
 
 def standardized(slopes: Array, decorrelate: bool) -> tuple[Array, Array, Array]:
     """Return ``W @ (slopes - centre)``, with unit variances, and the centre and W.
@@ -34,13 +36,16 @@ def independent_columns(variation: Variation) -> Array:
     if variation.all_keep(TOLERANCE):
         return ~absorbed
     unit = variation.net * np.outer(scale, scale)
-    lower = np.zeros((size, size))
-    kept = np.zeros(size, dtype=bool)
+    white, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for place in np.flatnonzero(~absorbed):
-        rest = unit[place:, place] - lower[place:, :place] @ lower[place, :place]
-        if rest[0] > TOLERANCE:
-            kept[place] = True
-            lower[place:, place] = rest / np.sqrt(rest[0])
+        # The combination that leaves of this column what the earlier ones do not fit.
+        earlier = white[:place, : place + 1]
+        weights = -(earlier @ unit[: place + 1, place]) @ earlier
+        weights[place] = 1.0
+        rest = weights @ unit[: place + 1, : place + 1] @ weights
+        # Large weights, as among ages, periods and cohorts, magnify the rounding error.
+        if rest > max(TOLERANCE, _ROUNDING * weights @ weights):
+            kept[place], white[place, : place + 1] = True, weights / np.sqrt(rest)
     return kept
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._warnings import SeparationWarning, warn
 from ..core.arrays import Array, Blocks
 from ..core.dummies import Dummies
 from .absorption import Absorber, Variation
@@ -152,9 +153,15 @@ def _rectified(columns: Columns, fixed: Array, bounds: Bounds, blocks: Blocks) -
         size = _descend(loss, index, step)
         direction = Direction(*(old + size * new for old, new in zip(direction, change)))
         index += size * step
-        pull, resists = side * (target - step) * short, np.abs(target - step)[fixed | short]
-        if resists.max(initial=0) > TIE / 100 and pull.min() > -1e-6 * pull.max():
-            fixed = fixed | (pull > 1e-3 * pull.max())
+        # Only at the minimum can a small residual be told from the error of a solve.
+        pull = side * (target - step) * short
+        if np.abs(step[fixed | short]).max(initial=0) < 1e-4 * pull.max():
+            fixed = fixed | (pull > 1e-2 * pull.max())
+    warn(
+        "The search for separation did not settle. If a coefficient or a level is very large, "
+        "it may have no finite estimate: remove or coarsen it.",
+        SeparationWarning,
+    )
     return None
 
 
