@@ -182,6 +182,8 @@ def test_a_long_chain_of_firms_is_solved_in_full():
     data = data.assign(size=data.firm / 7, root=data.firm**0.9, y=data.x + data.firm + noise[1])
     with pytest.warns(CollinearityWarning, match="'size'.*'root'"):
         res = fit(data, "y ~ x + size + root | id + firm", "gaussian")
+    spanned = res.model._panel.absorber.variation(data[["size", "root"]].to_numpy().T)
+    assert np.abs(spanned.net / spanned.gram).max() < 1e-15
     # Two movers share each link, so only the difference between their changes is left.
     x, y = (
         np.diff(np.diff(data[name].to_numpy().reshape(-1, 2, 2)), axis=1).ravel() for name in "xy"
