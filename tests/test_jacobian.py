@@ -185,6 +185,17 @@ def test_the_passes_do_not_grow_with_the_columns(monkeypatch):
     assert res.converged and len(passes) < 30
 
 
+def test_a_subsample_that_lacks_a_control_is_given_up_at_once(monkeypatch):
+    data, passes = panel("probit", 4000, 3).assign(rare=lambda d: d.d * (d.id % 4 == 1)), []
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.system._COARSE_ROWS", 3000)
+    equations = PanelSystem.equations
+    monkeypatch.setattr(
+        PanelSystem, "equations", lambda *a: passes.append(a[0].is_subsample) or equations(*a)
+    )
+    assert fit(data, "y ~ x + w + g + rare | id").converged
+    assert 0 < sum(passes) < 100
+
+
 def test_a_search_that_fails_is_repeated_with_differences(monkeypatch):
     model = model_of("probit", n_units=100)
     expected = model.fit().params

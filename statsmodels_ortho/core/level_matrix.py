@@ -99,13 +99,9 @@ class LevelMatrix:
         scale = self._scale[:, None]
         return scale * self.times(scale * values, transpose)
 
-    @property
-    def _sign(self) -> Array:
-        return np.where(self.diagonal < 0, -1.0, 1.0)
-
     def _rough_inverse(self, ridge: Array) -> Operator:
         """Invert the diagonal, and add the exact inverse within the span of the shifts."""
-        diagonal = self._sign * np.abs(self.diagonal) * self._scale**2 + ridge
+        diagonal = self.diagonal * self._scale**2 + ridge
         diagonal = (np.abs(diagonal) if self._symmetric else diagonal)[:, None]
         if self._shifts is None:
             return lambda values, _: values / diagonal
@@ -116,22 +112,22 @@ class LevelMatrix:
             coarse = coarse + (left @ shifts).T @ (right @ shifts)
         lengths = np.sqrt(scaled.power(2).sum(axis=0))
         lengths[lengths == 0] = 1.0
-        unit = coarse.toarray() / lengths / lengths[:, None]
-        inverse = (
-            np.linalg.inv(unit + _RIDGE * np.diag(np.where(unit.diagonal() < -_RIDGE, -1, 1)))
-            / lengths
-            / lengths[:, None]
-        )
-        gather = scaled.T.tocsr()
-        return lambda values, transpose: (
-            values / diagonal + scaled @ ((inverse.T if transpose else inverse) @ (gather @ values))
-        )
+        unit = coarse.toarray() / np.outer(lengths, lengths)
+        unit += np.diag(np.where(unit.diagonal() < -_RIDGE, -_RIDGE, _RIDGE))
+        inverse, gather = np.linalg.inv(unit) / np.outer(lengths, lengths), scaled.T.tocsr()
+
+        def apply(values: Array, transpose: bool) -> Array:
+            along_shifts = (inverse.T if transpose else inverse) @ (gather @ values)
+            return values / diagonal + scaled @ along_shifts
+
+        return apply
 
     @cached_property
     def _solver(self) -> Solver:
         if not np.isfinite(self.diagonal).all() or not np.isfinite(self._formed.data).all():
             raise np.linalg.LinAlgError("the equations of the levels are not finite")
-        ridge = np.where(self._scale == 0, 1.0, _RIDGE * (1.0 if self._symmetric else self._sign))
+        signs = 1.0 if self._symmetric else np.where(self.diagonal < 0, -1.0, 1.0)
+        ridge = np.where(self._scale == 0, 1.0, _RIDGE * signs)
         matrix = None
         if not self._factors:
             matrix = self._formed.copy()

@@ -220,14 +220,16 @@ class Encoder:
             made = {name: row_values(self.pieces[name], frame, self.names) for name in wanted}
         return frame.assign(**made) if made else frame
 
-    def _learn_inputs(self, text: str, frame: pd.DataFrame, labels: pd.Index, strict: bool) -> None:
+    def _learn_inputs(
+        self, text: str, inputs: dict[str, pd.Series], labels: pd.Index, strict: bool
+    ) -> None:
         wrapped = {
             name: any(argument.startswith("levels") for argument in arguments[1:])
             for _, arguments in calls(text, "C")
             for name in names_in(arguments[0])
         }
-        for name in frame.columns:
-            values = native(frame[name])
+        for name in inputs:
+            values = native(inputs[name])
             if name not in wrapped and values.dtype.kind not in "fib":
                 if strict:
                     refuse_dates(values, self.display(name))
@@ -259,13 +261,10 @@ class Encoder:
         """Learn the levels and the engine's transforms, from rows that have no missing input."""
         text, inputs = self.rewritten[key], self.inputs_of(key, frame)
         frame = self.with_pieces(inputs, frame)
-        table = pd.DataFrame(
-            {n: column(frame, n, "variable") for n in inputs}, frame.index, copy=False
-        )
-        self._learn_inputs(text, table, labels, strict)
-        table = self._for_engine(inputs, table)
+        self._learn_inputs(text, {n: column(frame, n, "variable") for n in inputs}, labels, strict)
+        table = self._for_engine(inputs, frame)
         # A sum of numeric columns needs no engine, which would copy them several times.
-        numeric = all(n.isidentifier() and table[n].dtype.kind == "f" for n in inputs)
+        numeric = all(n.isidentifier() and kind.kind == "f" for n, kind in table.dtypes.items())
         if key == REGRESSORS and numeric and split(text, "+") == inputs:
             self.designs[key] = Design(inputs)
             return

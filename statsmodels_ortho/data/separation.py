@@ -195,7 +195,7 @@ def separating_directions(columns: Columns, bounds: Bounds, blocks: Blocks) -> l
         if interior.any() and part.are_pinned_by(interior, blocks):
             return []
         fixed = _immovable(part, bounds, blocks)
-        if part.are_pinned_by(fixed, blocks):
+        if chosen is units and fixed.all() or part.are_pinned_by(fixed, blocks):
             return []
     span, variation = np.ptp(part.x, axis=1), part.absorb(fixed, blocks)[1]
     alone = [

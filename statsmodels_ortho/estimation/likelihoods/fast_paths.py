@@ -174,7 +174,7 @@ class FastBinary(_Remembering):
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
-        for where, chunk in blocks.chunks(max(_CHUNK_ROWS, 2 * self.rows.dummies.width)):
+        for where, chunk in blocks.chunks(self._chunk_rows(_CHUNK_ROWS)):
             terms = self._block_terms(theta, chunk, effects[:, where], order)
             if terms is None:
                 for part in super().row_weights(theta, chunk, effects[:, where], order):
@@ -186,7 +186,7 @@ class FastBinary(_Remembering):
     def row_slopes(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowSlopes]:
-        for where, chunk in blocks.chunks(max(_CHUNK_ROWS, 2 * self.rows.dummies.width)):
+        for where, chunk in blocks.chunks(self._chunk_rows(_CHUNK_ROWS)):
             terms = self._block_terms(theta, chunk, effects[:, where], order)
             if terms is None:
                 for part in super().row_slopes(theta, chunk, effects[:, where], order):

@@ -34,7 +34,7 @@ from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
 # Chunks of about this many rows keep the work of a low order within the processor's cache.
-_CHUNK_ROWS = 8192
+_CHUNK_ROWS, _CHUNK_CELLS = 8192, 2**19
 # The share of a regressor's variation below which a split's later rows hardly see it.
 _THIN_SHARE = 0.03
 
@@ -74,9 +74,9 @@ class IndexLikelihood(Likelihood):
         axes = self.coordinates.matrix.diagonal()[: len(gram)] / self._start.index_scale
         least = (axes**-2 / gram.diagonal()).min(initial=np.inf)
         self._nearly_collinear = least < 1e-7 or self.basis is not None
-        # Products of the regressors lose the digits that their level and their likeness take up.
-        levels = np.einsum("kn,kn->k", self.rows.x, self.rows.x) * axes**2 / len(self.rows.y)
-        self.well_scaled = not self._nearly_collinear and levels.max(initial=0) < 1e8
+        # Products of the regressors lose digits if they are alike, or vary mostly between units.
+        squares = np.einsum("kn,kn->k", self.rows.x, self.rows.x) * axes**2 / len(self.rows.y)
+        self.well_scaled = not self._nearly_collinear and squares.max(initial=0) < 1e8
 
     def _rough_fit(self, panel: Panel) -> tuple[Array, Start]:
         """Start from least squares within units if the index is linear, and else from zero."""
@@ -188,11 +188,14 @@ class IndexLikelihood(Likelihood):
             else get_basis(self.dim, order).linear_powers(self.loadings(blocks))
         )
 
+    def _chunk_rows(self, usual: int) -> int:
+        """Take fewer rows if regressors are many, and more if levels are: a chunk visits all."""
+        rows = min(usual, max(1024, _CHUNK_CELLS // max(len(self.rows.x), 1)))
+        return max(rows, 2 * self.rows.dummies.width)
+
     def chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
-        rows = max(
-            _CHUNK_ROWS, 2 * self.rows.dummies.width
-        )  # each chunk also passes over the levels
+        rows = self._chunk_rows(_CHUNK_ROWS)
         return blocks.chunks(max(256, min(rows, 40 * rows // terms**2)))
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:

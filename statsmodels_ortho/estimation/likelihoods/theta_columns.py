@@ -30,7 +30,8 @@ class ThetaColumns(NamedTuple):
     def of(cls, rows: Rows, n_named: int, blocks: Blocks, weights: Array) -> ThetaColumns:
         """Sum within blocks, for each set of weights in turn: these are (sets, weights, rows)."""
         k, x = len(rows.x), rows.x[:, blocks.rows]
-        named = np.zeros((n_named, len(weights), len(blocks)))
+        named = np.empty((n_named, len(weights), len(blocks)))
+        named[k:] = 0.0
         if (blocks.sizes == 1).all():
             np.multiply(x[:, None], weights[:, 0], out=named[:k])
         else:

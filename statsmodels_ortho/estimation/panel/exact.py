@@ -13,6 +13,7 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.dummies import Dummies
+from ...core.level_matrix import MAX_DENSE
 from ...data.absorption import TOLERANCE, Absorber, Variation
 from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood
@@ -25,6 +26,9 @@ from .system import PanelSystem
 _LAST_STEP = 1e-6
 # Where a level goes whose outcomes in a resample are all zero.
 _NO_EVENTS = -40.0
+# Once the coefficients rest, a Poisson fit ends if a step gains less than this per event. Bootstrap
+# draws are not screened for separation, so some of their levels may drift on for ever.
+_LEAST_GAIN, _LEAST_GAIN_IN_DRAWS = 1e-18, 1e-9
 
 
 class _Unsolved(Exception):
@@ -54,8 +58,7 @@ class ExactSystem(PanelSystem):
 
     likelihood: IndexLikelihood
     _found: _Fit | None = None
-    # Once the coefficients rest, a Poisson fit ends if a step gains less than this per event.
-    _least_gain = 1e-18
+    _is_draw = False
 
     @cached_property
     def _x(self) -> Array:
@@ -117,6 +120,7 @@ class ExactSystem(PanelSystem):
     def _poisson(self, slopes: Array, levels: Array, maxiter: int) -> _Fit:
         y, size = self.likelihood.rows.y[self.blocks.rows], np.inf
         counts = self.blocks.sum(y)
+        least_gain = (_LEAST_GAIN_IN_DRAWS if self._is_draw else _LEAST_GAIN) * counts.sum()
         for iteration in range(1, maxiter + 1):
             if size > 0.5:
                 levels = self._matched_levels(slopes, levels, counts)
@@ -127,11 +131,7 @@ class ExactSystem(PanelSystem):
             slope_size = np.abs(on_x * self._spreads).max(initial=0)
             size = max(slope_size, np.abs(on_levels).max(initial=0))
             gain = (y - means) @ (on_x @ self._x + self._dummies.times(on_levels))
-            if (
-                size < _LAST_STEP
-                or slope_size < _LAST_STEP
-                and gain < self._least_gain * counts.sum()
-            ):
+            if size < _LAST_STEP or slope_size < _LAST_STEP and gain < least_gain:
                 slopes, levels = slopes + on_x, levels + on_levels
                 means = self._means(self._index(slopes, levels), counts)[0]
                 return _Fit(slopes, levels, absorber, variation, y - means, iteration)
@@ -191,7 +191,7 @@ class ExactSystem(PanelSystem):
     ) -> ExactSystem:
         out = super().redraw(point, rng, n_splits, clusters)
         assert isinstance(out, ExactSystem)
-        out._least_gain = 1e-9  # draws are not screened, so some levels may drift on for ever
+        out._is_draw = True
         return out
 
     def direct_root(
@@ -202,7 +202,9 @@ class ExactSystem(PanelSystem):
         try:
             fit = self._fit(start, maxiter)
         except (_Unsolved, np.linalg.LinAlgError) as error:
-            return None if counted is None else Root(start, False, 0, str(error))
+            # The general search has other starts to try, which can only help a Poisson sample.
+            final = self._is_draw or self.likelihood.family.linear or size > MAX_DENSE
+            return Root(start, False, 0, str(error)) if final and counted is not None else None
         if counted is None:
             return None
         point = self.coordinates.point(self._theta(fit, counted))

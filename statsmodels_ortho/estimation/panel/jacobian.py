@@ -87,9 +87,8 @@ class IndexDerivatives:
                 products.add(columns(single, slopes.diagonal[None]), columns(single, ones), True)
             if len(slopes.left):
                 products.add(columns(chunk, slopes.left), columns(chunk, slopes.right[:, None]))
-            pulls.append(
-                [columns(chunk, slopes.along(z)[None]) for z in likelihood.loadings(chunk)]
-            )
+            loadings = likelihood.loadings(chunk)
+            pulls.append([columns(chunk, slopes.along(z)[None]) for z in loadings])
         return [ThetaColumns.join(each) for each in zip(*pulls)]
 
     def of_equations(self) -> Bordered:

@@ -301,7 +301,7 @@ class PanelSystem(System):
         kept = np.arange(0, len(self.units), stride)
         chosen = (np.arange(self.n_folds)[:, None] * len(self.units) + kept).ravel()
         out = self._on_folds(self.units.take(kept), chosen, self.n_splits)
-        out.tolerance = 1e-5
+        out.tolerance, out.is_subsample = 1e-5, True
         return out
 
     def learn_from(self, coarse: System) -> None:

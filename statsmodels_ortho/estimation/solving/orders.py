@@ -15,7 +15,7 @@ from ...core.level_matrix import MAX_DENSE
 from .solver import Root, Secant, find_root
 from .system import System
 
-_APPROACH_STEPS = 30
+_APPROACH_STEPS = _SUBSAMPLE_STEPS = 30
 # Up to this many parameters, a failed search is repeated with differences for the Jacobian.
 _SECOND_OPINION = 200
 
@@ -36,6 +36,8 @@ class Ladder:
         self, system: System, maxiter: int, start: Array | None, hints: Mapping[int, Root]
     ) -> None:
         self.system, self._maxiter, self._given, self._hints = system, maxiter, start, hints
+        if system.is_subsample:
+            self._maxiter = min(maxiter, _SUBSAMPLE_STEPS)
         self._roots: dict[int, Root] = {}
         self._start: Array | None = None
         self._by_differences = False
@@ -149,7 +151,7 @@ class Ladder:
         tried = []
         for root in self._candidates(order):
             tried.append(root)
-            if root.converged and root.is_maximum:
+            if root.converged and root.is_maximum or self.system.is_subsample:
                 break
         return max(tried, key=lambda root: (root.converged, root.converged and root.is_maximum))
 

@@ -109,6 +109,8 @@ class System(ABC):
     top_order = 0
     # Whether to reach an order through the lower ones even when nothing has failed.
     climbs = False
+    # Whether its root is only a start for another system, and so not worth a long search.
+    is_subsample = False
     # How much of a Poisson outcome is taken for one count.
     count_size = 1.0
 
