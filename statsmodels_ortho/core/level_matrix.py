@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Array
-from .level_solvers import BandedFactor, DenseFactor, Krylov, Operator, Solver
+from .level_solvers import BandedFactor, DenseFactor, Krylov, Operator, Small, Solver
 
 Factors = tuple[sparse.csr_array, sparse.csr_array]
 
@@ -134,7 +134,9 @@ class LevelMatrix:
             matrix.data *= np.repeat(self._scale, np.diff(matrix.indptr))
             matrix.data *= self._scale[matrix.indices]
             matrix = matrix + sparse.diags_array(ridge, format="csr")
-            if self.size > ALWAYS_DENSE and (banded := BandedFactor.if_narrow(matrix)):
+            if self.size <= ALWAYS_DENSE:
+                return Small(matrix.toarray())
+            if banded := BandedFactor.if_narrow(matrix):
                 return banded
             if self.size <= MAX_DENSE:
                 return DenseFactor(matrix.toarray())

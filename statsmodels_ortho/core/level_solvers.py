@@ -31,6 +31,16 @@ class Solver(Protocol):
         """Solve for each column of `values`, leaving a residual of about `allowed` at most."""
 
 
+class Small:
+    """Solves anew each time. SciPy's factor would wake a pool of threads that fights NumPy's."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+
+    def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
+        return np.linalg.solve(self._matrix.T if transpose else self._matrix, values)
+
+
 class DenseFactor:
     def __init__(self, matrix: Array) -> None:
         self._factor, self._pivots, singular = linalg.lapack.dgetrf(matrix)

@@ -20,7 +20,8 @@ from .jacobian import STATIC_PASSES, IndexDerivatives, pays, with_differences
 from .plan import Plan
 from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 
-_COARSE_ROWS = 10_000
+# A subsample gives the start. If it is large, a subsample of it does the same for it.
+_COARSE_ROWS, _MAX_STRIDE = 10_000, 32
 # In logs above the boundary: where it is worth trying, and where the search for a root ends.
 _NEAR_BOUNDARY, _TOO_NEAR = np.log(1e5), np.log(1e2)
 
@@ -295,7 +296,7 @@ class PanelSystem(System):
         if self.plan.kind == "split" and not self.random_splits:
             return self.unsplit()  # from afar, a forward split can run to a spurious root
         enough = max(_COARSE_ROWS, 200 * len(self.coordinates))
-        stride = min(int(self.blocks.starts[-1]) // enough, len(self.units) // 1000)
+        stride = min(int(self.blocks.starts[-1]) // enough, len(self.units) // 1000, _MAX_STRIDE)
         if stride < 4:
             return None
         kept = np.arange(0, len(self.units), stride)
