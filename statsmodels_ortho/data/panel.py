@@ -43,6 +43,10 @@ class Rows:
     offset: Array | None = None
     lagged: Lagged | None = None
 
+    def regressors(self, rows: Array | slice) -> Array:
+        """Return ``x[:, rows]``, by a way that is several times faster for scattered rows."""
+        return self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, axis=1)
+
 
 @dataclass(frozen=True)
 class Panel:

@@ -168,7 +168,7 @@ class IndexLikelihood(Likelihood):
 
     def common_index(self, theta: Array, rows: Array | slice) -> Array:
         """Return the index without the unit's effects."""
-        out = self.split(theta)[0] @ self.rows.x[:, rows]
+        out = self.split(theta)[0] @ self.rows.regressors(rows)
         if self.rows.offset is not None or self.rows.dummies.width:
             out += self.fixed_index(theta, rows)
         return out
@@ -254,7 +254,7 @@ class IndexLikelihood(Likelihood):
     def column_totals(self, blocks: Blocks, weights: Array) -> Array:
         """Return the sum over all blocks of `columns`, for one set of weights."""
         rows, n_shapes = self.rows, len(self.family.shape_names)
-        slopes = rows.x[:, blocks.rows] @ weights[0]
+        slopes = rows.regressors(blocks.rows) @ weights[0]
         if rows.lagged is not None and len(weights) > 1 + n_shapes:
             slopes += rows.lagged.step[:, blocks.rows] @ weights[-1]
         shapes = weights[1 : 1 + n_shapes].sum(axis=1) if len(weights) > 1 else np.zeros(n_shapes)

@@ -29,7 +29,7 @@ class ThetaColumns(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, n_named: int, blocks: Blocks, weights: Array) -> ThetaColumns:
         """Sum within blocks, for each set of weights in turn: these are (sets, weights, rows)."""
-        k, x = len(rows.x), rows.x[:, blocks.rows]
+        k, x = len(rows.x), rows.regressors(blocks.rows)
         named = np.empty((n_named, len(weights), len(blocks)))
         named[k:] = 0.0
         if (blocks.sizes == 1).all():

@@ -62,7 +62,7 @@ class ExactSystem(PanelSystem):
 
     @cached_property
     def _x(self) -> Array:
-        x, basis = self.likelihood.rows.x[:, self.blocks.rows], self.likelihood.basis
+        x, basis = self.likelihood.rows.regressors(self.blocks.rows), self.likelihood.basis
         return x if basis is None else basis @ x
 
     @cached_property

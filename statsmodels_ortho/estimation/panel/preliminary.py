@@ -62,7 +62,7 @@ class Solved(Preliminary):
 
     def __init__(self, likelihood: Likelihood, blocks: Blocks) -> None:
         super().__init__(likelihood, blocks)
-        self._mean_x = blocks.mean(likelihood.rows.x[:, blocks.rows])
+        self._mean_x = blocks.mean(likelihood.rows.regressors(blocks.rows))
         self._last: tuple[Array, Array, Modes] | None = None
 
     @property
