@@ -75,7 +75,10 @@ class CensoredNormal(Distribution):
         return self.log_series(y, index, np.array(shape), 0)[0]
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
-        y, index = np.broadcast_arrays(y, index)
+        size = np.broadcast_shapes(y.shape, index.shape)
+        y, index = (
+            each if each.shape == size else np.broadcast_to(each, size) for each in (y, index)
+        )
         out = censored_kernels.log_series(
             flat(y, 0), flat(index, 0), float(np.sqrt(shape[0])), self.low, self.high, order
         )
