@@ -7,6 +7,8 @@ from scipy import special
 from statsmodels.base.model import GenericLikelihoodModel
 
 from statsmodels_ortho import Family, OrthoFE, OrthoGMM, OrthoMixin, Tobit
+from statsmodels_ortho.families.base import Start
+from statsmodels_ortho.families.registry import resolve_family
 
 
 def normal(y, index, variance):
@@ -84,6 +86,16 @@ def test_the_simulation_rule_approaches_the_exact_one():
     exact = estimates("gaussian")
     errors = np.array([np.abs(estimates(simulated(n)) - exact)[1:] for n in (32, 256, 2048)])
     assert (errors[1:] < errors[:-1] / 2).all() and errors[-1].max() < 0.01
+
+
+def test_draws_that_disagree_with_the_density_are_refused_in_any_units():
+    scale = 1e10
+    family = Family(
+        lambda y, index: normal(y, index, scale**2),
+        draw=lambda u, index: index + scale * (special.ndtri(u) + 0.5),
+    )
+    start = Start(level=0.0, shape=np.zeros(0), index_scale=scale)
+    assert "do not average zero" in resolve_family(family).check_density(start)
 
 
 def test_draws_that_are_not_smooth():

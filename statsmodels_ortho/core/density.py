@@ -11,6 +11,6 @@ def lacks_unit_mass(mass: Array) -> Array:
     return ~(np.abs(mass - 1) < 1e-6)
 
 
-def is_off_centre(means: Array, squares: Array, allowed: float) -> Array:
+def is_off_centre(means: Array, squares: Array, allowed: float, slack: float = 0.0) -> Array:
     """Flag scores whose mean is not within `allowed` times the root of their mean square."""
-    return np.abs(means) > allowed * np.sqrt(squares) + 1e-9
+    return np.abs(means) > allowed * np.sqrt(squares) + slack

@@ -307,7 +307,7 @@ class BlockBatch(Batch):
         features = np.concatenate([self._ratio.coef[1:], self.node_scores])
         drift, spread = ((features**power * weights).sum(axis=1) for power in (1, 2))
         allowed = 1e-3 if n_draws is None else 5 / np.sqrt(n_draws)
-        wrong = is_off_centre(drift, spread, allowed).any(axis=0)
+        wrong = is_off_centre(drift, spread, allowed, slack=1e-9).any(axis=0)
         yield (
             (wrong | lacks_unit_mass(weights.sum(axis=0))).sum(axis=-1) > 0,
             "The density of unit(s) {} does not integrate to one. Include every normalizing term "
