@@ -1,5 +1,6 @@
 """Documented options combine."""
 
+import inspect
 import pickle
 from itertools import product
 
@@ -9,7 +10,7 @@ import pytest
 from helpers import panel
 from numpy.testing import assert_allclose, assert_array_equal
 
-from statsmodels_ortho import OrthoFE
+from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams
 
 BOOT = {"n_boot": 2, "rng": 0}
 PRELIMS = {
@@ -73,3 +74,10 @@ def test_every_joblib_backend_gives_the_same_draws(backend, n_jobs, probit):
 def test_a_model_without_regressors_has_nothing_to_diagnose():
     model = OrthoFE.from_formula("y ~ 1 | id + time", panel("logit"), family="logit")
     assert model.fit().q_diagnostic().exact and model.fit_orders().params.shape == (5, 0)
+
+
+@pytest.mark.parametrize("kind", [OrthoFE, OrthoTeams, OrthoGMM])
+def test_fit_spells_out_the_defaults_that_fit_orders_uses(kind):
+    spelled = {name: p.default for name, p in inspect.signature(kind.fit).parameters.items()}
+    shared = spelled.keys() & kind._DEFAULT_OPTIONS.keys()
+    assert shared and all(spelled[name] == kind._DEFAULT_OPTIONS[name] for name in shared)

@@ -63,6 +63,11 @@ class Blocks:
         """Each row's place within its block."""
         return np.arange(self.starts[-1]) - self.spread(self.starts[:-1])
 
+    @property
+    def owners(self) -> Array:
+        """Each row's block."""
+        return self.spread(np.arange(len(self)))
+
     def sum(self, values: Array) -> Array:
         """Add up the last axis, one entry per row, within blocks."""
         table = flat(values.reshape(prod(values.shape[:-1]), values.shape[-1]))

@@ -40,10 +40,14 @@ class Variation(NamedTuple):
         """Return one over each regressor's length within units, or 0 if it has none."""
         return np.where(self.absorbed, np.inf, self.gram.diagonal()) ** -0.5
 
+    @property
+    def shares(self) -> Array:
+        """Return `net` for regressors of unit length within units."""
+        return self.net * np.outer(self.scale, self.scale)
+
     def all_keep(self, share: float) -> bool:
         """Say whether every combination of those that vary keeps this share of its variation."""
-        scale = self.scale
-        unit = self.net * np.outer(scale, scale) + np.diag(self.absorbed - share)
+        unit = self.shares + np.diag(self.absorbed - share)
         try:
             np.linalg.cholesky(unit)
         except np.linalg.LinAlgError:
@@ -145,7 +149,7 @@ class Absorber:
         """Return the coefficients on `x` and on the dummies, from the result of `within`."""
         scores, scale = values * self.roots, variation.scale
         by_level = self.dummies.totals(scores)
-        unit = variation.net * np.outer(scale, scale) + ridge * np.eye(len(x))
+        unit = variation.shares + ridge * np.eye(len(x))
         slopes = scale * np.linalg.solve(
             unit, scale * (x @ scores - by_level @ variation.on_levels)
         )

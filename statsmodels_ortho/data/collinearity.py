@@ -32,19 +32,19 @@ def standardized(slopes: Array, decorrelate: bool) -> tuple[Array, Array, Array]
 
 def independent_columns(variation: Variation) -> Array:
     """Keep each column, in order, that the effects and the earlier kept ones do not span."""
-    size, absorbed, scale = len(variation.net), variation.absorbed, variation.scale
+    size, absorbed = len(variation.net), variation.absorbed
     if variation.all_keep(TOLERANCE):
         return ~absorbed
-    unit = variation.net * np.outer(scale, scale)
+    unit = variation.shares
     white, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for place in np.flatnonzero(~absorbed):
         # The combination that leaves of this column what the earlier ones do not fit.
         earlier = white[:place, : place + 1]
         weights = -(earlier @ unit[: place + 1, place]) @ earlier
         weights[place] = 1.0
-        rest = weights @ unit[: place + 1, : place + 1] @ weights
+        rest = float(weights @ unit[: place + 1, : place + 1] @ weights)
         # Large weights, as among ages, periods and cohorts, magnify the rounding error.
-        if rest > max(TOLERANCE, _ROUNDING * weights @ weights):
+        if rest > max(TOLERANCE, float(_ROUNDING * weights @ weights)):
             kept[place], white[place, : place + 1] = True, weights / np.sqrt(rest)
     return kept
 

@@ -43,7 +43,7 @@ def _closing_levels(
     Within such a set, the dummies of the two terms add up to the same. Each such difference is
     returned too, as a column.
     """
-    terms = [(blocks.spread(np.arange(len(blocks)))[used], len(blocks), -1)]
+    terms = [(blocks.owners[used], len(blocks), -1)]
     out, differences = np.zeros(first[-1], dtype=bool), []
     for line, low, high in zip(codes, first, first[1:]):
         levels = line[used] - low
@@ -98,7 +98,7 @@ def _spanned_levels(absorber: Absorber) -> Array:
     assert absorber.levels is not None
     blocks, codes, width = absorber.blocks, absorber.dummies.codes, absorber.dummies.width
     linked = (codes < width) & (absorber.roots > 0)
-    units = np.broadcast_to(blocks.spread(np.arange(len(blocks))), codes.shape)
+    units = np.broadcast_to(blocks.owners, codes.shape)
     sets = _components(units[linked], len(blocks), codes[linked], width)[1]
     out, count = _without_variation(absorber), _FIRST_TRY
     while True:

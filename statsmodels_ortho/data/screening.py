@@ -168,7 +168,7 @@ def _by_levels(panel: Arranged) -> list[_Found]:
 
 
 def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
-    if not (panel.bounds.floor | panel.bounds.ceiling).any():
+    if not (panel.bounds.floor | panel.bounds.ceiling)[panel.bounds.informative].any():
         return []
     sample, estimable, factors = panel.sample, panel.estimable, panel.sample.factors
     kept, number = estimable.regressors, numbered(estimable.levels)

@@ -181,8 +181,8 @@ def _separates(index: Array, bounds: Bounds, blocks: Blocks) -> bool:
 
 def separating_directions(columns: Columns, bounds: Bounds, blocks: Blocks) -> list[Direction]:
     """Return regressors that separate alone, or else one combination of the columns."""
-    k, at_bound = len(columns.x), bounds.floor | bounds.ceiling
-    if not k + columns.dummies.width or not at_bound[bounds.informative].any():
+    k = len(columns.x)
+    if not k + columns.dummies.width:
         return []
     units = np.flatnonzero(bounds.informative[blocks.starts[:-1]])
     stride = int(bounds.informative.sum()) // max(_TRIAL_ROWS, 50 * (k + columns.dummies.width))

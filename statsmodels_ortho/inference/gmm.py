@@ -140,7 +140,7 @@ class MomentEstimator(Target[PanelSystem]):
     ) -> None:  # fmt: skip
         self.moments, self.count, self.mu_names = moments, count, mu_names
         self.start, self.weights, self.joint = start, weights, joint
-        self.names = moments.theta_names * joint + mu_names
+        self.names = [*moments.theta_names, *mu_names] if joint else [*mu_names]
         self.scales = np.maximum(np.abs(start), 1.0)
         self._last: tuple[Any, Array] | None = None
 

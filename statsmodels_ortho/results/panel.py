@@ -265,18 +265,12 @@ class PanelResults(FitResults):
         }
         arguments = owned(arguments)
         target, notes = margins.marginal_effects(self._panel, **arguments)
-        held = [
-            Note(
-                f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}".replace(
-                    "  ", " "
-                ).strip()
-                + "."
-            )
-        ]
-        notes = [_OVER_ROWS, *held * (at != "overall" or bool(atexog)), *notes]
+        if at != "overall" or atexog:
+            text = f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}"
+            notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
         return self._derive(
             MarginalEffects, self._checked(target), ("get_margeff", arguments),
-            "Orthogonalized Marginal Effects", notes, margins.METHOD_LABELS[method],
+            "Orthogonalized Marginal Effects", [_OVER_ROWS, *notes], margins.METHOD_LABELS[method],
         )  # fmt: skip
 
     @exclusive

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,6 +23,7 @@ from .row_slopes import RowSlopes
 # Below this many rows, loading the compiled loops costs more than it saves.
 MIN_ROWS = 5000
 _CHUNK_ROWS = 32768
+_Piece = TypeVar("_Piece", RowWeights, RowSlopes)
 _LINKS: dict[type, int] = {
     Probit: binary_kernels.PROBIT,
     Logit: binary_kernels.LOGIT,
@@ -171,27 +172,37 @@ class FastBinary(_Remembering):
         multipliers[:order] = projection.solve(w[:order])
         return _BlockTerms(w, sigma, by_row, projection, multipliers)
 
+    def _by_chunk(
+        self,
+        compiled: Callable[[slice, Blocks, _BlockTerms], _Piece],
+        general: Callable[[Array, Blocks, Array, int], Iterator[_Piece]],
+        theta: Array,
+        blocks: Blocks,
+        effects: Array,
+        order: int,
+    ) -> Iterator[_Piece]:
+        for where, chunk in blocks.chunks(self._chunk_rows(_CHUNK_ROWS)):
+            terms = self._block_terms(theta, chunk, effects[:, where], order)
+            if terms is not None:
+                yield compiled(where, chunk, terms)
+                continue
+            for part in general(theta, chunk, effects[:, where], order):
+                low, high = where.start + part.where.start, where.start + part.where.stop
+                yield part._replace(where=slice(low, high))
+
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
-        for where, chunk in blocks.chunks(self._chunk_rows(_CHUNK_ROWS)):
-            terms = self._block_terms(theta, chunk, effects[:, where], order)
-            if terms is None:
-                for part in super().row_weights(theta, chunk, effects[:, where], order):
-                    yield part._replace(where=_within(where, part.where))
-            else:
-                weights = binary_kernels.project_rows(terms.by_row, terms.multipliers, chunk.starts)
-                yield RowWeights(where, chunk, weights[None])
+        def compiled(where: slice, chunk: Blocks, terms: _BlockTerms) -> RowWeights:
+            weights = binary_kernels.project_rows(terms.by_row, terms.multipliers, chunk.starts)
+            return RowWeights(where, chunk, weights[None])
+
+        return self._by_chunk(compiled, super().row_weights, theta, blocks, effects, order)
 
     def row_slopes(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowSlopes]:
-        for where, chunk in blocks.chunks(self._chunk_rows(_CHUNK_ROWS)):
-            terms = self._block_terms(theta, chunk, effects[:, where], order)
-            if terms is None:
-                for part in super().row_slopes(theta, chunk, effects[:, where], order):
-                    yield part._replace(where=_within(where, part.where))
-                continue
+        def compiled(where: slice, chunk: Blocks, terms: _BlockTerms) -> RowSlopes:
             inverse = np.zeros(terms.sigma.shape)
             for place, unit in enumerate(np.eye(order)):
                 inverse[:order, place] = terms.projection.solve(unit[:, None])
@@ -199,15 +210,13 @@ class FastBinary(_Remembering):
                 _LINKS[type(self.family)], terms.by_row, terms.w, terms.sigma, terms.multipliers,
                 inverse, chunk.starts,
             )  # fmt: skip
-            yield RowSlopes(where, chunk, diagonal[None], left[:order, None], right[:order])
+            return RowSlopes(where, chunk, diagonal[None], left[:order, None], right[:order])
+
+        return self._by_chunk(compiled, super().row_slopes, theta, blocks, effects, order)
 
     def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         _, _, by_row, covered = binary_kernels.block_terms(*self._arguments(theta, blocks, effects))
         return by_row[:, 1] if covered else super().row_information(theta, blocks, effects)
-
-
-def _within(outer: slice, inner: slice) -> slice:
-    return slice(outer.start + inner.start, outer.start + inner.stop)
 
 
 def index_likelihood(panel: Panel, family: Distribution) -> IndexLikelihood:

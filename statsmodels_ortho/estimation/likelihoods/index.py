@@ -289,7 +289,7 @@ class IndexLikelihood(Likelihood):
                 products.add(left, right, by_row=True)
                 gains.append(with_lag(cross, shift))
             if order:
-                projection = batch.projection.take(chunk.spread(np.arange(len(chunk))))
+                projection = batch.projection.take(chunk.owners)
                 lines = np.sum(gains, axis=0).swapaxes(0, 1)
                 white = np.stack([projection.whiten(line) for line in lines], axis=1)
                 products.add(self.columns(chunk, -white), self.columns(chunk, white))

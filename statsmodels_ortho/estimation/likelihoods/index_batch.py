@@ -184,7 +184,7 @@ class IndexBatch(Batch):
         model, order = self.model, self.basis.order
         beta = model.split(self.theta)[0]
         rows = self.blocks.row_numbers[part]
-        owner = self.blocks.spread(np.arange(len(self.blocks)))[part]
+        owner = self.blocks.owners[part]
         effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
         rest, lag = model.fixed_index(self.theta, rows), None
         if self._nudge is not None:

@@ -70,7 +70,7 @@ def _multiplier_slopes(batch: IndexBatch, slopes: RowTerms) -> Array:
     for a, b, c in products:
         term = inner[a, basis.degree[b] - 1]
         out[c - 1] += term if batch.powers is None else term * batch.powers[b]
-    return batch.projection.take(blocks.spread(np.arange(len(blocks)))).solve(out)
+    return batch.projection.take(blocks.owners).solve(out)
 
 
 def static_slopes(batch: IndexBatch, index_scale: float) -> RowSlopes:

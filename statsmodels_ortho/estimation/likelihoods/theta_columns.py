@@ -39,9 +39,9 @@ class ThetaColumns(NamedTuple):
         if weights.shape[1] > 1:
             named[k:] = blocks.sum(weights[:, 1 : 1 + n_named - k]).swapaxes(0, 1)
         if rows.lagged is not None and weights.shape[1] > 1 + n_named - k:
-            moved = np.flatnonzero(rows.lagged.step[:, blocks.rows].any(axis=1))
-            step = rows.lagged.step[:, blocks.rows][moved]
-            named[moved] += blocks.weighted_sums(step, weights[:, -1])
+            step = rows.lagged.step[:, blocks.rows]
+            moved = np.flatnonzero(step.any(axis=1))
+            named[moved] += blocks.weighted_sums(step[moved], weights[:, -1])
         levels = None
         if rows.dummies.width:
             levels = rows.dummies.take(blocks.rows).summed(weights[:, 0], blocks.starts)

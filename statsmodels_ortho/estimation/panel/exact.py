@@ -232,7 +232,7 @@ class ExactSystem(PanelSystem):
             by_level = self._dummies.summed(fit.scores, blocks.starts)
             sums -= (by_level @ variation.on_levels).T
         scale = np.outer(variation.scale, variation.scale)
-        out = np.linalg.inv(variation.net * scale) * scale @ sums
+        out = np.linalg.inv(variation.shares) * scale @ sums
         if self.likelihood.basis is not None:
             out = self.likelihood.basis.T @ out
         if self.likelihood.family.linear:

@@ -102,7 +102,7 @@ class IndexDerivatives:
         if response is not None:
             for pull, local in zip(pulls, response.local):
                 products.add(pull, local)
-            parts = [pull.combined(by) for pull, by in zip(pulls, response.mean_responses())]
+            parts = [pull.combined(by) for pull, by in zip(pulls, response.mean_responses)]
             left = coordinates.gradient(self.point, np.sum(parts, axis=0)).T / n_blocks
             right = coordinates.gradient(self.point, response.mean)
             prior_rows = coordinates.gradient(self.point, response.prior_equations) / n_blocks
@@ -136,5 +136,5 @@ class IndexDerivatives:
                 change = nudged.orthogonalized(moment) - values[:, chosen]
                 by_row[:, chunk.starts[chosen] + position] = change
             by_row *= chunk.spread(weights[batch.where]) / step
-            out += [rows.dummies.take(chunk.rows).totals(line) for line in by_row]
+            out += list(map(rows.dummies.take(chunk.rows).totals, by_row))
         return out * likelihood.coordinates.level_scale

@@ -20,6 +20,8 @@ class EffectResponse:
         Those of each effect of every block, were the prior's mean to stay put.
     mean : ndarray of shape (coefficients, theta)
         Those of the mean's coefficients.
+    mean_responses : list of ndarray of shape (coefficients, blocks)
+        How each effect moves with those coefficients.
     prior_equations : ndarray of shape (equations, theta)
         Those of the prior's equations, summed over blocks.
     """
@@ -27,7 +29,6 @@ class EffectResponse:
     def __init__(
         self, likelihood: IndexLikelihood, prelim: Solved, theta: Array, prior: Array
     ) -> None:
-        self._shrunken = prelim if isinstance(prelim, Shrunken) else None
         modes, basis = prelim.modes, get_basis(likelihood.dim, 3)
         on_gap, on_hessian = prelim.equation_slopes(prior)
         on_effects, direct = on_gap.copy(), np.zeros((len(prior), len(theta)))
@@ -45,21 +46,17 @@ class EffectResponse:
                 total += likelihood.column_totals(chunk, line[None])
         self.local = [ThetaColumns.join(each) for each in zip(*parts)]
         self.mean = np.zeros((0, len(theta)))
-        if self._shrunken is not None:
-            design = self._shrunken.design
-            self.mean = self._shrunken.mean_change([each.combined(design) for each in self.local])
+        self.mean_responses = [np.zeros((0, len(prelim.blocks)))] * likelihood.dim
+        if isinstance(prelim, Shrunken):
+            design = prelim.design
+            self.mean_responses = [prelim.mean_response(k).T for k in range(likelihood.dim)]
+            self.mean = prelim.mean_change([each.combined(design) for each in self.local])
             direct -= (on_gap @ design.T).reshape(len(prior), -1) @ self.mean
         self.prior_equations = direct + self.through(on_effects)
-
-    def mean_responses(self) -> list[Array]:
-        """Return how each effect moves with the mean's coefficients: (coefficients, blocks)."""
-        if self._shrunken is None:
-            return [np.zeros((0, each.named.shape[1])) for each in self.local]
-        return [self._shrunken.mean_response(effect).T for effect in range(len(self.local))]
 
     def through(self, slopes: Array) -> Array:
         """Differentiate sums over blocks, from their slopes (sums, effects, blocks)."""
         out = np.zeros((len(slopes), self.mean.shape[1]))
-        for slope, local, response in zip(slopes.swapaxes(0, 1), self.local, self.mean_responses()):
+        for slope, local, response in zip(slopes.swapaxes(0, 1), self.local, self.mean_responses):
             out += local.combined(slope) + slope @ response.T @ self.mean
         return out

@@ -120,14 +120,11 @@ class PanelSystem(System):
         pinned = self.pinned(point)
         return bool(pinned.any() and self._equations(point, order)[len(pinned) - 1] > 0)
 
-    def _completed(self, split: Array, whole: Array, levels: slice | None = None) -> Array:
-        """Give the equations that the split cannot see the values of the whole units' ones."""
-        assert self.plan.unseen is not None
-        out, thin, m = split.copy(), self.plan.unseen, len(self.names)
-        levels = levels or slice(m, len(self.coordinates))
-        out[:m] += thin @ (thin.T @ (whole[:m] - split[:m]))
-        out[levels] = whole[levels]
-        return out
+    def _completion(self, size: int) -> Matrix:
+        """Return the projection on the equations that whole units supply."""
+        thin, n_theta = self.plan.unseen, len(self.coordinates)
+        assert thin is not None
+        return block_diagonal(thin @ thin.T, np.ones(n_theta - len(thin)), np.zeros(size - n_theta))
 
     def equations(self, point: Array, order: int) -> Array:
         height = self._above_boundary(point)
@@ -135,7 +132,7 @@ class PanelSystem(System):
             return np.full(len(point), np.nan)
         out = self._equations(point, order)
         if self._whole is not None:
-            out = self._completed(out, self._whole.equations(point, order))
+            out += self._completion(len(out)) @ (self._whole.equations(point, order) - out)
         if height < _TOO_NEAR:
             out[len(self.names) - 1] = -height
         return out
@@ -159,11 +156,14 @@ class PanelSystem(System):
         out = self.derivatives(point, order).of_equations()
         columns, block, m = out.columns, out.levels, len(self.names)
         if self._whole is not None:
-            whole = self._whole._index_jacobian(point, order)
-            columns = self._completed(columns, whole.columns)
+            whole, completion = (
+                self._whole._index_jacobian(point, order),
+                self._completion(len(point)),
+            )
+            columns = columns + completion @ (whole.columns - columns)
             if block is not None and whole.levels is not None:
-                top = self._completed(block.top, whole.levels.top, levels=slice(0))
-                block = whole.levels._replace(top=top)
+                block.top[:m] += completion[:m, :m] @ (whole.levels.top - block.top)[:m]
+                block = whole.levels._replace(top=block.top)
         if self._above_boundary(point) < _TOO_NEAR:
             columns[m - 1] = 0.0
             if block is not None:
@@ -235,13 +235,10 @@ class PanelSystem(System):
         scale = np.r_[~self.pinned(point), np.ones(len(point) - m)] / len(self.blocks)
         matrix = side_by_side([values, prior, influence])
         mix = sparse.diags_array(scale) @ side_by_side([chain, chain @ response])
-        if self._whole is not None and self.plan.unseen is not None:
-            whole, thin = self._whole.scores(point, order), self.plan.unseen
-            unseen = block_diagonal(
-                thin @ thin.T, np.ones(len(on_levels)), np.zeros(prior.shape[1])
-            )
+        if self._whole is not None:
+            whole, completion = self._whole.scores(point, order), self._completion(len(point))
             matrix = side_by_side([matrix, whole.matrix])
-            mix = side_by_side([mix - unseen @ mix, unseen @ whole.mix])
+            mix = side_by_side([mix - completion @ mix, completion @ whole.mix])
         return Scores(matrix, mix, self.blocks.unit)
 
     def information(self, point: Array, order: int) -> Bordered:

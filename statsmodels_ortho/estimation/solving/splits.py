@@ -20,7 +20,7 @@ def row_ranks(columns: list[Array], blocks: Blocks) -> Array:
     """Rank rows block by block, with blocks and rows ordered by their data alone."""
     kinds = _kinds(columns)
     signature = blocks.sum((kinds + 1) ** 2 % 1000003 * 2654435761 % 1000000007)
-    owner = blocks.spread(np.arange(len(blocks)))
+    owner = blocks.owners
     return np.argsort(np.lexsort([kinds, owner, blocks.spread(signature)]))
 
 
@@ -45,7 +45,7 @@ def random_folds(
     blocks: Blocks, ranks: Array, dim: int, n_splits: int, rng: np.random.Generator
 ) -> tuple[Blocks, Blocks]:
     """Return the held-out and the moment blocks. Each split gives two folds, roles swapped."""
-    rows, owner = blocks.row_numbers, blocks.spread(np.arange(len(blocks)))
+    rows, owner = blocks.row_numbers, blocks.owners
     folds = []
     for _ in range(n_splits):
         shuffled = rows[np.argsort(owner + rng.random(len(rows))[ranks], kind="stable")]
