@@ -18,6 +18,7 @@ LAYERS = [
     ["estimation.solving"],
     ["estimation.likelihoods"],
     ["estimation.panel", "estimation.network"],
+    ["estimation.crossed"],
     ["inference"],
     ["results"],
     ["models"],

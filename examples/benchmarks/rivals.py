@@ -1,11 +1,11 @@
-"""Two established corrections of the fixed-effect probit MLE, for comparison.
+"""Established corrections of the fixed-effect MLE, for comparison.
 
-Each returns the coefficients and the average effects. Both are first-order corrections, which
-leave the MLE's asymptotic variance unchanged, so its standard errors serve for them.
+All are first-order corrections, which leave the MLE's asymptotic variance unchanged, so its standard errors serve for them.
 """
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, special, stats
+from scipy.sparse.linalg import lsmr
 
 from statsmodels_ortho import OrthoFE
 
@@ -35,6 +35,33 @@ def analytical(y, x, unit, mle):
     effect_bias = unit_sum(weight * index) / (2 * information**2)
     bias = -index * density * effect_bias + (index**2 - 1) * density / (2 * information)
     return beta, beta * (density - bias).sum() / len(y)
+
+
+def analytical_crossed(mle, x, factors, family):
+    """The correction of Fernandez-Val and Weidner (2016), with one sum for each group term.
+
+    `x` has a line for each row that the `mle` used. A factor has the levels of those rows, or
+    two lines of them for links.
+    """
+    index = mle.predict(which="linear").to_numpy()
+    kept = np.abs(index) < 30  # the other rows have an infinite effect
+    index, x, n = index[kept], x[kept], kept.sum()
+    if family == "probit":
+        logs = 2 * stats.norm.logpdf(index) - stats.norm.logcdf(index) - stats.norm.logsf(index)
+        weight, bend = np.exp(logs), -index
+    else:
+        weight, bend = special.expit(index) * special.expit(-index), -np.tanh(index / 2)
+    blocks = []
+    for factor in factors:
+        codes = np.unique(np.atleast_2d(factor)[:, kept].ravel(), return_inverse=True)[1]
+        blocks.append(sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)) % n, codes))))
+    dummies = sparse.hstack(blocks, format="csr")
+    totals, roots = dummies.T @ weight, np.sqrt(weight)
+    scaled = sparse.diags_array(roots) @ dummies @ sparse.diags_array(totals**-0.5)
+    fits = [lsmr(scaled, roots * line, atol=1e-12, btol=1e-12, maxiter=9999)[0] for line in x.T]
+    within = x - dummies @ (np.transpose(fits) / np.sqrt(totals)[:, None])
+    bias = within.T @ (weight * bend * (dummies @ (1 / totals))) / 2
+    return mle.params.to_numpy() + np.linalg.solve(within.T * weight @ within, bias)
 
 
 def half_panel_jackknife(estimate, whole, n_periods):

@@ -17,6 +17,8 @@ _PADDED = re.compile(r"0\d+")
 
 
 class Factor(NamedTuple):
+    """`codes` has one entry per row, or two lines of them for the ends of links."""
+
     codes: Array
     levels: pd.Index
 
@@ -98,8 +100,8 @@ def combined(columns: dict[str, pd.Series]) -> Factor:
 
 def restrict(factor: Factor, rows: Array) -> Factor:
     """Keep some rows, and only the levels that they use."""
-    codes = factor.codes[rows]
-    used = np.bincount(codes, minlength=len(factor.levels)) > 0
+    codes = factor.codes[..., rows]
+    used = np.bincount(codes.ravel(), minlength=len(factor.levels)) > 0
     return Factor((np.cumsum(used) - 1)[codes], factor.levels[used])
 
 

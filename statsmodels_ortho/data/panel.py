@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,8 +21,6 @@ from .lagged_outcome import disguised_lags, lag_step
 from .redundant_levels import numbered
 from .sample import Sample
 from .screening import Arranged, Screening, in_order, refuse_single_rows, screen, sort_by_unit
-
-_FEW_ROWS_PER_LEVEL = 30
 
 
 class Lagged(NamedTuple):
@@ -49,7 +49,20 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class Crossing:
+    """The terms that are corrected together, the unit or the nodes first."""
+
+    places: tuple[int, ...]
+    codes: Array  # (lines, rows), numbered through all of them
+    first: Array  # where each one's levels start, and where the last ends
+    dummies: Dummies  # the independent ones of all terms but the unit, corrected or not
+    on_common: Array  # (levels, regressors): least squares on the levels of the other terms
+
+
+@dataclass(frozen=True)
 class Panel:
+    """With a `crossing`, `rows`, `absorber` and `variation` leave its later terms out."""
+
     sample: Sample
     order: Array  # the sample's rows in the panel's order
     blocks: Blocks
@@ -64,12 +77,17 @@ class Panel:
     n_unchanging: int = 0  # units of several rows whose outcome stays at a bound
     # Flags the rows of the other units.
     informative: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    dummy_columns: list[Array] = field(default_factory=list)  # by level of each later term
+    dummy_columns: dict[int, Array] = field(default_factory=dict)  # by term, and by its level
     slope_centre: Array = field(default_factory=lambda: np.zeros(0))
     slope_map: Array = field(default_factory=lambda: np.zeros((0, 0)))
     # (dropped, kept) regressors: within units and levels, each dropped one is this combination.
     aliases: Array = field(default_factory=lambda: np.zeros((0, 0)))
     screening: Screening = field(default_factory=Screening)
+    crossing: Crossing | None = None
+
+    @property
+    def all_dummies(self) -> Dummies:
+        return self.rows.dummies if self.crossing is None else self.crossing.dummies
 
     @property
     def units(self) -> pd.Index:
@@ -96,40 +114,6 @@ def plain_panel(sample: Sample) -> Panel:
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
 
-def _bias_left(sample: Sample, family: Distribution, place: int) -> str:
-    """Say what follows from estimating a term with few rows per level as common parameters."""
-    terms, factors = sample.encoder.terms, sample.factors
-    if family.exact_slopes and not family.log_link and not sample.lagged_outcome:
-        free = len(sample.y) - len(factors[0].levels) * (1 + len(sample.slopes))
-        share = min(len(factors[place].levels) / max(free, 1), 1.0)
-        return (
-            "The coefficients are exact, but sigma2 does not count these levels, and is too small "
-            f"by up to {share:.0%}; so are variances under cov_type='nonrobust'."
-        )
-    return (
-        f"Only {terms[0].name!r} is orthogonalized, so the incidental-parameter bias from "
-        f"{terms[place].name!r} is not corrected."
-    )
-
-
-def _with_later_notes(sample: Sample, family: Distribution) -> list[Note]:
-    """Return the sample's notes, and those on its later group terms."""
-    notes = list(sample.notes)
-    for place, term in enumerate(sample.encoder.terms[1:], start=1):
-        typical = np.median(np.bincount(sample.factors[place].codes))
-        if typical < _FEW_ROWS_PER_LEVEL:
-            text = (
-                f"The group term {term.name!r} has about {typical:g} rows per level. "
-                f"{_bias_left(sample, family, place)}"
-            )
-            # A term that was passed over as the unit gets one warning, not two.
-            for note in [note for note in notes if f"unit={term.name!r}." in note.text]:
-                notes.remove(note)
-                text = f"{text} {note.text}"
-            notes.append(Note(text, SpecificationWarning))
-    return notes
-
-
 def _on_atoms(y: Array, atoms: tuple[float, ...]) -> Array:
     """Put outcomes back on the censoring limits or support points that single precision missed."""
     for atom in atoms:
@@ -143,7 +127,8 @@ def _on_atoms(y: Array, atoms: tuple[float, ...]) -> Array:
     return y
 
 
-def _checked_outcome(sample: Sample, family: Distribution) -> Sample:
+def checked_sample(sample: Sample, family: Distribution) -> Sample:
+    """Check a sample against a family."""
     y, notes = _on_atoms(sample.y, family.atoms), list(sample.notes)
     outside = family.outside(y)
     if outside.any():
@@ -152,6 +137,8 @@ def _checked_outcome(sample: Sample, family: Distribution) -> Sample:
             f"{family.support_text}, but it is {listed(y[outside], 3)} in "
             f"{rows_text(sample.labels[outside])}. Recode it or choose another family."
         )
+    if "exposure" in sample.request.roles and not family.log_link:
+        raise ValueError(f"exposure needs a log link, which {family.name} lacks: use offset=.")
     limits = [(family.floor, y.min()), (family.ceiling, y.max())] if family.linear else []
     for limit, extreme in limits:
         count = int((y == extreme).sum())
@@ -186,9 +173,9 @@ def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:
         if any(has_distant_origin(panel.x[k]) for k in in_doubt):
             text += ". High powers of a large number can only seem so: centre it, as in year - 2000"
         notes.append(Note(f"Dropped {text}.", CollinearityWarning))
-    for term, low, high in zip(sample.encoder.terms[1:], panel.first, panel.first[1:]):
-        if not estimable.levels[low:high].any():
-            text = f"Dropped the group term {term.name!r}, which the other effects absorb."
+    for name, _, span in panel.terms:
+        if not estimable.levels[span].any():
+            text = f"Dropped the group term {name!r}, which the other effects absorb."
             notes.append(Note(text, CollinearityWarning))
     return notes
 
@@ -204,22 +191,29 @@ def _lagged(panel: Arranged, family: Distribution, columns: Array) -> Lagged | N
     return Lagged(lag, step, ~follows | (panel.blocks.position == 0)) if step.any() else None
 
 
-def index_panel(sample: Sample, family: Distribution) -> Panel:
-    """Check a sample against a family, and keep what can be estimated."""
-    sample = _checked_outcome(sample, family)
-    if "exposure" in sample.request.roles and not family.log_link:
-        raise ValueError(f"exposure needs a log link, which {family.name} lacks: use offset=.")
-    notes = _with_later_notes(sample, family)
+@contextmanager
+def absorbing() -> Iterator[None]:
+    """Turn a failure of the levels' solver into an error that says what to do."""
     try:
-        panel, screening = screen(sample, family)
+        yield
     except np.linalg.LinAlgError as error:
         raise ValueError(
             f"The group terms could not be absorbed: {error}. Their levels are too weakly "
             "connected for the precision at hand. Drop or coarsen a term."
         ) from error
+
+
+def index_panel(sample: Sample, family: Distribution) -> Panel:
+    """Keep what can be estimated if the later terms' levels are common parameters."""
+    with absorbing():
+        return assembled(*screen(sample, family, tuple(range(1, len(sample.factors)))), family)
+
+
+def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Panel:
+    """Return the panel of the estimable columns. It takes over the arranged regressors."""
     sample, order, blocks, estimable = panel.sample, panel.order, panel.blocks, panel.estimable
-    notes += screening.notes + _collinearity_notes(panel, screening.lost)
-    if not sample.lagged_outcome:
+    notes = sample.notes + screening.notes + _collinearity_notes(panel, screening.lost)
+    if not sample.lagged_outcome and not sample.linked:
         notes += disguised_lags(sample, order, blocks)
 
     informative, absorber, variation = (
@@ -241,6 +235,7 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
     combinations = np.zeros((0, len(columns)))
     if len(dropped):
         combinations = aliases(variation.net, columns, dropped) @ basis
+    by_term = np.split(numbered(estimable.levels), panel.first[1:])
     return Panel(
         sample, order, blocks, rows, columns, notes,
         basis=basis,
@@ -248,7 +243,7 @@ def index_panel(sample: Sample, family: Distribution) -> Panel:
         variation=variation.take(columns),
         n_unchanging=int((~informative[blocks.starts[:-1]] & (blocks.sizes > 1)).sum()),
         informative=informative,
-        dummy_columns=np.split(numbered(estimable.levels), panel.first[1:])[:-1],
+        dummy_columns=dict(zip(panel.places, by_term)),
         slope_centre=panel.slope_centre,
         slope_map=panel.slope_map,
         aliases=combinations * ~variation.absorbed[dropped, None],

@@ -119,14 +119,17 @@ def independent_levels(
 ) -> tuple[Array, Absorber]:
     """Flag the levels that the `used` rows can estimate, and return the absorber of those.
 
-    `first` says where each term's codes start, and where the last ends.
+    `first` says where each term's codes start, and where the last ends. The two ends of links
+    are two lines of one term, and connected sets then do not tell the rank.
     """
     if not len(codes):
         return np.zeros(0, dtype=bool), Absorber(Dummies(codes), slopes, blocks, used)
-    closing, differences = _closing_levels(codes, first, blocks, used)
+    closing, differences = np.zeros(first[-1], dtype=bool), None
+    if len(codes) < len(first):
+        closing, differences = _closing_levels(codes, first, blocks, used)
 
     def absorber(kept: Array) -> Absorber:
-        shifts = _widest(differences[kept]) if len(codes) > 1 else None
+        shifts = _widest(differences[kept]) if differences is not None and len(codes) > 1 else None
         dummies = Dummies(
             numbered(kept)[codes if kept.any() else codes[:0]], int(kept.sum()), shifts
         )

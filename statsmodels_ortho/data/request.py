@@ -32,7 +32,7 @@ from .tables import (
 )
 
 # The version of the saved format, and of the rules by which a call is read.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Dialect(NamedTuple):

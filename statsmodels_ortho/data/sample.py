@@ -43,6 +43,11 @@ class Sample:
         return self.inputs.index.to_numpy()
 
     @property
+    def linked(self) -> bool:
+        """Whether the rows are links between nodes, which then stand in the unit's place."""
+        return self.encoder.terms[0].linked
+
+    @property
     def labels(self) -> pd.Index:
         index = shown(self.request.index)
         return index if len(self.y) == len(index) else index[self.positions]
@@ -172,7 +177,7 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
             values = column(frame, name, "variable")
             losses.add(name, is_missing(values), only_new=name in encoder.pieces)
     for term, factor in zip(encoder.terms, factors):
-        losses.add(term.name, factor.codes < 0)
+        losses.add(term.name, np.atleast_2d(factor.codes).min(axis=0) < 0)
     made = [name for name in inputs if name not in frame]
     frame = encoder.with_pieces(inputs, frame)
     for name in made:

@@ -16,6 +16,7 @@ from ..families.base import Distribution
 from .absorption import Absorber, Variation, unit_basis
 from .collinearity import independent_columns, sharpened, standardized
 from .columns import listed
+from .factors import Factor
 from .lagged_outcome import lag_step
 from .redundant_levels import independent_levels, numbered
 from .sample import Sample
@@ -44,18 +45,26 @@ class Estimable(NamedTuple):
 
 @dataclass(frozen=True)
 class Arranged:
-    """A sample sorted by unit."""
+    """A sample sorted by unit, with the dummies of the terms at `places`."""
 
     sample: Sample
+    places: tuple[int, ...]
     order: Array
     blocks: Blocks
     x: Array
-    codes: Array  # (terms, rows): each row's level, numbered through all the later terms
-    first: Array  # where each later term's levels start, and where the last ends
+    codes: Array  # (lines, rows): each row's level, numbered through all those terms
+    first: Array  # where each one's levels start, and where the last ends
     slopes: Array  # standardized: slope_map @ (z - slope_centre)
     slope_centre: Array
     slope_map: Array
     bounds: Bounds
+
+    @property
+    def terms(self) -> list[tuple[str, Factor, slice]]:
+        """Each term's name, its codes in the sample's order, and the span of its levels."""
+        terms, factors = self.sample.encoder.terms, self.sample.factors
+        spans = map(slice, self.first, self.first[1:])
+        return [(terms[k].name, factors[k], span) for k, span in zip(self.places, spans)]
 
     @cached_property
     def estimable(self) -> Estimable:
@@ -81,7 +90,11 @@ class Screening:
 
 
 def sort_by_unit(sample: Sample) -> tuple[Array, Blocks]:
+    """Links have no unit, so they form one block, whose effect is the constant."""
     codes, levels = sample.factors[0]
+    if sample.linked:
+        n = len(sample.y)
+        return np.arange(n), Blocks(slice(0, n), np.array([0, n]), np.arange(1))
     if sample.period is not None:
         order = np.lexsort([sample.period, codes])
     else:
@@ -92,7 +105,7 @@ def sort_by_unit(sample: Sample) -> tuple[Array, Blocks]:
 
 def refuse_single_rows(sample: Sample) -> None:
     codes, levels = sample.factors[0]
-    if len(levels) == len(codes):
+    if len(levels) == len(codes) and not sample.linked:
         raise ValueError(
             f"The group variable {sample.encoder.terms[0].name!r} has one row per value "
             f"({listed(levels)}), so each effect would fit its row. Group by a variable that "
@@ -104,15 +117,20 @@ def in_order(values: Array, order: Array) -> Array:
     return np.stack([line[order] for line in values]) if len(values) else values[:, order]
 
 
-def _arrange(sample: Sample, family: Distribution) -> Arranged:
+def numbered_through(factors: list[Factor], order: Array) -> tuple[Array, Array]:
+    """Return the rows' codes, numbered through all the factors, and where each factor starts."""
+    first = offsets(np.array([len(factor.levels) for factor in factors], dtype=int))
+    lines = [factor.codes[..., order] + low for factor, low in zip(factors, first)]
+    return np.vstack([np.zeros((0, len(order)), dtype=np.int64), *lines]), first
+
+
+def arrange(sample: Sample, family: Distribution, places: tuple[int, ...]) -> Arranged:
     order, blocks = sort_by_unit(sample)
     x = in_order(sample.x, order)
     bounds = find_bounds(sample.y[order], blocks, family.floor, family.ceiling)
-    slopes, centre, slope_map = standardized(sample.slopes[:, order], sample.request.version > 1)
-    first = offsets(np.array([len(factor.levels) for factor in sample.factors[1:]], dtype=int))
-    codes = np.array([factor.codes[order] + low for factor, low in zip(sample.factors[1:], first)])
-    codes = codes.reshape(len(first) - 1, len(order)).astype(np.int64)
-    return Arranged(sample, order, blocks, x, codes, first, slopes, centre, slope_map, bounds)
+    slopes = standardized(sample.slopes[:, order], sample.request.version > 1)
+    codes, first = numbered_through([sample.factors[place] for place in places], order)
+    return Arranged(sample, places, order, blocks, x, codes, first, *slopes, bounds)
 
 
 def _short_units(panel: Arranged) -> Array:
@@ -132,12 +150,12 @@ def _subject(panel: Arranged, slopes: Array, levels: Array) -> tuple[str, pd.Ind
     """Name a direction. If it is one level's dummy, return its term and that level."""
     sample, alone = panel.sample, np.count_nonzero(slopes) + np.count_nonzero(levels) == 1
     names = []
-    for term, factor, low in zip(sample.encoder.terms[1:], sample.factors[1:], panel.first):
-        moved = levels[low : low + len(factor.levels)] != 0
+    for name, factor, span in panel.terms:
+        moved = levels[span] != 0
         if moved.any() and alone:
-            return term.name, factor.levels[moved]
+            return name, factor.levels[moved]
         if moved.any():
-            names.append(term.name)
+            names.append(name)
     names += [sample.names[place] for place in np.flatnonzero(slopes)]
     return listed(names) if alone else f"a combination of {listed(names)}", None
 
@@ -159,11 +177,10 @@ def _subjects(found: list[_Found]) -> list[str]:
 
 
 def _by_levels(panel: Arranged) -> list[_Found]:
-    terms = list(zip(panel.sample.encoder.terms[1:], panel.sample.factors[1:]))
-    for term, (codes, levels) in reversed(terms):
+    for name, (codes, levels), _ in reversed(panel.terms):
         flagged = separated_levels(codes[panel.order], panel.bounds)
         if flagged.any():
-            return [_Found(term.name, levels[flagged], flagged[codes[panel.order]])]
+            return [_Found(name, levels[flagged], flagged[codes[panel.order]])]
     return []
 
 
@@ -186,12 +203,13 @@ def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
         slopes[kept] = direction.slopes
         subject = _subject(panel, slopes, levels)
         slopes = slopes if estimable.basis is None else slopes @ estimable.basis
-        by_term = [
-            pd.Series(levels[low : low + len(factor.levels)], factor.levels)
-            for factor, low in zip(factors[1:], panel.first)
-        ]
-        level = pd.Series(level, factors[0].levels) if np.ndim(level) else level
-        found.append(_Found(*subject, rows, (slopes, by_term, level), lagging[slopes != 0].any()))
+        by_term = [pd.Series(0.0, factor.levels) for factor in factors]
+        for place, (_, factor, span) in zip(panel.places, panel.terms):
+            by_term[place] = pd.Series(levels[span], factor.levels)
+        if np.ndim(level):
+            level = np.ravel(level).item() if sample.linked else pd.Series(level, factors[0].levels)
+        certificate = slopes, by_term[1:], level
+        found.append(_Found(*subject, rows, certificate, lagging[slopes != 0].any()))
     return found
 
 
@@ -199,7 +217,7 @@ def _without(panel: Arranged, rows: Array, family: Distribution) -> Arranged | N
     """Drop rows; None if what is left would say nothing about the coefficients."""
     if rows.all():
         return None
-    rest = _arrange(panel.sample.take(np.sort(panel.order[~rows])), family)
+    rest = arrange(panel.sample.take(np.sort(panel.order[~rows])), family, panel.places)
     return rest if rest.bounds.informative.any() else None
 
 
@@ -250,17 +268,23 @@ def _separation_note(found: list[_Found], n_rows: int, lost: Array, panel: Arran
     return Note(text + ".", SeparationWarning)
 
 
-def screen(sample: Sample, family: Distribution) -> tuple[Arranged, Screening]:
-    """Drop rows until every unit identifies its effects and no outcome is predicted perfectly."""
+def screen(
+    sample: Sample, family: Distribution, places: tuple[int, ...]
+) -> tuple[Arranged, Screening]:
+    """Drop rows until every unit identifies its effects and no outcome is predicted perfectly.
+
+    Only the regressors, the units and the terms at `places` count as predictors.
+    """
     refuse_single_rows(sample)
-    whole: Arranged | None = _arrange(sample, family)
+    whole: Arranged | None = arrange(sample, family, places)
     notes = []
     if whole is not None and (short := _short_units(whole)).any():
         notes.append(_short_note(whole, short))
         whole = _without(whole, whole.blocks.spread(short), family)
     if whole is None or not whole.bounds.informative.any():
+        where = "" if sample.linked else " within a unit"
         raise ValueError(
-            f"The outcome {sample.outcome_name!r} never changes within a unit, so the sample says "
+            f"The outcome {sample.outcome_name!r} never changes{where}, so the sample says "
             "nothing about the coefficients."
         )
     panel, found, n_rows, further_notes = whole, [], 0, []

@@ -210,6 +210,31 @@ def separating_directions(columns: Columns, bounds: Bounds, blocks: Blocks) -> l
     return [Direction(slopes, np.where(np.abs(found.levels) > TIE / 20, found.levels, 0.0))]
 
 
+def unbounded_slopes(columns: Columns, bounds: Bounds, blocks: Blocks, prove: bool) -> Array:
+    """Flag regressors that a separating direction moves; without `prove`, that one might move."""
+    units = np.flatnonzero(bounds.informative[blocks.starts[:-1]])
+    if not len(units):
+        return np.ones(len(columns.x), dtype=bool)
+    part, bounds, blocks = _on_units(columns, bounds, blocks, units)
+    part.x[:] -= part.x.mean(axis=1, keepdims=True)
+
+    def loose(fixed: Array) -> Array:
+        return ~independent_columns(part.absorb(fixed, blocks)[1])
+
+    interior = ~bounds.floor & ~bounds.ceiling
+    if interior.any() and not (out := loose(interior)).any():
+        return out
+    fixed = _immovable(part, bounds, blocks)
+    if not (out := loose(fixed)).any() or not prove:
+        return out
+    found = _rectified(part, fixed, bounds, blocks)
+    if found is None:
+        return np.zeros_like(out)
+    index = part.along(found)
+    top, bottom = _extremes(index, bounds, blocks)
+    return loose(blocks.spread(bottom - top < TIE) & (np.abs(index - blocks.spread(top)) < TIE))
+
+
 def separated_rows(index: Array, bounds: Bounds, blocks: Blocks) -> tuple[Array, Array | float]:
     """Flag the rows that a separating index moves, and give its value in each unit's others."""
     top, bottom = _extremes(index, bounds, blocks)

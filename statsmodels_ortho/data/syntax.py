@@ -29,12 +29,18 @@ def caret_error(text: str) -> FormulaError:
 
 
 class GroupTerm(NamedTuple):
+    """If `linked`, the first two factors are the ends of a link, and share one set of levels."""
+
     factors: tuple[str, ...]
     slopes: tuple[str, ...] = ()
+    linked: bool = False
 
     @property
     def name(self) -> str:
-        return ":".join(factor.strip("<>") for factor in self.factors)
+        parts = [factor.strip("<>") for factor in self.factors]
+        if self.linked:
+            parts[:2] = [f"nodes({parts[0]}, {parts[1]})"]
+        return ":".join(parts)
 
 
 _NAME = r"[^\W\d]\w*"
@@ -152,13 +158,25 @@ def _factor(text: str, term: str) -> str:
     if name is None:
         raise FormulaError(
             f"Cannot read the group term {term!r}. Write column names, as in '| id', "
-            "'| id + year', '| firm:year' or '| id[x]'."
+            "'| id + year', '| firm:year', '| id[x]' or '| nodes(a, b)'."
         )
     return name
 
 
+def _group_term(parts: list[str], slopes: list[str], term: str) -> GroupTerm:
+    links = [part for part in parts if re.fullmatch(r"nodes\s*\(.*\)", part, flags=re.DOTALL)]
+    ends = [end for part in links for end in calls(part, "nodes")[0][1]]
+    names = [_factor(part, term) for part in (*ends, *(p for p in parts if p not in links))]
+    if links and (len(ends) != 2 or len(set(names)) < len(names)):
+        raise FormulaError(
+            f"Cannot read {term!r}. Name the two different columns that hold a link's ends, as in "
+            "'| nodes(a, b)'."
+        )
+    return GroupTerm(tuple(names), tuple(slopes), bool(links))
+
+
 def parse_groups(text: str) -> list[GroupTerm]:
-    """Parse ``id[x] + firm:year``."""
+    """Parse ``id[x] + firm:year``, or ``nodes(a, b) + year``."""
     terms = []
     for term in split(text, "+"):
         opening = [p for p, depth in _outside_quotes(term) if depth == 1 and term[p] == "["]
@@ -167,9 +185,8 @@ def parse_groups(text: str) -> list[GroupTerm]:
             head, slopes = term[: opening[0]], split(term[opening[0] + 1 : -1], ",")
             if not all(slopes) or len(set(slopes)) < len(slopes):
                 raise FormulaError(f"{term!r} has an empty or repeated slope; write 'id[x, z]'.")
-        factors = tuple(_factor(part, term) for part in split(head, ":^"))
-        terms.append(GroupTerm(factors, tuple(slopes)))
-    if len({frozenset(term.factors) for term in terms}) < len(terms):
+        terms.append(_group_term(split(head, ":^"), slopes, term))
+    if len({(frozenset(term.factors), term.linked) for term in terms}) < len(terms):
         raise FormulaError(f"A group term is repeated in {text!r}: write each once.")
     return terms
 

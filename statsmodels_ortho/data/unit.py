@@ -11,6 +11,7 @@ from .._options import suggestion
 from .._warnings import Note, SpecificationWarning
 from .columns import is_categorical, is_date, is_iso_text, listed, native
 from .factors import Factor, combined
+from .nodes import node_factor, nodes_place
 from .request import Request
 from .syntax import FormulaError, GroupTerm, parse_groups
 from .tables import column
@@ -27,7 +28,8 @@ _TIME_NAME = re.compile(
 
 
 def group_factor(frame: pd.DataFrame, term: GroupTerm) -> Factor:
-    return combined({name: column(frame, name, "group variable") for name in term.factors})
+    columns = {name: column(frame, name, "group variable") for name in term.factors}
+    return node_factor(columns) if term.linked else combined(columns)
 
 
 def _is_time(name: str, frame: pd.DataFrame, time: str | None) -> bool:
@@ -63,6 +65,8 @@ def _choose(
     request: Request, frame: pd.DataFrame, sizes: list[int], lagged: bool
 ) -> tuple[int, list[Note]]:
     terms, time = request.terms, request.roles.get("time")
+    if any(term.linked for term in terms):
+        return nodes_place(request, lagged), []
     sloped = [place for place, term in enumerate(terms) if term.slopes]
     if len(sloped) > 1:
         raise FormulaError("Only one group term can have slopes, as in '| id[x] + year'.")

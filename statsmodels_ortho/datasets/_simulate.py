@@ -1,4 +1,4 @@
-"""Simulated panels and teams with known parameters."""
+"""Simulated panels, workers and teams with known parameters."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._options import check_choice, check_integer
 from .._typing import Seed
@@ -86,6 +87,65 @@ def simulate_panel(
             rows.append((np.arange(n), np.full(n, t), y, x, effect))
     columns = [np.column_stack(parts).ravel() for parts in zip(*rows)]
     return pd.DataFrame(dict(zip(["id", "time", "y", "x", "effect"], columns)))
+
+
+def simulate_workers(
+    n_workers: int = 1000,
+    n_firms: int = 150,
+    n_years: int = 4,
+    *,
+    family: str = "probit",
+    mobility: float = 0.3,
+    sorting: float = 0.0,
+    effects: str = "normal",
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """Simulate workers who move between firms, with one regressor whose slope is 1.
+
+    The index is x plus both effects, and x is N(0, 1) plus half their sum. Any shape parameter
+    is 1.
+
+    Parameters
+    ----------
+    n_workers, n_firms, n_years : int
+    family : str
+        Any built-in family of `OrthoFE`.
+    mobility : float
+        The chance that a worker draws a new firm in a year.
+    sorting : float
+        Roughly the correlation of a worker's effect with the firm's, from 0 up to but not
+        including 1.
+    effects : {"normal", "skewed", "clusters"}
+        As in `simulate_panel`, times 0.7 for workers and 0.5 for firms.
+    rng : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        With the columns ``worker``, ``firm``, ``year``, ``y``, ``x``, and the true
+        ``worker_effect`` and ``firm_effect``.
+    """
+    n, length = check_integer("n_workers", n_workers, 1), check_integer("n_years", n_years, 1)
+    outcome = _OUTCOMES[check_choice("family", family, _OUTCOMES)]
+    draw = _EFFECTS[check_choice("effects", effects, _EFFECTS)]
+    if not (0 <= mobility <= 1 and 0 <= sorting < 1):
+        raise ValueError(
+            f"mobility must lie in [0, 1] and sorting in [0, 1), not {mobility} and {sorting}."
+        )
+    rng = np.random.default_rng(rng)
+    own, firms = 0.7 * draw(n, rng), 0.5 * draw(check_integer("n_firms", n_firms, 1), rng)
+    standing = special.ndtri((np.argsort(np.argsort(own)) + 0.5) / n)
+    signal = sorting * standing[:, None] + np.sqrt(1 - sorting**2) * rng.normal(size=(n, length))
+    firm = np.argsort(firms)[np.minimum(special.ndtr(signal) * n_firms, n_firms - 1).astype(int)]
+    for year in range(1, length):
+        stays = rng.random(n) >= mobility
+        firm[stays, year] = firm[stays, year - 1]
+    (worker, years), firm = np.divmod(np.arange(n * length), length), firm.ravel()
+    total = own[worker] + firms[firm]
+    x = rng.normal(total / 2)
+    data = pd.DataFrame({"worker": worker, "firm": firm, "year": years + 1})
+    data = data.assign(y=outcome(x + total, 1.0, rng), x=x)
+    return data.assign(worker_effect=own[worker], firm_effect=firms[firm])
 
 
 def simulate_teams(

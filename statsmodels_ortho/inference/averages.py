@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,74 +14,19 @@ from .._typing import Column, Names
 from ..core.arrays import Array
 from ..core.differences import forward_jacobian
 from ..core.series import Series
-from ..data.columns import listed, numbers, rows_text
-from ..data.factors import factorize
+from ..data.columns import listed, numbers
 from ..data.panel import Panel
-from ..data.tables import aligned
 from ..estimation.likelihoods.base import Batch, Moment, stacked
 from ..estimation.likelihoods.block import as_argument
+from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.jacobian import STATIC_PASSES, pays
 from ..estimation.panel.preliminary import Maximised
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import UndefinedError
+from .crossed_averages import CrossedAverage
 from .sandwich import Influence, Part
+from .subgroups import Subgroups, exogenous, refuse_broken, subgroups
 from .targets import Derived, Expansion, Target
-
-_MAX_SUBGROUPS = 100
-
-
-class Subgroups(NamedTuple):
-    """Subgroups of rows or of units. `labels` is [""] when there is just the whole sample."""
-
-    codes: Array | None
-    labels: list[str]
-
-    def masks(self, items: Array) -> Array:
-        if self.codes is None:
-            return np.ones((1, len(items)))
-        return (self.codes[items] == np.arange(len(self.labels))[:, None]).astype(float)
-
-    def names(self, names: list[str]) -> list[str]:
-        return [name + label for name in names for label in self.labels]
-
-
-def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
-    """Return a column in the panel's order, unless it is made of the model's outcomes."""
-    sample = panel.sample
-    outcomes = sample.encoder.columns_of(sample.request.outcome, sample.request.frame)
-    if name in outcomes + [sample.encoder.display(lag) for lag in sample.lagged_outcome]:
-        raise ValueError(
-            f"The {role} {name!r} is an outcome of the model, so it cannot be treated as given. "
-            "Moments that involve outcomes belong in OrthoGMM, which reads them from z.y."
-        )
-    return sample.values(name, role).iloc[panel.order]
-
-
-def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
-    if by is None:
-        return Subgroups(None, [""])
-    sample = panel.sample
-    if isinstance(by, str):
-        values = exogenous(panel, by, "subgroup variable")
-    else:
-        values = aligned(by, sample.request.index, "by").iloc[sample.positions[panel.order]]
-    codes, levels = factorize(values)
-    name = "group" if values.name is None else values.name
-    if (codes < 0).any():
-        rows = rows_text(sample.labels[panel.order[codes < 0]])
-        raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
-    if len(levels) > _MAX_SUBGROUPS:
-        raise ValueError(
-            f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer."
-        )
-    if per_unit:
-        codes, mixed = panel.blocks.first_values(codes)
-        if mixed.any():
-            raise ValueError(
-                f"by={name!r} changes within unit(s) {listed(panel.units[mixed])}. An average over "
-                "units needs one subgroup per unit."
-            )
-    return Subgroups(codes, [f" | {name}={level}" for level in levels])
 
 
 class PanelAverage(Target[PanelSystem]):
@@ -135,13 +80,7 @@ class PanelAverage(Target[PanelSystem]):
                 "prelim='shrink'."
             )
         broken = ~np.isfinite(self._sums(system, theta, effects, order)).all(axis=1)
-        if broken.any():
-            named = units[np.unique(system.blocks.unit[broken])]
-            raise ValueError(
-                f"The function is not finite for {len(named)} unit(s) ({listed(named)}). It must "
-                "be "
-                "defined at their data and at any preliminary effect, negative ones included."
-            )
+        refuse_broken(units[np.unique(system.blocks.unit[broken])])
 
     def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
         theta, effects = system.at(point)
@@ -195,6 +134,13 @@ class PanelAverage(Target[PanelSystem]):
             last = white[:, batch.basis.degree[1:] == order]
             out += np.einsum("akn,bkn->ab", last, last)
         return out / np.outer(counts.sum(axis=0), counts.sum(axis=0))
+
+
+Average = PanelAverage | CrossedAverage
+
+
+def average_type(panel: Panel) -> type[Average]:
+    return PanelAverage if panel.crossing is None else CrossedAverage
 
 
 def count_arguments(function: Callable[..., Any], most: int) -> int:
@@ -255,8 +201,8 @@ class _UnitData:
 
 
 def _unit_average(
-    names: list[str], outputs: Callable[[Batch], list[Any]], groups: Subgroups
-) -> PanelAverage:
+    panel: Panel, names: list[str], outputs: Callable[[Batch], list[Any]], groups: Subgroups
+) -> Average:
     def moment(batch: Batch) -> Moment:
         n = len(batch.blocks)
         coef = stacked(outputs(batch), batch.basis, (n,)).coef[:, :, None] * groups.masks(
@@ -265,17 +211,17 @@ def _unit_average(
         coef = coef.reshape(len(coef), -1, n)
         return Moment(coef[0], coef[1:])
 
-    return PanelAverage(names, moment, groups, per_unit=True, needs_finite_effects=True)
+    return average_type(panel)(names, moment, groups, per_unit=True, needs_finite_effects=True)
 
 
 def function_average(
     panel: Panel,
-    system: PanelSystem,
+    system: LikelihoodSystem,
     point: Array,
     function: Callable[..., Any],
     names: Names | None,
     by: Column | None,
-) -> PanelAverage:
+) -> Average:
     """Return the average over units of ``function(eta[, params[, data]])``."""
     count, parameter_names = count_arguments(function, 3), system.names
     known: dict[str, Array] = {}
@@ -291,13 +237,16 @@ def function_average(
         trial = call(theta, one, system.blocks.unit[:1])
     last = isinstance(trial, Series | np.ndarray) and trial.ndim == 2 and trial.shape[1] > 1
     return _unit_average(
+        panel,
         output_names(trial, len(as_outputs(trial, 1, last)), names),
         lambda batch: as_outputs(call(batch.theta, batch.effects, batch.blocks.unit), 1, last),
         subgroups(panel, by, per_unit=True),
     )
 
 
-def effect_moments(panel: Panel, system: PanelSystem, point: Array, by: Column | None) -> Derived:
+def effect_moments(
+    panel: Panel, system: LikelihoodSystem, point: Array, by: Column | None
+) -> Derived:
     """Return the mean, variance and standard deviation of each effect, and their covariances."""
     likelihood, groups = system.likelihood, subgroups(panel, by, per_unit=True)
     effects, dim = likelihood.effect_names, likelihood.dim
@@ -323,5 +272,5 @@ def effect_moments(panel: Panel, system: PanelSystem, point: Array, by: Column |
     suffixes = [""] if dim == 1 else [f"({name})" for name in effects]
     names = [kind + suffix for suffix in suffixes for kind in ("mean", "variance", "sd")]
     names += [f"covariance({effects[a]}, {effects[b]})" for a, b in pairs[dim:]]
-    raw = _unit_average(["the effects' moments"] * (2 * dim + len(pairs)), outputs, groups)
+    raw = _unit_average(panel, ["the effects' moments"] * (2 * dim + len(pairs)), outputs, groups)
     return Derived([raw], groups.names(names), combine)

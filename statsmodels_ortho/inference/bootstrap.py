@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._context import set_within
+from .._progress import hiding_progress
 from ..core.arrays import Array
 from ..estimation.solving.orders import OrderSolver, Solution
 from ..estimation.solving.solver import Root
@@ -106,7 +107,7 @@ def _work(token: str, packed: Array, number: int, known: dict[int, Root]) -> Any
         _RECEIVED.clear()
         _RECEIVED[token] = job
     # One BLAS thread avoids oversubscription, and makes sums add up in the same order.
-    with _thread_pools().limit(limits=1):
+    with _thread_pools().limit(limits=1), hiding_progress():
         return job.draw(number, known)
 
 

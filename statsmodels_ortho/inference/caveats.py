@@ -8,8 +8,9 @@ import numpy as np
 
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..data.columns import listed
-from ..estimation.panel.system import PanelSystem
+from ..estimation.crossed.system import CrossedSystem
 from .bootstrap import Draws, Quantity
+from .crossed_caveats import dependence_notes
 from .leverage import effective_clusters
 from .run import EstimationRun
 from .sandwich import Clusters
@@ -59,7 +60,9 @@ def _cluster_notes(
     run: EstimationRun, clusters: Clusters, order: int, once: Category
 ) -> list[Note]:
     notes, system = [], run.system
-    assert isinstance(system, PanelSystem)
+    if isinstance(system, CrossedSystem):
+        found = dependence_notes(system, clusters, resampled=run.draws is not None)
+        notes += [Note(text, once) for text in found]
     if clusters.count < _FEW_CLUSTERS:
         text = f"With only {clusters.count} clusters, standard errors tend to be too small."
         notes.append(Note(text, once))
@@ -103,9 +106,14 @@ def covariance_notes(
     if clusters is not None:
         notes += _cluster_notes(run, clusters, order, once)
     if clusters is None and run.system.count_size != 1:
+        cure = (
+            "clusters in cov_kwds"
+            if run.is_crossed
+            else "the default cov_type or a cluster bootstrap"
+        )
         text = (
             "These standard errors take the outcome for a Poisson count, which it does not seem to "
-            "be. Use the default cov_type or a cluster bootstrap, which need no such assumption."
+            f"be. Use {cure}, which need no such assumption."
         )
         notes.append(Note(text, once))
     return notes

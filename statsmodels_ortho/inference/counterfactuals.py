@@ -143,7 +143,7 @@ class Variables:
             for text in self._encoder.terms[0].slopes
         )
         slopes = rows.slopes[:0] if in_slopes else rows.slopes
-        absorber = Absorber(rows.dummies, slopes, panel.blocks, np.ones(len(values)))
+        absorber = Absorber(panel.all_dummies, slopes, panel.blocks, np.ones(len(values)))
         return not independent_columns(absorber.variation(values[None] - values.mean()))[0]
 
     def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:

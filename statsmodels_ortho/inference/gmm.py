@@ -18,8 +18,9 @@ from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, RowView
 from ..estimation.likelihoods.block import as_argument
 from ..estimation.panel.system import PanelSystem
-from .averages import PanelAverage, Subgroups, as_outputs, exogenous
+from .averages import PanelAverage, as_outputs
 from .sandwich import Dependence, Influence, Linearization, Part, mapped
+from .subgroups import Subgroups, exogenous
 from .targets import Expansion, Target
 
 

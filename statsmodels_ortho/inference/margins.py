@@ -15,8 +15,9 @@ from ..core.arrays import Array
 from ..data.columns import listed
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, RowView
-from .averages import PanelAverage, subgroups
+from .averages import Average, average_type
 from .counterfactuals import NoEffect, Scenario, Variables, observed_scenario
+from .subgroups import subgroups
 
 METHOD_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 # A variable that enters through steps is compared value by value if it has no more than these.
@@ -45,7 +46,7 @@ def _row_average(
     outputs: Callable[[RowView], list[Any]],
     by: Column | None,
     in_logs: bool,
-) -> PanelAverage:
+) -> Average:
     groups = subgroups(panel, by, per_unit=False)
 
     def masked(view: RowView) -> list[Any]:
@@ -56,7 +57,7 @@ def _row_average(
     def moment(batch: Batch) -> Moment:
         return batch.row_moment(masked, uses_outcome=False)
 
-    return PanelAverage(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
+    return average_type(panel)(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
 
 
 def _is_dummy(values: Array) -> bool:
@@ -162,7 +163,7 @@ def marginal_effects(
     count: bool,
     variables: bool | Names | None,
     by: Column | None,
-) -> tuple[PanelAverage, list[Note]]:
+) -> tuple[Average, list[Note]]:
     """Return the target behind `get_margeff`, which documents the arguments."""
     check_choice("method", method, METHOD_LABELS)
     check_choice("at", at, ("overall", "mean", "median", "zero"))
@@ -222,7 +223,7 @@ def marginal_effects(
     return _row_average(panel, list(effects), outputs, by, in_logs), notes
 
 
-def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Column | None) -> PanelAverage:
+def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Column | None) -> Average:
     """Return the mean outcome at each combination of the values in `at`."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at must be a dict from a variable to a value or a list of values.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._warnings import InferenceWarning, Note
 from ..estimation.likelihoods.index import IndexLikelihood
+from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
 from .run import EstimationRun
@@ -73,8 +74,10 @@ def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
 
 def panel_notes(run: EstimationRun, q: int) -> list[Note]:
     system = run.system
-    assert isinstance(system, PanelSystem)
-    notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
+    assert isinstance(system, LikelihoodSystem)
+    notes = []
+    if isinstance(system, PanelSystem):
+        notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
     if system.plan.unseen is not None:
         text = (
             "The later rows of the split cannot identify the first periods' effects, so period "

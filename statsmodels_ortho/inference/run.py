@@ -9,7 +9,9 @@ import numpy as np
 
 from .._options import check_choice, check_integer, to_seed
 from .._typing import Seed
+from .._warnings import Note
 from ..core.arrays import Array
+from ..estimation.crossed.system import CrossedSystem
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import UndefinedError
 from .bootstrap import BootstrapSettings, Draws, Job, Quantity, evaluate
@@ -36,10 +38,16 @@ class EstimationRun:
         self.undefined: dict[int, str] = {}
         self.reference: OrderSolver | None = None  # the default fit, where it serves as a check
         self.effective_clusters: dict[int, Array] = {}
+        self.notes: list[Note] = []  # on the choices that the options led to
+        self.announced = False
         self.lock = threading.RLock()
         self._linearizations: dict[int, Linearization] = {}
         self._values: dict[Quantity, Array] = {}
         self._expansions: dict[Quantity, Expansion] = {}
+
+    @property
+    def is_crossed(self) -> bool:
+        return isinstance(self.system, CrossedSystem)
 
     def point(self, order: int) -> Array:
         return self.solver.solve(order).root.point
@@ -118,6 +126,15 @@ class EstimationRun:
     def cov_type(self) -> str:
         return "bootstrap" if self.draws else "nonrobust" if self.model_based else "cluster"
 
+    def _bootstrap_methods(self) -> tuple[str, ...]:
+        """Return the methods on offer, the default first."""
+        system, clusters = self.system, self.dependence
+        if not isinstance(clusters, Clusters):
+            return ("parametric",)
+        if isinstance(system, CrossedSystem) and not clusters.given:
+            return ("parametric", "cluster") if system.levels.ends == 1 else ("parametric",)
+        return "cluster", "parametric"
+
     def bootstrap_settings(
         self,
         n_boot: int = 200,
@@ -128,8 +145,7 @@ class EstimationRun:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapSettings:
-        system, panel = self.system, isinstance(self.dependence, Clusters)
-        methods = ("cluster", "parametric") if panel else ("parametric",)
+        system, methods = self.system, self._bootstrap_methods()
         method = methods[0] if method is None else check_choice("method", method, methods)
         if method == "parametric" and not system.can_simulate:
             raise ValueError(

@@ -45,6 +45,7 @@ class Clusters:
     codes: Array
     name: str
     correction: bool = True
+    given: bool = False  # by the user, rather than being the units
 
     @property
     def count(self) -> int:

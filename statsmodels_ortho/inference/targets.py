@@ -10,7 +10,6 @@ import numpy as np
 
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
-from ..core.differences import forward_jacobian
 from ..estimation.solving.system import System
 from .sandwich import Influence, Part, mapped
 
@@ -44,7 +43,7 @@ class Target(ABC, Generic[Solved]):
             return self.estimate(system, at, order)
 
         direct = self.direct(system, point, order)
-        return Expansion(direct, forward_jacobian(estimate, point, estimate(point)))
+        return Expansion(direct, system.gradient(estimate, point))
 
     def last_correction_variance(self, system: Solved, point: Array, order: int) -> Array | None:
         """Return the model's covariance of what `order` adds to the order below, if it is known."""
@@ -102,8 +101,10 @@ class Equations(Parameters):
         return [Part(scores.combine(np.eye(len(self.names), len(point))), scores.keys)]
 
     def expand(self, system: System, point: Array, order: int) -> Expansion:
-        gradient = system.jacobian(point, order).leading_rows(len(self.names))
-        return Expansion(self.direct(system, point, order), gradient)
+        return Expansion(self.direct(system, point, order), system.named_gradient(point, order))
+
+    def last_correction_variance(self, system: System, point: Array, order: int) -> Array | None:
+        return system.last_correction_variance(point, order)
 
 
 class Derived(Target):

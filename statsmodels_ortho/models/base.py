@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice, check_integer, check_keywords, to_seed
+from .._progress import showing_progress
 from .._typing import Environment, Table, Targets
 from .._warnings import silenced
 from ..core.arrays import Array
@@ -182,6 +183,10 @@ class Fitting(Recorded):
         arguments = {name: value for name, value in arguments.items() if name != "disp"}
         return {"model": Deferred(self), "steps": Deferred([(method, arguments)])}
 
+    def _mle_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the options under which order 0 is the MLE."""
+        return {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
+
     def _fit(self, q: int, given: Mapping[str, Any]) -> Any:
         q = check_integer("q", q, 0)
         options, bootstrap = self._options("fit()", given)
@@ -189,7 +194,8 @@ class Fitting(Recorded):
         model, run = private._start(options)
         if bootstrap is not None:
             run.bootstrap_settings(**bootstrap)  # refuse bad options before the work
-        res = model._results(run, q, options, first_time=bootstrap is None)
+        with showing_progress(forced=options["disp"]):
+            res = model._results(run, q, options, first_time=bootstrap is None)
         res._users_model = self if model is private else None
         _report(options, run, [q])
         return res.bootstrap(**bootstrap) if bootstrap is not None and res.converged else res
@@ -226,13 +232,14 @@ class Fitting(Recorded):
         if bootstrap is not None:
             run.bootstrap_settings(**bootstrap)
         fits: dict[Any, Any] = {}
-        if mle:
-            plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
-            fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)
-        for q in orders:
-            fits[q] = model._results(
-                run, q, options, first_time=q == orders[-1] and bootstrap is None
-            )
+        with showing_progress(forced=options["disp"]):
+            if mle:
+                plain = model._mle_options(options)
+                on_its_rows, its_run = model._start(plain)
+                fits["mle"] = on_its_rows._results(its_run, 0, plain, first_time=False)
+            for q in orders:
+                last = q == orders[-1] and bootstrap is None
+                fits[q] = model._results(run, q, options, first_time=last)
         for q in run.undefined:  # fit() alone would refuse these
             alone = ("fit_orders", {"orders": [q], **options})
             fits[q]._deferred["steps"] = Deferred(
@@ -243,7 +250,8 @@ class Fitting(Recorded):
         _report(options, run, orders)
         extras = {name: value for name, value in (("targets", targets), ("mle", mle)) if value}
         arguments = {"orders": orders, **extras, **options}
-        path = OrderPath._build(fits, computations, model._deferred("fit_orders", arguments))
+        with showing_progress(forced=options["disp"]):
+            path = OrderPath._build(fits, computations, model._deferred("fit_orders", arguments))
         return path if bootstrap is None else path.bootstrap(**bootstrap)
 
     def initialize(self) -> None:

@@ -9,10 +9,20 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note
-from ..data.panel import Panel, index_panel
+from ..data.crossed import crossed_panel, unchanging_levels
+from ..data.panel import Panel, checked_sample, index_panel
 from ..data.sample import Sample
+from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
 from ..families.registry import FamilyLike, plain_family, resolve_family
+from .correction import (
+    Correction,
+    bias_notes,
+    estimated_terms,
+    hindrance,
+    refuse_hindered,
+    wanted_terms,
+)
 from .mixin import OrthoMixin
 
 
@@ -114,17 +124,56 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         recipe = super()._recipe()
         return {**recipe, "kwargs": {**recipe["kwargs"], "family": self._family}}
 
-    def _arrange(self, sample: Sample) -> Panel:
-        return index_panel(sample, self._distribution)
+    def _crossing_for(self, places: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the terms to arrange the rows for. Exact families need no such arrangement."""
+        needed = len(places) > 1 and not self._distribution.exact_slopes
+        return places if needed or self._sample.linked else ()
 
-    def _adopt(self, sample: Sample) -> None:
-        super()._adopt(sample)
-        self._built = index_likelihood(self._panel, self._distribution)
+    def _panel_for(self, crossed: tuple[int, ...]) -> tuple[Panel, Likelihood]:
+        if crossed not in self._panels:
+            sample, family = self._sample, self._distribution
+            panel = (
+                crossed_panel(sample, family, crossed) if crossed else index_panel(sample, family)
+            )
+            self._panels[crossed] = panel, index_likelihood(panel, family)
+        return self._panels[crossed]
+
+    def _arrange(self, sample: Sample) -> tuple[Panel, Likelihood]:
+        self._sample = checked_sample(sample, self._distribution)
+        self._panels: dict[tuple[int, ...], tuple[Panel, Likelihood]] = {}
+        # Models of earlier formats were made for, and replay, a correction of the first term.
+        alone = hindrance(sample) is not None or sample.request.version < 3
+        self._crossed = self._crossing_for(wanted_terms(sample, "first" if alone else "auto"))
+        return self._panel_for(self._crossed)
+
+    def _arranged(self, crossed: tuple[int, ...]) -> OrthoFE:
+        if crossed == self._crossed:
+            return self
+        out = self._copy()
+        out._crossed = crossed
+        out._show(*self._panel_for(crossed))
+        return out
+
+    def _correction(self, options: dict[str, Any], user: str | None) -> tuple[OrthoFE, Correction]:
+        sample, correct = self._sample, options["correct"]
+        places, reason = wanted_terms(sample, correct), user or hindrance(sample, options["prelim"])
+        if reason is not None:
+            refuse_hindered(sample, correct, reason)
+            places, options["correct"] = (0,), "first"
+        model, notes = self._arranged(self._crossing_for(places)), []
+        if options["correct"] == "first":
+            notes = bias_notes(
+                model._panel, self._distribution, None if correct == "first" else reason
+            )
+        return model, Correction(estimated_terms(model._panel, places), notes)
 
     def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
         panel, family = self._panel, self._distribution
-        count = panel.n_unchanging
-        notes = (
-            [Note(f"In {count} unit(s) the outcome never changes; they are kept.")] if count else []
-        )
+        counts = {"unit(s)": panel.n_unchanging}
+        if panel.crossing is not None:
+            names = [panel.sample.encoder.terms[place].name for place in panel.crossing.places]
+            found = unchanging_levels(panel, family)
+            counts = {f"level(s) of {name!r}": count for name, count in zip(names, found)}
+        text = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
+        notes = [Note(f"In {text} the outcome never changes; they are kept.")] if text else []
         return family.name, notes, {"family": self._family}

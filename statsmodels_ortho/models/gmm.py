@@ -13,7 +13,7 @@ from statsmodels.sandbox.regression.gmm import GMM
 
 from .._options import check_choice, check_integer, check_keywords
 from .._typing import ArrayLike, Params, Table
-from .._warnings import ConvergenceWarning, Note
+from .._warnings import ConvergenceWarning, Note, SpecificationWarning, warn
 from ..core.arrays import Array
 from ..data.tables import owned
 from ..inference.gmm import MomentEstimator, UserMoments, efficient_weights
@@ -23,9 +23,12 @@ from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
+from ..results.replay import replay
 from ..results.state import State, about_sample
+from ..results.storage import Deferred
 from ..results.unavailable import NotAvailableError
 from .base import Fitting, parameter_vector
+from .correction import refuse_hindered
 from .fe import OrthoFE
 from .mixin import OrthoMixin
 
@@ -42,7 +45,8 @@ def _arrays(model: OrthoMixin) -> list[Any]:
 
 def _same_model(fit: PanelResults, model: OrthoMixin) -> bool:
     """Compare the data, and the likelihoods by their values: a family's name proves nothing."""
-    pair = fit._with_data, model
+    pair = fit._with_data._arranged(()), model._arranged(())
+    model = pair[1]
     if not all(map(np.array_equal, *map(_arrays, pair))):
         return False
     theirs, ours = (each._likelihood for each in pair)
@@ -58,6 +62,21 @@ def _same_model(fit: PanelResults, model: OrthoMixin) -> bool:
             one.loglike(theta, blocks, one.from_user(theta, effects)) for one in (theirs, ours)
         )
     return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
+
+
+def _on_first_term(fit: PanelResults) -> PanelResults:
+    """Repeat a fit of crossed terms with the first alone corrected, as moments need."""
+    if not fit._source.run.is_crossed:
+        return fit
+    (method, arguments), *rest = fit._deferred["steps"].get()
+    steps = Deferred([(method, {**arguments, "correct": "first"}), *rest])
+    unit = fit._panel.sample.encoder.terms[0].name
+    text = (
+        f"OrthoGMM corrects only {unit!r}, so its first step was fitted again with "
+        "correct='first'. The bias from the other terms is not corrected."
+    )
+    warn(text, SpecificationWarning)
+    return replay({**fit._deferred, "steps": steps}, postpone=False)
 
 
 class OrthoGMM(Fitting, GMM):
@@ -129,7 +148,9 @@ class OrthoGMM(Fitting, GMM):
             [str(name) for name in names],
             parameter_vector(start_params, names, "start_params"),
         )
-        sample = model._panel.sample
+        if model._panel.sample.linked:
+            refuse_hindered(model._panel.sample, "first", "OrthoGMM")
+        sample = self._inner._panel.sample
         GMM.__init__(self, sample.y.copy(), None, None, k_params=len(names))
         self.data.ynames, self.data.xnames = sample.outcome_name, self._names
         self._own_attributes = frozenset({*vars(self), "formula", "_own_attributes"})
@@ -159,6 +180,11 @@ class OrthoGMM(Fitting, GMM):
         out.formula = formula
         return out
 
+    @property
+    def _inner(self) -> OrthoMixin:
+        """The model on the rows of a fit that corrects its first term alone."""
+        return self.model._arranged(())
+
     def _copy(self) -> OrthoGMM:
         out = super()._copy()
         out.model = self.model._copy()
@@ -175,7 +201,7 @@ class OrthoGMM(Fitting, GMM):
         return {**recipe, "args": list(map(current, recipe["args"])), "kwargs": kwargs}
 
     def _check_size(self, options: dict[str, Any]) -> None:
-        count = self.model._panel.rows.dummies.width
+        count = self._inner._panel.rows.dummies.width
         if options["joint"] and count > _MAX_JOINT_LEVELS:
             raise ValueError(
                 f"joint=True weights every parameter's equation, and the later group terms have "
@@ -185,9 +211,9 @@ class OrthoGMM(Fitting, GMM):
     def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         self._check_size(options)
         start, options["start_params"] = options["start_params"], None
-        model, run = self.model._start(options)
+        model, run = self.model._start(options, "OrthoGMM")
         options["start_params"] = start
-        if model is self.model:
+        if model._panel is self._inner._panel:
             return self, run
         first = dict(zip(self._names, self._first))
         return type(self)(model, self.moment, first, level=self.level), run
@@ -209,7 +235,7 @@ class OrthoGMM(Fitting, GMM):
 
     def _estimator(self, run: EstimationRun, q: int, options: dict[str, Any]) -> MomentEstimator:
         system: Any = run.system
-        point, panel = run.point(q), self.model._panel
+        point, panel = run.point(q), self._inner._panel
         start = (
             self._first
             if options["start_params"] is None
@@ -249,7 +275,7 @@ class OrthoGMM(Fitting, GMM):
         self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
     ) -> MomentResults:
         plain = {name: value for name, value in options.items() if name not in _OWN_OPTIONS}
-        first_step = self.model._results(run, q, {**plain, "start_params": None}, first_time)
+        first_step = self._inner._results(run, q, {**plain, "start_params": None}, first_time)
         return self._second_step(first_step, options, {"q": q, **options})
 
     def _second_step(
@@ -274,7 +300,7 @@ class OrthoGMM(Fitting, GMM):
             except ValueError:  # only possible under fixed weights; jtest() explains
                 statistic = None  # type: ignore[assignment]
         weights = options["weights"] if isinstance(options["weights"], str) else "given"
-        header = [pair for pair in self.model._header(run) if pair[0] != "Model"]
+        header = [pair for pair in self._inner._header(run) if pair[0] != "Model"]
         header = [
             ("Model", "OrthoGMM"),
             *header,
@@ -345,6 +371,7 @@ class OrthoGMM(Fitting, GMM):
             )
         options = owned(options)
         self._check_size(options)
+        first_step = _on_first_term(first_step)
         with first_step._source.run.lock:
             first_step = copy.copy(first_step)
             arguments = {"first_step": first_step, **options}
@@ -364,9 +391,9 @@ class OrthoGMM(Fitting, GMM):
 
         Theta, the order and the effects are those of `first_step`, or else of the default fit.
         """
-        fit = (first_step or self.model.fit())._need_root("moment")
+        fit = _on_first_term(first_step or self.model.fit(correct="first"))._need_root("moment")
         system: Any = fit.run.system
-        moment = UserMoments(self.model._panel, self.moment, self.level, system.names).moment
+        moment = UserMoments(self._inner._panel, self.moment, self.level, system.names).moment
         at_mu = moment(parameter_vector(params, self._names, "params"))
         with fit.run.lock:
             values = system.moments(*system.at(fit.run.point(fit.q)), fit.q, at_mu)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,22 +26,23 @@ from .base import parameter_vector
 from .panel_options import effects_by_unit
 
 
-def _later_levels(panel: Panel, given: Mapping[str, pd.Series] | None) -> Array:
-    terms, out = panel.sample.encoder.terms[1:], np.zeros(panel.rows.dummies.width + 1)
+def _with_later_effects(
+    panel: Panel, likelihood: Likelihood, given: Mapping[str, pd.Series] | None
+) -> Likelihood:
+    """Return the likelihood with the later terms' effects in its offset."""
+    terms, factors = panel.sample.encoder.terms[1:], panel.sample.factors[1:]
     if set(given or {}) != {term.name for term in terms}:
         raise ValueError(
             "With effects=, later_effects= must hold a Series for each later group term "
             f"({', '.join(term.name for term in terms) or 'there are none'}), as "
             "res.later_effects does."
         )
-    for term, factor, places in zip(terms, panel.sample.factors[1:], panel.dummy_columns):
-        values = effects_by_unit(
-            (given or {})[term.name], factor.levels, ["level"], "later_effects"
-        )[0]
-        if values[places == panel.rows.dummies.width].any():
-            raise ValueError(f"In later_effects, the base level of {term.name!r} must be 0.")
-        out[places] = values
-    return out[:-1]
+    out = copy.copy(likelihood)
+    for term, (codes, levels) in zip(terms, factors):
+        values = effects_by_unit((given or {})[term.name], levels, ["level"], "later_effects")[0]
+        before = 0.0 if out.rows.offset is None else out.rows.offset
+        out.rows = replace(out.rows, offset=before + values[codes[panel.order]])
+    return out
 
 
 def _evaluate_at(
@@ -52,10 +55,8 @@ def _evaluate_at(
     """Return the likelihood, all of theta, and the effects: the given ones, or else the best."""
     params = parameter_vector(params, likelihood.names, "params")
     if effects is not None:
-        likelihood, theta = (
-            likelihood.with_known_effects(),
-            np.r_[params, _later_levels(panel, later_effects)],
-        )
+        likelihood = _with_later_effects(panel, likelihood.with_known_effects(), later_effects)
+        theta = np.r_[params, np.zeros(panel.rows.dummies.width)]
         values = effects_by_unit(effects, panel.units, likelihood.effect_names, "effects")
         return likelihood, theta, likelihood.from_user(theta, values)
     if later_effects is not None:
@@ -93,24 +94,21 @@ class ModelCheck(NamedTuple):
 class LikelihoodMethods:
     """The methods of `OrthoMixin` that evaluate the model without fitting it."""
 
-    _panel: Panel
-    nparams: int
-
-    @property
-    def _likelihood(self) -> Likelihood:
+    def _one_way(self) -> tuple[Panel, Likelihood]:
+        """Return the panel in which only the units have effects, and its likelihood."""
         raise NotImplementedError
 
     def _by_unit(
         self, params: Params, effects: Effects | None, later_effects: LaterEffects | None, q: int
-    ) -> Array:
-        likelihood, theta, values = _evaluate_at(
-            self._panel, self._likelihood, params, effects, later_effects
-        )
-        caps = likelihood.caps(self._panel.blocks)
+    ) -> pd.DataFrame:
+        panel, likelihood = self._one_way()
+        likelihood, theta, values = _evaluate_at(panel, likelihood, params, effects, later_effects)
+        caps = likelihood.caps(panel.blocks)
         q = q if caps is None else min(q, int(caps.max()))
         check_basis_size(likelihood.dim, q)
-        scores = likelihood.scores(theta, self._panel.blocks, values, q)[:, : self.nparams]
-        return scores if isinstance(scores, np.ndarray) else scores.toarray()
+        scores = likelihood.scores(theta, panel.blocks, values, q)[:, : len(likelihood.names)]
+        scores = scores if isinstance(scores, np.ndarray) else scores.toarray()
+        return pd.DataFrame(scores, panel.units, likelihood.names)
 
     def ortho_score(
         self,
@@ -120,7 +118,7 @@ class LikelihoodMethods:
         *,
         later_effects: LaterEffects | None = None,
     ) -> pd.DataFrame:
-        """Return each unit's orthogonalized score u*_q.
+        """Return each unit's orthogonalized score u*_q, with any later terms' levels as given.
 
         Parameters
         ----------
@@ -136,8 +134,7 @@ class LikelihoodMethods:
         DataFrame
             One row per unit and one column per parameter.
         """
-        scores = self._by_unit(params, effects, later_effects, check_integer("q", q, 0))
-        return pd.DataFrame(scores, self._panel.units, self._likelihood.names)
+        return self._by_unit(params, effects, later_effects, check_integer("q", q, 0))
 
     def loglikeobs(
         self,
@@ -146,10 +143,9 @@ class LikelihoodMethods:
         later_effects: LaterEffects | None = None,
     ) -> Array:
         """Return `loglike` by unit, since the unit is the independent observation here."""
-        likelihood, theta, values = _evaluate_at(
-            self._panel, self._likelihood, params, effects, later_effects
-        )
-        return likelihood.loglike(theta, self._panel.blocks, values)
+        panel, likelihood = self._one_way()
+        likelihood, theta, values = _evaluate_at(panel, likelihood, params, effects, later_effects)
+        return likelihood.loglike(theta, panel.blocks, values)
 
     def loglike(
         self,
@@ -177,7 +173,7 @@ class LikelihoodMethods:
         later_effects: LaterEffects | None = None,
     ) -> Array:
         """Return the plain score by unit, at the effects that `loglike` uses."""
-        return self._by_unit(params, effects, later_effects, 0)
+        return np.array(self._by_unit(params, effects, later_effects, 0))
 
     def score(
         self,
@@ -195,8 +191,9 @@ class LikelihoodMethods:
         later_effects: LaterEffects | None = None,
     ) -> Array:
         """Return the Hessian of `loglike`, by differences of `score`."""
-        likelihood = self._likelihood if effects is None else self._likelihood.with_known_effects()
-        params, k = parameter_vector(params, likelihood.names, "params"), self.nparams
+        likelihood = self._one_way()[1]
+        likelihood = likelihood if effects is None else likelihood.with_known_effects()
+        params, k = parameter_vector(params, likelihood.names, "params"), len(likelihood.names)
         axes = likelihood.coordinates.matrix[:k, :k] * np.where(
             likelihood.coordinates.positive[:k], params, 1.0
         )
@@ -227,7 +224,7 @@ class LikelihoodMethods:
             in standard deviations, the ``drift`` of u*_q and the ``rate`` at which that vanishes
             (inf if there is none).
         """
-        panel, likelihood = self._panel, self._likelihood
+        panel, likelihood = self._one_way()
         check_basis_size(likelihood.dim, check_integer("q", q, 0))
         system = PanelSystem.build(
             likelihood, panel.blocks, Plan("shrink"), np.random.default_rng(0)

@@ -17,15 +17,19 @@ from ..data.panel import Panel, plain_panel
 from ..data.request import Request, array_request
 from ..data.sample import Sample, read_sample
 from ..data.syntax import FormulaError
+from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
 from ..estimation.panel.exact import panel_system
+from ..estimation.solving.system import System
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
+from ..results.unavailable import NotAvailableError
 from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header
+from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods
 from .panel_options import cluster_values, make_clusters, make_plan
 
@@ -97,12 +101,13 @@ class OrthoMixin(Fitting, LikelihoodMethods):
     n_draws: int | None = None
     start_effects: Sequence[float] | None = None
 
-    _DEFAULT_OPTIONS = {"prelim": "shrink", **COMMON_OPTIONS}
+    _DEFAULT_OPTIONS = {"prelim": "shrink", "correct": "auto", **COMMON_OPTIONS}
     _TARGET_NAMES = ("margeff", "effect_moments")
     _CLUSTER_OPTIONS = ("groups", "use_correction")
     _KEYWORDS: tuple[str, ...] = ("groups", "time", "time_step", "missing", "extra_params_names")
     _ROLES: tuple[str, ...] = ("time",)
     _binary = False
+    _crossed: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -202,20 +207,28 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         exog = pd.DataFrame(sample.x.T, columns=sample.names, copy=False)
         return cls(pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **options)
 
-    def _arrange(self, sample: Sample) -> Panel:
+    def _arrange(self, sample: Sample) -> tuple[Panel, Likelihood | None]:
+        """Return the panel for the default fit, and its likelihood unless that can change."""
         terms = sample.encoder.terms
-        if len(terms) > 1 or terms[0].slopes or sample.lagged_outcome:
+        if len(terms) > 1 or terms[0].slopes or sample.linked or sample.lagged_outcome:
             raise FormulaError(
                 "A model with its own block likelihood takes one plain group term, and no lag of "
                 "the outcome: write slopes and dynamics in block_loglike, and other factors as "
                 "C(...)."
             )
-        return plain_panel(sample)
+        return plain_panel(sample), None
 
     def _adopt(self, sample: Sample) -> None:
-        self._panel = panel = self._arrange(sample)
-        self._built: Likelihood | None = None
         self._clusters_given: pd.Series | None = None
+        self._show(*self._arrange(sample))
+
+    def _arranged(self: Mixed, crossed: tuple[int, ...]) -> Mixed:
+        """Return the model on the rows and columns that suit these crossed terms, or none."""
+        return self
+
+    def _show(self, panel: Panel, likelihood: Likelihood | None) -> None:
+        """Take a panel, and set statsmodels' attributes from it."""
+        self._panel, self._built = panel, likelihood
         # These are copies: edits to endog and exog must not reach the results.
         x, y = panel.sample.x[panel.columns], panel.sample.y.copy()
         base: Any = super()
@@ -224,7 +237,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         data: Any = vars(self)["data"]
         data.ynames, data.xnames = panel.sample.outcome_name, [*panel.names, *extras]
         self.nparams, self.k_extra = len(data.xnames), len(extras)
-        self.groups = panel.units[panel.sample.factors[0].codes]
+        codes = panel.sample.factors[0].codes
+        self.groups = panel.units[codes] if codes.ndim == 1 else panel.units.to_numpy()[codes.T]
         if len(set(data.xnames)) < self.nparams:
             raise ValueError(
                 f"A regressor has the name of another parameter ({', '.join(extras)}): rename it."
@@ -260,6 +274,16 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         """Built anew each time, since the user may have changed the model's settings."""
         return self._built or self._make_likelihood()
 
+    def _one_way(self) -> tuple[Panel, Likelihood]:
+        sample = self._panel.sample
+        if sample.linked:
+            raise NotAvailableError(
+                f"With {sample.encoder.terms[0].name} the likelihood does not fall into units, so "
+                "this method is not available. fit(q=0, prelim='mle').llf is its maximum."
+            )
+        model = self._arranged(())
+        return model._panel, model._likelihood
+
     def _without_missing(self, clusters: pd.Series) -> Any:
         """Return the model on the rows whose cluster is known."""
         request: Request = self._panel.sample.request
@@ -282,20 +306,42 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         model = super()._from_recipe(recipe)
         return model if recipe["clusters"] is None else model._without_missing(recipe["clusters"])
 
-    def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
+    def _correction(
+        self: Mixed, options: dict[str, Any], user: str | None
+    ) -> tuple[Mixed, Correction]:
+        """Settle which terms are corrected. `user` names a caller that can take only one."""
+        return self, Correction(wanted_terms(self._panel.sample, options["correct"]), [])
+
+    def _mle_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Without a correction, the later terms' levels are plain parameters."""
+        wanted_terms(self._panel.sample, options["correct"])
+        correct = options["correct"] if self._panel.sample.linked else "first"
+        return {**super()._mle_options(options), "correct": correct}
+
+    def _start(self, options: dict[str, Any], user: str | None = None) -> tuple[Any, EstimationRun]:
         model, values, cov_kwds = self, None, options["cov_kwds"]
         if cov_kwds.get("groups") is not None:
             values = cluster_values(cov_kwds["groups"], self._panel)
             cov_kwds["groups"] = values.set_axis(self._panel.sample.request.index)
             if is_missing(values)[self._panel.sample.positions].any():
                 model = self._without_missing(values)
-                announce(note for note in model._panel.notes if note not in self._panel.notes)
+        model, correction = model._correction(options, user)
+        announce(note for note in model._panel.notes if note not in self._panel.notes)
         panel, likelihood = model._panel, model._likelihood.for_one_fit(model._panel.blocks)
         clusters = make_clusters(values, panel, cov_kwds.get("use_correction", True))
-        plan = make_plan(options, panel, likelihood)
-        system = panel_system(likelihood, panel.blocks, plan, np.random.default_rng(options["rng"]))
+        plan = replace(make_plan(options, panel, likelihood), corrected=correction.places)
+        system: System
+        if panel.crossing is None:
+            system = panel_system(
+                likelihood, panel.blocks, plan, np.random.default_rng(options["rng"])
+            )
+        else:
+            system = crossed_system(likelihood, panel.blocks, plan, panel.crossing)
         run = make_run(system, clusters, options)
-        run.solver.obstacle = panel.screening.obstacle
+        run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
+        if panel.sample.linked and values is None:
+            check_keywords("cov_kwds without groups, in a model of links,", cov_kwds, ("groups",))
+            run.model_based = True
         return model, run
 
     def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
@@ -304,20 +350,18 @@ class OrthoMixin(Fitting, LikelihoodMethods):
 
     def _header(self, run: EstimationRun) -> list[tuple[str, str]]:
         panel, system = self._panel, run.system
-        sizes, terms, clock = (
-            panel.blocks.sizes,
-            panel.sample.encoder.terms,
-            panel.sample.encoder.clock,
-        )
+        terms, clock = panel.sample.encoder.terms, panel.sample.encoder.clock
+        sizes = np.bincount(panel.sample.factors[0].codes.ravel())
+        word = "Node" if panel.sample.linked else "Unit"
         slopes = f"[{', '.join(panel.slope_names)}]" if panel.slope_names else ""
         return [
             ("Model", type(self).__name__),
             ("Family", self._describe()[0]),
             ("Effects", " + ".join([terms[0].name + slopes, *(term.name for term in terms[1:])])),
-            ("No. Observations", str(sizes.sum())),
-            ("No. Units", str(len(sizes))),
+            ("No. Observations", str(len(panel.sample.y))),
+            (f"No. {word}s", str(len(sizes))),
             (
-                "Rows per Unit",
+                f"Rows per {word}",
                 str(sizes[0]) if np.ptp(sizes) == 0 else f"{sizes.min()} to {sizes.max()}",
             ),
             *([] if clock is None else [("Time Step", clock.describe())]),
@@ -334,6 +378,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         if singletons:
             text = f"{singletons} unit(s) are singletons, with one row; they are kept."
             notes = [Note(text), *notes]
+        if q or kind != "mle":
+            notes = [*run.notes, *notes]
+            announce(note for note in run.notes if not run.announced)
+            run.announced = True
         state: State = {
             "title": "Fixed-Effect Maximum Likelihood"
             if (q, kind) == (0, "mle")
@@ -341,6 +389,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             "outcome": panel.sample.outcome_name,
             "header": self._header(run),
             "prelim": kind,
+            "crossed": self._crossed,
             "use_t": bool(options["use_t"]),
             "notes": [note.text for note in panel.notes + notes],
         }
@@ -360,6 +409,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         q: int = 3,
         prelim: Prelim = "shrink",
         *,
+        correct: Literal["auto", "all", "first"] = "auto",
         n_splits: int | None = None,
         aggregate: Literal["pool", "mean"] | None = None,
         rng: Seed = None,
@@ -381,6 +431,11 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             The preliminary effects: posterior modes, each unit's MLE, or modes from held-out
             rows; your own values by unit; or a function from the parameters (a Series) to such
             values. ``fit(q=0, prelim="mle")`` is the usual fixed-effect MLE.
+        correct : {"auto", "all", "first"}
+            Which group terms to orthogonalize: the unit and every term with more levels than 0.2
+            times the root of the rows; all terms; or the unit alone. The others' levels are
+            ordinary parameters. With a lagged outcome, unit slopes, "split" or your own effects,
+            "auto" acts as "first" and warns, and "all" is refused.
         n_splits : int
             Under "split", the number of random half splits, each used both ways (10).
         aggregate : {"pool", "mean"}
@@ -388,7 +443,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         rng : int or Generator
             Seeds the splits and any bootstrap. By default a seed is drawn and printed.
         cov_type : {"cluster", "nonrobust", "bootstrap"}
-            The sandwich (the default), the model-based covariance, or the bootstrap.
+            The sandwich (the default), the model-based covariance, or the bootstrap. With
+            ``nodes()`` there is no unit to cluster by, so without ``groups`` it is model-based.
         cov_kwds : dict
             ``groups``, clusters coarser than the unit. For the sandwich also
             ``use_correction``, the factor G / (G - 1); for "bootstrap", the arguments of the
@@ -412,8 +468,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         options = {
             "prelim": prelim, "n_splits": n_splits, "aggregate": aggregate, "rng": rng,
             "cov_type": cov_type, "cov_kwds": cov_kwds, "start_params": start_params,
-            "maxiter": maxiter, "disp": disp, "use_t": use_t,
+            "maxiter": maxiter, "disp": disp, "use_t": use_t, "correct": correct,
         }  # fmt: skip
+        if isinstance(prelim, str) and (q, prelim) == (0, "mle"):
+            options["correct"] = self._mle_options(options)["correct"]
         return self._fit(q, options | unknown)
 
     def fit_orders(

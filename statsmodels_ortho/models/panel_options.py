@@ -105,11 +105,13 @@ def cluster_values(groups: Column, panel: Panel) -> pd.Series:
 
 def make_clusters(values: pd.Series | None, panel: Panel, correction: bool) -> Clusters:
     sample = panel.sample
+    if values is None and sample.linked:
+        return Clusters(np.arange(len(sample.y)), "link", correction)
     if values is None:
         return Clusters(np.arange(len(panel.units)), sample.encoder.terms[0].name, correction)
     codes, levels = factorize(values.iloc[sample.positions[panel.order]])
     name = "the given groups" if values.name is None else str(values.name)
-    first, cut = panel.blocks.first_values(codes)
+    first, cut = (panel.blocks.single_rows() if sample.linked else panel.blocks).first_values(codes)
     if cut.any():
         raise ValueError(
             f"The clusters ({name}) cut across {cut.sum()} unit(s): {listed(panel.units[cut])}. A "
@@ -118,4 +120,4 @@ def make_clusters(values: pd.Series | None, panel: Panel, correction: bool) -> C
         )
     if len(levels) < 2:
         raise ValueError(f"The clusters ({name}) take one value only; at least two are needed.")
-    return Clusters(first, name, correction)
+    return Clusters(first, name, correction, given=True)

@@ -133,11 +133,15 @@ class FitResults(Estimates):
             return self._names_only()
         if self._users_model is None:
             self._users_model = self._with_data._copy()
-        return self._users_model._named_for(list(self.params.index))
+        return self._arranged(self._users_model)._named_for(list(self.params.index))
 
     @property
     def _with_data(self) -> Any:
-        return model_of(self._deferred)
+        return self._arranged(model_of(self._deferred))
+
+    def _arranged(self, model: Any) -> Any:
+        """Return the model on the rows that this fit used."""
+        return model
 
     def _derive(
         self,

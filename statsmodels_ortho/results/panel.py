@@ -11,16 +11,16 @@ import pandas as pd
 from .._options import check_choice
 from .._typing import ArrayLike, Column, Names
 from .._warnings import InferenceWarning, Note
-from ..core.arrays import Array
 from ..data.panel import Panel
 from ..data.request import Request
 from ..data.tables import owned
-from ..estimation.panel.preliminary import Maximised
-from ..estimation.panel.system import PanelSystem
+from ..estimation.crossed.system import CrossedSystem
+from ..estimation.panel.base import LikelihoodSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
 from ..inference.panel_caveats import panel_notes
 from ..inference.run import EstimationRun
+from .effects import labelled_effects
 from .estimates import Estimates, Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .prediction import Predictor
@@ -28,8 +28,6 @@ from .replay import exclusive
 from .state import State
 from .storage import Deferred
 from .unavailable import NotAvailableError
-
-_OVER_ROWS, _OVER_UNITS = averaging_note("all rows", "units"), averaging_note("units", "units")
 
 
 class MarginalEffects(Estimates):
@@ -60,20 +58,15 @@ class MarginalEffects(Estimates):
         return super().summary_frame(alpha).set_axis([self._state["label"], *names], axis=1)
 
 
-def _effects(
-    panel: Panel, system: PanelSystem, point: Array, found: bool
-) -> pd.Series | pd.DataFrame:
-    likelihood = system.likelihood
-    values = np.full((likelihood.dim, len(panel.units)), np.nan)
-    if found:
-        theta, inner = system.coordinates.theta(point), system.unit_effects(point)
-        values = likelihood.to_user(theta, inner)
-        if isinstance(system.prelim, Maximised):
-            away = np.copysign(np.inf, inner - likelihood.guess(theta, system.units))
-            values = np.where(system.prelim.unbounded, away if len(away) == 1 else np.nan, values)
-    if likelihood.dim == 1:
-        return pd.Series(values[0], panel.units, name="effect")
-    return pd.DataFrame(values.T, panel.units, likelihood.effect_names)
+def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
+    if isinstance(system, CrossedSystem):
+        caps, word = system.levels.caps(system.likelihood.n_points), "level(s)"
+        capped = 0 if caps is None else (caps < q).sum()
+    else:
+        caps, word = system.likelihood.caps(system.blocks), "unit(s)"
+        capped = 0 if caps is None else len(np.unique(system.blocks.unit[caps < q]))
+    text = f"The order is capped below q={q} in {capped} {word} with too few rows."
+    return [Note(text)] if capped else []
 
 
 class PanelResults(FitResults):
@@ -82,10 +75,13 @@ class PanelResults(FitResults):
     Attributes
     ----------
     effects : Series or DataFrame
-        By unit: the preliminary effects at the estimate, or under ``prelim="split"`` the
+        By unit or node: the preliminary effects at the estimate, or under ``prelim="split"`` the
         shrunken effects from all rows. Under "mle" they can be infinite (NaN with slopes).
     later_effects : dict of Series
-        The levels of the other group terms, each relative to its first.
+        The levels of the other group terms, each relative to its first. Those of a corrected
+        term are preliminary effects too.
+    corrected_terms : list of str
+        The group terms that the estimates are orthogonal to; none at q = 0.
     dropped : list of str
         The columns that could not be estimated.
     """
@@ -95,6 +91,7 @@ class PanelResults(FitResults):
     def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
         super().__init__(state, deferred)
         self.later_effects: dict[str, pd.Series] = owned(state["later_effects"])
+        self.corrected_terms: list[str] = list(state["corrected_terms"])
         self.dropped: list[str] = list(state["dropped"])
 
     @classmethod
@@ -109,42 +106,31 @@ class PanelResults(FitResults):
     ) -> PanelResults:
         system: Any = run.system
         point, found, sample = run.point(q), run.converged(q), panel.sample
-        theta = (
-            system.coordinates.theta(point) if found else np.full(len(system.coordinates), np.nan)
-        )
-        levels = np.append(theta[len(system.names) :], 0.0)
         notes = root_notes(run, q) + panel_notes(run, q)
-        caps = system.likelihood.caps(system.blocks)
-        if caps is not None and (caps < q).any():
-            capped = len(np.unique(system.blocks.unit[caps < q]))
-            notes.append(
-                Note(f"The order is capped below q={q} in {capped} unit(s) with too few rows.")
-            )
+        notes += _cap_notes(system, q)
         is_mle = found and q == 0 and system.plan.kind == "mle"
-        n_effects = len(panel.units) * system.dim
+        n_effects = len(panel.blocks) * system.dim + panel.all_dummies.width
+        effects, later_effects = labelled_effects(panel, system, point if found else None)
+        corrected = [sample.encoder.terms[place].name for place in system.plan.corrected if q]
         state = {
             **state,
             **cls._solver_state(run, q),
-            "effects": _effects(panel, system, point, found),
-            "later_effects": {
-                term.name: pd.Series(levels[places], factor.levels, name=term.name)
-                for term, factor, places in zip(
-                    sample.encoder.terms[1:], sample.factors[1:], panel.dummy_columns
-                )
-            },
+            "effects": effects,
+            "later_effects": later_effects,
+            "corrected_terms": corrected,
             "columns": panel.columns,
             "dropped": [name for k, name in enumerate(sample.names) if k not in panel.columns],
             "separated": panel.screening.separated,
-            "llf": float(system.likelihood.loglike(theta, system.blocks, system.at(point)[1]).sum())
-            if is_mle
-            else None,
+            "llf": system.loglike(point) if is_mle else None,
             "nobs": len(sample.y),
             "n_groups": len(panel.units),
-            "df_resid": len(sample.y) - n_effects - len(theta),
-            "group_word": "units",
+            "df_resid": len(sample.y) - n_effects - len(system.names),
+            "group_word": "nodes" if sample.linked else "units",
         }
+        several = len(sample.factors) > 1 or sample.linked
         state["header"] = [
             *state["header"],
+            *([("Corrected", " + ".join(corrected) or "none")] if several else []),
             ("Df Model", str(len(system.names))),
             ("Df Residuals", str(state["df_resid"])),
         ]
@@ -202,6 +188,9 @@ class PanelResults(FitResults):
     def _request(self) -> Request | None:
         return self._panel.sample.request if "model" in self._deferred else None
 
+    def _arranged(self, model: Any) -> Any:
+        return model._arranged(self._state["crossed"])
+
     @property
     def _panel(self) -> Panel:
         return self._with_data._panel
@@ -211,7 +200,30 @@ class PanelResults(FitResults):
         """The predicted mean of each row used."""
         return self.predict()
 
-    def _checked(self, target: averages.PanelAverage) -> averages.PanelAverage:
+    @property
+    def _over_rows(self) -> Note:
+        return averaging_note("all rows", "rows" if self._panel.sample.linked else "units")
+
+    def _over_units(self) -> list[Note]:
+        notes = [averaging_note("units", "units")]
+        if self._source.run.is_crossed:
+            text = "The effects' origin, the other terms' first levels, is taken as known."
+            notes.append(Note(text))
+        elif len(self.corrected_terms) > 1:
+            text = "The noise in the other terms' levels is not removed from this average."
+            notes.append(Note(text))
+        return notes
+
+    def _run_with_units(self) -> EstimationRun:
+        run = self._need_root("average").run
+        if self._panel.sample.linked:
+            raise NotAvailableError(
+                "Averages of the nodes' effects are not available. get_margeff() and "
+                "average_outcome() average over links."
+            )
+        return run
+
+    def _checked(self, target: averages.Average) -> averages.Average:
         run = self._source.run
         target.check(run.system, run.point(self.q), self.q, self._panel.units)  # type: ignore[arg-type]
         return target
@@ -270,7 +282,8 @@ class PanelResults(FitResults):
             notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
         return self._derive(
             MarginalEffects, self._checked(target), ("get_margeff", arguments),
-            "Orthogonalized Marginal Effects", [_OVER_ROWS, *notes], margins.METHOD_LABELS[method],
+            "Orthogonalized Marginal Effects", [self._over_rows, *notes],
+            margins.METHOD_LABELS[method],
         )  # fmt: skip
 
     @exclusive
@@ -295,7 +308,7 @@ class PanelResults(FitResults):
         target = self._checked(margins.mean_outcomes(self._panel, at, by))
         step = ("average_outcome", owned({"at": at, "by": by}))
         return self._derive(
-            AverageResults, target, step, "Orthogonalized Mean Outcome", [_OVER_ROWS]
+            AverageResults, target, step, "Orthogonalized Mean Outcome", [self._over_rows]
         )
 
     @exclusive
@@ -319,11 +332,15 @@ class PanelResults(FitResults):
         -------
         AverageResults
         """
-        run = self._need_root("average").run
+        run = self._run_with_units()
         target = averages.function_average(self._panel, run.system, run.point(self.q), h, names, by)  # type: ignore[arg-type]
         step = ("average", owned({"h": h, "names": names, "by": by}))
         return self._derive(
-            AverageResults, self._checked(target), step, "Orthogonalized Average", [_OVER_UNITS]
+            AverageResults,
+            self._checked(target),
+            step,
+            "Orthogonalized Average",
+            self._over_units(),
         )
 
     @exclusive
@@ -341,10 +358,10 @@ class PanelResults(FitResults):
         -------
         AverageResults
         """
-        run = self._need_root("average").run
+        run = self._run_with_units()
         target = averages.effect_moments(self._panel, run.system, run.point(self.q), by)  # type: ignore[arg-type]
         self._checked(target.sources[0])  # type: ignore[arg-type]
-        notes = [_OVER_UNITS]
+        notes = self._over_units()
         if np.isnan(run.value(Quantity(target, self.q, self.q))).any():
             text = (
                 "A corrected variance is negative, so it has no standard deviation: the data "

@@ -89,13 +89,18 @@ class Predictor:
         unit = _places(factors[0], fit["effects"].index, terms[0].name)
         table = pd.DataFrame(fit["effects"]).to_numpy()
         effects = np.vstack([table, np.full(table.shape[1], np.nan)])[unit].T
+        if terms[0].linked:
+            with np.errstate(invalid="ignore"):  # MLEs can be infinite with both signs
+                effects = effects.sum(axis=-1)
         if self._form["family"] is None:
             return self._from_row_mean(x, effects, unit, which)
         coefficients = fit["params"][: len(fit["columns"])]
         with np.errstate(invalid="ignore"):
             index = linear_index(coefficients @ x[fit["columns"]] + offset, effects, slopes)
         for term, factor, levels in zip(terms[1:], factors[1:], fit["later_effects"].values()):
-            index += np.append(levels.to_numpy(), np.nan)[_places(factor, levels.index, term.name)]
+            own = np.append(levels.to_numpy(), np.nan)[_places(factor, levels.index, term.name)]
+            with np.errstate(invalid="ignore"):
+                index += own
         separated = self._separated(x, factors) & ~np.isnan(index)
         if separated.any():
             warn(

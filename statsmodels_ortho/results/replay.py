@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from .._progress import showing_progress
 from .._warnings import silenced
 from ..inference.bootstrap import postponed_draws
 from .storage import Deferred
@@ -25,9 +27,9 @@ def model_of(deferred: dict[str, Deferred]) -> Any:
     return deferred["model"].get()
 
 
-def replay(deferred: dict[str, Deferred]) -> Any:
-    """Repeat the calls that led from a model to saved results. Draws wait until they are needed."""
-    with silenced(), postponed_draws():
+def replay(deferred: dict[str, Deferred], postpone: bool = True) -> Any:
+    """Repeat the calls that led from a model to saved results. Draws can wait until needed."""
+    with silenced(), postponed_draws() if postpone else nullcontext():
         current = model_of(deferred)
         for method, arguments in deferred["steps"].get():
             current = getattr(current, method)(**arguments)
@@ -55,7 +57,7 @@ def exclusive(method: Method) -> Method:
     def locked(self: Any, *args: Any, **kwargs: Any) -> Any:
         if not self.converged:
             return method(self, *args, **kwargs)
-        with self._source.run.lock:
+        with showing_progress(), self._source.run.lock:
             return method(self, *args, **kwargs)
 
     return locked  # type: ignore[return-value]

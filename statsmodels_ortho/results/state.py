@@ -44,6 +44,8 @@ class State(TypedDict, total=False):
 
     # Panels
     later_effects: dict[str, pd.Series]
+    corrected_terms: list[str]
+    crossed: tuple[int, ...]  # the places of the terms that the model's rows were arranged for
     dropped: list[str]
     separated: list[Certificate]
     predicted: list[tuple[Array, float]]  # as format 1 recorded separation

@@ -108,6 +108,11 @@ class IndexLikelihood(Likelihood):
         return Coordinates.around(theta, matrix, np.r_[np.zeros(len(axes), bool), positive], scale)
 
     @property
+    def start_level(self) -> float:
+        """The index that fits the outcomes best if all rows share it."""
+        return self._start.level
+
+    @property
     def count_size(self) -> float:
         return self.family.count_size
 

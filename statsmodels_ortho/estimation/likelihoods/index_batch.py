@@ -66,6 +66,10 @@ class IndexBatch(Batch):
         if nudge is not None:
             self.index += nudge
         self.powers = model.powers(blocks, order)
+        self._project()
+
+    def _project(self) -> None:
+        model, blocks, order, floor = self.model, self.blocks, self.basis.order, self._floor
         self.terms = (
             model.family.row_terms(self.y, self.index, self.shape, order) if order else None
         )

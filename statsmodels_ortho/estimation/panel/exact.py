@@ -171,12 +171,27 @@ class ExactSystem(PanelSystem):
             return self.dim
         return 0 if self.plan.kind == "mle" else None
 
+    @property
+    def _levels_counted(self) -> int:
+        """Return the degrees of freedom that sigma2 gives the later terms, once it counts any."""
+        counts = self.likelihood.family.linear and len(self.plan.corrected) > 1
+        return self._dummies.width if counts else 0
+
+    def _equations(self, point: Array, order: int) -> Array:
+        out = super()._equations(point, order)
+        if order > 1 and self._levels_counted:
+            out[len(self.names) - 1] += self._levels_counted / (2 * len(self.blocks))
+        return out
+
+    def _freedom(self, counted: int) -> int:
+        units = counted * len(self.blocks)
+        return int(self.blocks.starts[-1]) - units - self._levels_counted * (counted > 0)
+
     def _theta(self, fit: _Fit, counted: int) -> Array:
         slopes = fit.slopes if self.likelihood.basis is None else fit.slopes @ self.likelihood.basis
         if not self.likelihood.family.linear:
             return np.r_[slopes, fit.levels]
-        freedom = len(fit.scores) - counted * len(self.blocks)
-        return np.r_[slopes, fit.scores @ fit.scores / freedom, fit.levels]
+        return np.r_[slopes, fit.scores @ fit.scores / self._freedom(counted), fit.levels]
 
     def start(self, theta: Array | None = None) -> Array:
         if theta is None and self._found is not None:
@@ -237,7 +252,7 @@ class ExactSystem(PanelSystem):
             out = self.likelihood.basis.T @ out
         if self.likelihood.family.linear:
             squares, freedom = blocks.sum(fit.scores**2), blocks.sizes - counted
-            share = (squares - squares.sum() * freedom / freedom.sum()) / freedom.sum()
+            share = (squares - squares.sum() * freedom / freedom.sum()) / self._freedom(counted)
             out = np.vstack([out, share])
         return Scores(out.T, np.linalg.inv(self.coordinates.jacobian(point)), blocks.unit)
 

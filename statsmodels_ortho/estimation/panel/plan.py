@@ -22,6 +22,7 @@ class Plan:
     # Set if a forward split's later rows say nothing about something, such as the first years'
     # effects. The levels, and these directions of the named parameters, then come from whole units.
     unseen: Array | None = None
+    corrected: tuple[int, ...] = (0,)  # the places of the group terms
 
     def folds(
         self, likelihood: Likelihood, units: Blocks, rng: np.random.Generator

@@ -9,24 +9,23 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...core.arrays import Array, Blocks, offsets
+from ...core.arrays import Array, Blocks
 from ...core.bordered import Bordered
-from ...core.differences import FORWARD_STEP, moved
+from ...core.differences import FORWARD_STEP
 from ...core.matrices import Matrix, block_diagonal, side_by_side
 from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..solving.system import Scores, System, UndefinedError
+from .base import LikelihoodSystem, resampled
 from .jacobian import STATIC_PASSES, IndexDerivatives, pays, with_differences
 from .plan import Plan
 from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 
 # A subsample gives the start. If it is large, a subsample of it does the same for it.
 _COARSE_ROWS, _MAX_STRIDE = 10_000, 32
-# In logs above the boundary: where it is worth trying, and where the search for a root ends.
-_NEAR_BOUNDARY, _TOO_NEAR = np.log(1e5), np.log(1e2)
 
 
-class PanelSystem(System):
+class PanelSystem(LikelihoodSystem):
     """`units` are the whole blocks. `blocks` enter the moments, and differ under splitting."""
 
     def __init__(
@@ -37,15 +36,10 @@ class PanelSystem(System):
         design: Array | None,
         folds: tuple[Blocks, Blocks] | None = None,
     ) -> None:
-        self.likelihood, self.units, self.plan, self._design = likelihood, units, plan, design
-        self.names, self.coordinates = likelihood.names, likelihood.coordinates
-        self.dim, self.tolerance, self.n_splits = (
-            likelihood.dim,
-            likelihood.tolerance,
-            plan.n_splits,
-        )
+        super().__init__(likelihood, units, plan)
+        self._design = design
         self.random_splits = plan.kind == "split" and likelihood.rows.lagged is None
-        self.can_simulate, self.count_size = plan.kind != "callable", likelihood.count_size
+        self.can_simulate = plan.kind != "callable"
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary
@@ -75,16 +69,6 @@ class PanelSystem(System):
             plan = replace(plan, unseen=likelihood.unseen_directions(units, folds[1]))
         return cls(likelihood, units, plan, design, folds)
 
-    def split_point(self, point: Array) -> tuple[Array, Array]:
-        return self.coordinates.theta(point), point[len(self.coordinates) :]
-
-    def theta_point(self, theta: Array | None) -> Array:
-        """Return the coordinates of the default start, with any leading entries from `theta`."""
-        if theta is None:
-            return np.zeros(len(self.coordinates))
-        default = self.coordinates.theta(np.zeros(len(self.coordinates)))
-        return self.coordinates.point(np.r_[theta, default[len(theta) :]])
-
     def start(self, theta: Array | None = None) -> Array:
         point = self.theta_point(theta)
         return np.r_[point, self.prelim.start(self.coordinates.theta(point))]
@@ -99,43 +83,17 @@ class PanelSystem(System):
         effects = self.prelim.effects(theta, prior)
         return theta, np.full((self.dim, len(self.blocks)), np.nan) if effects is None else effects
 
-    def _above_boundary(self, point: Array) -> float:
-        """Return the log of the last named parameter over the value that stands in for 0."""
-        if self.likelihood.boundary is None:
-            return np.inf
-        place = len(self.names) - 1
-        return self.coordinates.origin[place] + point[place] - np.log(self.likelihood.boundary)
-
-    def pinned(self, point: Array) -> Array:
-        last = np.arange(len(self.names)) == len(self.names) - 1
-        return last & (abs(self._above_boundary(point)) < 0.5)
-
-    def on_boundary(self, point: Array, only_if_near: bool) -> Array | None:
-        height = self._above_boundary(point)
-        if not height < (_NEAR_BOUNDARY if only_if_near else np.inf):
-            return None
-        return moved(point, len(self.names) - 1, -height)
-
-    def leaves_boundary(self, point: Array, order: int) -> bool:
-        pinned = self.pinned(point)
-        return bool(pinned.any() and self._equations(point, order)[len(pinned) - 1] > 0)
-
     def _completion(self, size: int) -> Matrix:
         """Return the projection on the equations that whole units supply."""
         thin, n_theta = self.plan.unseen, len(self.coordinates)
         assert thin is not None
         return block_diagonal(thin @ thin.T, np.ones(n_theta - len(thin)), np.zeros(size - n_theta))
 
-    def equations(self, point: Array, order: int) -> Array:
-        height = self._above_boundary(point)
-        if not self.pinned(point).any() and height < _TOO_NEAR:
-            return np.full(len(point), np.nan)
-        out = self._equations(point, order)
-        if self._whole is not None:
-            out += self._completion(len(out)) @ (self._whole.equations(point, order) - out)
-        if height < _TOO_NEAR:
-            out[len(self.names) - 1] = -height
-        return out
+    def _completed(self, values: Array, point: Array, order: int) -> Array:
+        if self._whole is None:
+            return values
+        whole = self._whole.equations(point, order)
+        return values + self._completion(len(values)) @ (whole - values)
 
     def _equations(self, point: Array, order: int) -> Array:
         theta, effects = self.at(point)
@@ -164,7 +122,7 @@ class PanelSystem(System):
             if block is not None and whole.levels is not None:
                 block.top[:m] += completion[:m, :m] @ (whole.levels.top - block.top)[:m]
                 block = whole.levels._replace(top=block.top)
-        if self._above_boundary(point) < _TOO_NEAR:
+        if self._at_boundary(point):
             columns[m - 1] = 0.0
             if block is not None:
                 block.top[m - 1] = 0.0
@@ -319,10 +277,6 @@ class PanelSystem(System):
             theta, effects = source.at(point)
             likelihood = likelihood.simulate(theta, units, effects, rng)
         else:
-            sizes = np.bincount(clusters)
-            members = Blocks(
-                np.argsort(clusters, kind="stable"), offsets(sizes), np.arange(len(sizes))
-            )
-            units = units.take(members.take(rng.integers(len(sizes), size=len(sizes))).row_numbers)
+            units = units.take(resampled(clusters, rng).row_numbers)
         plan = replace(self.plan, n_splits=n_splits)
         return type(self)(likelihood, units, plan, self._design, plan.folds(likelihood, units, rng))

@@ -121,7 +121,7 @@ class Ladder:
         lower = self._below(order, solve=True)
         if lower is not None and lower is not near:
             yield self._attempt(order, lower)
-        if len(self.system.coordinates) <= MAX_DENSE:
+        if self.system.follows_scores and len(self.system.coordinates) <= MAX_DENSE:
             yield self._attempt(order, self._approach(order, self._first_point()))
         for start in self.system.restarts(self._first_point() if lower is None else lower):
             yield self._attempt(order, start)
@@ -153,7 +153,9 @@ class Ladder:
             tried.append(root)
             if root.converged and root.is_maximum or self.system.is_subsample:
                 break
-        return max(tried, key=lambda root: (root.converged, root.converged and root.is_maximum))
+        best = max(tried, key=lambda root: (root.converged, root.converged and root.is_maximum))
+        trouble = self.system.trouble
+        return best if best.converged or trouble is None else best._replace(message=trouble)
 
     def root(self, order: int) -> Root:
         order = self.system.effective_order(order)

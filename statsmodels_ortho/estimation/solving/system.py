@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -111,6 +112,10 @@ class System(ABC):
     climbs = False
     # Whether its root is only a start for another system, and so not worth a long search.
     is_subsample = False
+    # Whether `scores` covers every equation, so that a search can follow them.
+    follows_scores = True
+    # Why `equations` last failed, if an inner solver stopped short.
+    trouble: str | None = None
     # How much of a Poisson outcome is taken for one count.
     count_size = 1.0
 
@@ -145,6 +150,14 @@ class System(ABC):
         """Return the total derivative of `equations`, whose `value` may be known already."""
         value = self.equations(point, order) if value is None else value
         return Bordered(forward_jacobian(lambda at: self.equations(at, order), point, value))
+
+    def named_gradient(self, point: Array, order: int) -> Array:
+        """Return the `gradient` of the named parameters' equations."""
+        return self.jacobian(point, order).leading_rows(len(self.names))
+
+    def gradient(self, function: Callable[[Array], Array], point: Array) -> Array:
+        """Differentiate a function of the point, for its covariance."""
+        return forward_jacobian(function, point, function(point))
 
     def direct_root(
         self, order: int, given: Array | None, hint: Array | None, maxiter: int
@@ -193,6 +206,10 @@ class System(ABC):
             "cov_type='nonrobust' needs independent blocks, and here they overlap. Use the "
             "default cov_type, or 'bootstrap'."
         )
+
+    def last_correction_variance(self, point: Array, order: int) -> Array | None:
+        """Return the model's variance of what `order` adds to the named equations, if known."""
+        return None
 
     def params(self, point: Array) -> Array:
         return np.where(self.pinned(point), 0.0, self.coordinates.theta(point)[: len(self.names)])

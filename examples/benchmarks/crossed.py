@@ -1,0 +1,111 @@
+"""Bias and coverage with crossed effects, beside the MLE and the analytical correction.
+
+Usage: python examples/benchmarks/crossed.py [samples per design] [numbers of the designs]
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from common import print_table, repeat
+from crossed_designs import DESIGNS
+from rivals import analytical_crossed
+from scipy import special, stats
+
+from statsmodels_ortho import OrthoFE
+
+MEAN_SLOPES = {
+    "probit": stats.norm.pdf,
+    "logit": stats.logistic.pdf,
+    "tobit": special.ndtr,
+    "negbin": np.exp,
+}
+COLUMNS = "mle analytical mle_shape slope se model_se shape effect effect_se truth p".split()
+
+
+def rivals(model, data, design):
+    """Return the MLE's slope, its analytical correction, and its shape."""
+    try:
+        mle = model.fit(0, "mle", cov_type="nonrobust")
+    except ValueError:  # the levels alone predict every outcome
+        return [np.nan] * 3
+    if not mle.converged or "x" not in mle.params:
+        return [np.nan] * 3
+    if len(mle.params) > 1:
+        return [mle.params["x"], np.nan, mle.params.iloc[1]]
+    used = data.loc[mle.predict().index]
+    columns = [["a", "b"]] if "nodes" in design.terms else design.terms.split(" + ")
+    factors = [used[names].to_numpy().T for names in columns]
+    corrected = analytical_crossed(mle, used[["x"]].to_numpy(), factors, design.family)
+    return [mle.params["x"], corrected[0], np.nan]
+
+
+def one_sample(seed, number):
+    design = DESIGNS[number]
+    data = design.draw(seed)
+    model = OrthoFE.from_formula(f"y ~ x | {design.terms}", data, family=design.family)
+    res, ours = model.fit(), [np.nan] * 8
+    if res.converged and "x" in res.params:
+        margins, by_model = res.get_margeff(), model.fit(cov_type="nonrobust")
+        ours = [
+            res.params["x"], res.bse["x"], by_model.bse["x"], [*res.params, np.nan][1],
+            margins.params["x"], margins.bse["x"], MEAN_SLOPES[design.family](data.true_index).mean(),
+            res.q_diagnostic().pvalue,
+        ]  # fmt: skip
+    return [*rivals(model, data, design), *ours]
+
+
+def percent(value, template="{:+.1f}"):
+    return "" if np.isnan(value) else template.format(100 * value)
+
+
+def covered(errors, spreads):
+    return percent((errors.abs() < 1.96 * spreads)[errors.notna()].mean(), "{:.1f}")
+
+
+def rival_cell(values):
+    """Its mean is often ruled by a few samples, so this is the median."""
+    missing = values.isna().sum()
+    if missing == len(values):
+        return ""
+    return percent(values.median() - 1) + (f" ({missing} failed)" if missing else "")
+
+
+def rows(design, draws):
+    name, error = f"{design.family}, {design.name}", draws.slope - 1
+    bias = [
+        name, rival_cell(draws.mle), rival_cell(draws.analytical), percent(error.median()),
+        f"{percent(error.mean())} ({percent(error.sem(), '{:.1f}')})",
+        percent(draws.effect.sum() / draws.truth.sum() - 1),
+    ]  # fmt: skip
+    if draws["shape"].notna().any():
+        bias[0] += (
+            f" (shape: {percent(draws['shape'].mean() - 1)}; MLE {rival_cell(draws.mle_shape)})"
+        )
+    coverage = [
+        name, percent(error.std(), "{:.1f}"), covered(error, draws.se), covered(error, draws.model_se),
+        covered(draws.effect - draws.truth, draws.effect_se),
+        percent((draws.p.dropna() < 0.05).mean(), "{:.1f}"), error.isna().sum(),
+    ]  # fmt: skip
+    return bias, coverage
+
+
+if __name__ == "__main__":
+    n_draws, *chosen = map(int, sys.argv[1:] or [1000])
+    tables = [
+        rows(DESIGNS[k], pd.DataFrame(repeat(one_sample, n_draws, -1, k), columns=COLUMNS))
+        for k in chosen or range(len(DESIGNS))
+    ]
+    bias, coverage = zip(*tables)
+    header = ["design", "MLE", "analytical", "q = 3", "its mean (s.e.)", "average effect"]
+    print_table("Bias in percent", header, bias)
+    header = [
+        "design",
+        "spread",
+        "default",
+        "model-based",
+        "average effect",
+        "S_3 rejects",
+        "no root",
+    ]
+    print_table("Coverage in percent", header, coverage)

@@ -1,0 +1,131 @@
+"""A panel whose group terms are corrected together.
+
+Every level of those terms has a prior, so none is dropped, whatever its outcomes. Only the other
+terms' levels are parameters, and only they and the regressors are screened for separation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._warnings import Note, SeparationWarning
+from ..core.arrays import Array, Blocks, offsets
+from ..core.dummies import Dummies
+from ..families.base import Distribution
+from .absorption import Absorber
+from .columns import listed
+from .nodes import check_links
+from .panel import Crossing, Panel, absorbing, assembled, index_panel
+from .sample import Sample
+from .screening import arrange, numbered_through, screen
+from .separation import Columns, find_bounds, unbounded_slopes
+
+_TRIAL_ROWS = 10_000
+
+
+def _corner(crossing: Crossing, n_rows: int, linked: bool) -> Array:
+    """Return about `n_rows` rows among the first levels of each term, so that they stay linked."""
+    spans = [(0, crossing.first[1])] * linked + list(zip(crossing.first, crossing.first[1:]))
+    shares = [(line - low) / (high - low) for line, (low, high) in zip(crossing.codes, spans)]
+    depth = np.max(shares if linked else shares[1:], axis=0)
+    return np.flatnonzero(depth <= np.partition(depth, n_rows)[n_rows])
+
+
+def _unbounded(panel: Panel, family: Distribution, rows: Array, prove: bool) -> Array:
+    sizes = np.bincount(panel.blocks.owners[rows])
+    starts = offsets(sizes[sizes > 0])
+    blocks = Blocks(slice(0, len(rows)), starts, np.arange(len(starts) - 1))
+    bounds = find_bounds(panel.rows.y[rows], blocks, family.floor, family.ceiling)
+    dummies = panel.all_dummies.take(rows)
+    if not prove:  # the last code must go on standing for none
+        used = np.bincount(dummies.codes.ravel(), minlength=dummies.width + 1) > 0
+        used[-1] = True
+        dummies = Dummies((np.cumsum(used) - 1)[dummies.codes], int(used.sum()) - 1)
+    columns = Columns(panel.basis @ panel.rows.regressors(rows), dummies)
+    return unbounded_slopes(columns, bounds, blocks, prove)
+
+
+def _joint_separation(panel: Panel, family: Distribution) -> list[Note]:
+    """Name the regressors that separate only with the help of the corrected levels."""
+    assert panel.crossing is not None
+    n_rows, trial = len(panel.rows.y), max(_TRIAL_ROWS, 100 * len(panel.columns))
+    if family.floor is None and family.ceiling is None or not len(panel.columns):
+        return []
+    # What cannot separate some of the rows cannot separate them all.
+    if n_rows > 2 * trial:
+        corner = _corner(panel.crossing, trial, panel.sample.linked)
+        if not _unbounded(panel, family, corner, prove=False).any():
+            return []
+    flags = _unbounded(panel, family, np.arange(n_rows), prove=True)
+    if not flags.any():
+        return []
+    text = (
+        f"Separation: together with the effects, {listed(np.array(panel.names)[flags].tolist())} "
+        "predicts some outcomes perfectly and says nothing about the others, so its MLE is not "
+        "finite. No row is dropped, but an estimate of it then rests on the shrinkage of the "
+        "effects alone. Do not rely on it: remove it, or drop or coarsen a group term."
+    )
+    return [Note(text, SeparationWarning)]
+
+
+def _with_common_levels(panel: Panel, places: tuple[int, ...]) -> Panel:
+    """Move the levels of the terms at `places` from the parameters to the crossing."""
+    assert panel.variation is not None
+    rows, dummies = panel.rows, panel.rows.dummies
+    taken = [columns for place, columns in panel.dummy_columns.items() if place in places]
+    start = sum(int((columns < dummies.width).sum()) for columns in taken)
+    lines = len(taken) + panel.sample.linked
+    codes = dummies.codes[lines:] - start
+    common = Dummies(codes if dummies.width > start else codes[:0], dummies.width - start)
+    absorber = Absorber(common, rows.slopes, panel.blocks, panel.informative)
+    factors = [panel.sample.factors[place] for place in places]
+    on_common = panel.variation.on_levels[start:] @ np.linalg.inv(panel.basis).T
+    return replace(
+        panel,
+        rows=replace(rows, dummies=common),
+        absorber=absorber,
+        variation=absorber.variation(panel.basis @ rows.x)
+        if common.width
+        else panel.variation._replace(net=panel.variation.gram, on_levels=on_common),
+        dummy_columns={k: v - start for k, v in panel.dummy_columns.items() if k not in places},
+        crossing=Crossing(places, *numbered_through(factors, panel.order), dummies, on_common),
+    )
+
+
+def crossed_panel(sample: Sample, family: Distribution, places: tuple[int, ...]) -> Panel:
+    """Arrange for the terms at `places`, of which the first is 0, to be corrected.
+
+    A term that those before it absorb is dropped, which can leave a plain panel.
+    """
+    terms, factors = sample.encoder.terms, sample.factors
+    if sample.linked:
+        occasions = [factor.codes for factor in factors[1:]]
+        occasions += [] if sample.period is None else [sample.period]
+        check_links(terms[0], factors[0].codes, occasions, sample.labels)
+    common = tuple(place for place in range(len(terms)) if place not in places)
+    with absorbing():
+        screened, screening = screen(sample, family, common)
+        # Corrected levels come first, so that a common term goes if they absorb it.
+        whole = arrange(screened.sample, family, places[not sample.linked :] + common)
+        spans = dict(zip(whole.places, whole.terms))
+        kept = tuple(k for k in places if not k or whole.estimable.levels[spans[k][2]].any())
+        if kept == (0,) and not sample.linked:
+            return index_panel(sample, family)
+        if kept != places:
+            return crossed_panel(sample, family, kept)
+        panel = _with_common_levels(assembled(whole, screening, family), places)
+        if screening.obstacle is None:
+            panel.notes.extend(_joint_separation(panel, family))
+    return panel
+
+
+def unchanging_levels(panel: Panel, family: Distribution) -> list[int]:
+    """Count, in each corrected term, the levels of several rows that stay at one bound."""
+    assert panel.crossing is not None
+    codes, first = panel.crossing.codes, panel.crossing.first
+    sizes, stays = np.bincount(codes.ravel()), np.zeros(first[-1], dtype=bool)
+    for bound in {family.floor, family.ceiling} - {None}:
+        stays |= np.bincount(codes[:, panel.rows.y == bound].ravel(), minlength=len(sizes)) == sizes
+    return np.add.reduceat(stays & (sizes > 1), first[:-1]).tolist()

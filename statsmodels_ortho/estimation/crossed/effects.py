@@ -1,0 +1,175 @@
+"""Preliminary effects of crossed terms: their joint posterior mode, or their joint MLE."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array, spans
+from ...core.level_graph import StoppedShort, conjugate_gradients
+from ...families.base import Distribution
+from ..panel.preliminary import VARIANCE_INFLATION
+from .levels import Levels
+
+CHUNK_ROWS = 16384
+_MAX_PASSES, _LONGEST_STEP = 200, 3.0
+_ROUGH_STEP = 1e-2  # the relative accuracy to which a step is first solved
+# Under the MLE, this precision stops the levels that run off to infinity.
+_RIDGE = 1e-11
+
+
+class Outcomes(NamedTuple):
+    """The rows' likelihood as a function of the effects. `base` is the index without them."""
+
+    family: Distribution
+    y: Array
+    base: Array
+    shape: Array
+
+
+class Prior:
+    """Independent normal effects, with each term's mean at its best given the effects.
+
+    As for a single term, a ridge worth one level per regressor keeps that mean finite. Without
+    `variances` the prior is all but flat.
+    """
+
+    def __init__(self, levels: Levels, variances: Array | None, scale: float, level: float) -> None:
+        """`scale` is the index's typical spread, and `level` its typical value."""
+        self._levels, self.is_flat = levels, variances is None
+        self._centre = np.zeros(levels.graph.size)
+        self._centre[levels.spans[0]] = level / levels.ends
+        self.precision: Array = np.full(levels.graph.size, _RIDGE / scale**2)
+        if variances is not None:
+            self.precision = np.repeat(1 / variances, np.diff(levels.first))
+
+    def fitted(self, effects: Array) -> Array:
+        """Return the ridge regression of each term's effects on its orthonormal design."""
+        out = np.zeros(len(effects))
+        for span, design in () if self.is_flat else zip(self._levels.spans, self._levels.designs):
+            is_slope = np.arange(len(design)) >= (span.start == 0)
+            sizes = design.shape[1] + is_slope * is_slope.sum()
+            coefficients = np.einsum("kn,n->k", design, effects[span]) / sizes
+            out[span] = np.einsum("k,kn->n", coefficients, design)
+        return out
+
+    def gaps(self, effects: Array) -> Array:
+        """Return the effects less their prior means."""
+        return effects - self._centre - self.fitted(effects - self._centre)
+
+    def penalty(self, effects: Array) -> float:
+        return float(np.sum(self.precision * self.gaps(effects) * (effects - self._centre))) / 2
+
+
+class Mode(NamedTuple):
+    effects: Array
+    gaps: Array  # from the prior means
+    squares: Array  # of the gaps, over the prior variances
+    reliability: Array  # the data's share in each level's precision, given all other levels
+
+
+class _Expansion(NamedTuple):
+    value: float  # of the log posterior
+    rows: Array  # Taylor coefficients of degree 1 to 3
+
+
+def _expand(levels: Levels, outcomes: Outcomes, prior: Prior, effects: Array) -> _Expansion:
+    family, y, base, shape = outcomes
+    value, rows = -prior.penalty(effects), np.empty((3, len(y)))
+    for part in spans(len(y), CHUNK_ROWS):
+        index = base[part] + levels.graph.at_rows(effects, part)
+        series = family.log_series(y[part], index, shape, 3)
+        value, rows[:, part] = value + series[0].sum(), series[1:]
+    return _Expansion(value if np.isfinite(rows.sum()) else np.nan, rows)
+
+
+class _Newton:
+    """The equations of one Newton step, which can be solved roughly and then refined."""
+
+    def __init__(self, levels: Levels, prior: Prior, curvature: Array, slope: Array) -> None:
+        self._matrix, self._prior = levels.graph.gram(curvature, prior.precision), prior
+        self._slope = slope[None]
+        self._size = float(np.sum(self._slope * self._matrix.rough_inverse(self._slope)))
+
+    def _times(self, step: Array) -> Array:
+        return self._matrix.times(step) - self._prior.precision * self._prior.fitted(step[0])
+
+    def step(self, accuracy: float, start: Array | None = None) -> Array:
+        start = None if start is None else start[None]
+        if self._prior.is_flat:
+            return self._matrix.solve(self._slope, accuracy, start)[0]
+        inverse, allowed = self._matrix.rough_inverse, accuracy**2 * self._size
+        return conjugate_gradients(self._times, inverse, self._slope, start, allowed)[0]
+
+
+def _first_guess(
+    levels: Levels, prior: Prior, rows: Array, slope: Array, near: bool
+) -> tuple[_Newton, Array]:
+    """Where a density is not concave, its curvature is taken as it is only near the mode."""
+    curvature = -2 * rows[1]
+    if near and curvature.min() < 0 < (levels.graph.by_level(curvature) + prior.precision).min():
+        try:
+            newton = _Newton(levels, prior, curvature, slope)
+            return newton, newton.step(1e-4)
+        except np.linalg.LinAlgError:
+            pass
+    newton = _Newton(levels, prior, np.maximum(curvature, -0.1 * curvature), slope)
+    return newton, newton.step(_ROUGH_STEP)
+
+
+@np.errstate(all="ignore")  # a step that overshoots is expected, and is taken back
+def joint_mode(
+    levels: Levels, outcomes: Outcomes, prior: Prior, effects: Array, scale: float, last_step: float
+) -> Mode | None:
+    """Climb from `effects` until a step is below `last_step`, which leaves about its square.
+
+    Returns None if the likelihood is not finite.
+    """
+    graph, here, size = levels.graph, _expand(levels, outcomes, prior, effects), 0.0
+    if not np.isfinite(here.value):
+        return None
+    for _ in range(_MAX_PASSES):
+        slope = graph.by_level(here.rows[0]) - prior.precision * prior.gaps(effects)
+        newton, step = _first_guess(levels, prior, here.rows, slope, size < 0.3)
+        # Rows that the MLE predicts perfectly no longer matter, however their levels move.
+        weight = np.minimum(30 * scale * np.abs(here.rows[1]) ** 0.5, 1) if prior.is_flat else 1.0
+        size = np.abs(graph.at_rows(step) * weight).max() / scale
+        if not prior.is_flat:
+            size = max(size, np.abs(step).max() / scale)
+        # The step's own error must not exceed what Newton's method leaves anyway.
+        wanted = max(size, last_step**2 / (size + 1e-300)) / 10
+        if wanted < _ROUGH_STEP:
+            step = newton.step(wanted, step)
+        if size < last_step:
+            effects, moves = effects + step, graph.at_rows(step)
+            curvature = np.abs(graph.by_level(2 * here.rows[1] + 6 * here.rows[2] * moves))
+            gaps, share = prior.gaps(effects), curvature / (curvature + prior.precision)
+            return Mode(effects, gaps, gaps**2 * prior.precision, share)
+        step *= min(1.0, _LONGEST_STEP / size)
+        for _ in range(30):
+            trial = _expand(levels, outcomes, prior, effects + step)
+            if trial.value >= here.value - 1e-12 * (len(outcomes.y) + abs(here.value)):
+                break
+            step /= 3
+        else:
+            return None
+        effects, here = effects + step, trial
+    raise StoppedShort(f"the effects were not found in {_MAX_PASSES} Newton steps")
+
+
+def variance_equations(levels: Levels, mode: Mode) -> tuple[Array, Array]:
+    """Return an equation for each term's log variance, and roughly its slope in that.
+
+    The root is the fixed point of EM, with posterior variances from the Hessian's diagonal. In
+    this form, which sets the modes' spread against the share that the data explain, the equation
+    is close to linear.
+    """
+
+    def means(values: Array) -> Array:
+        return np.add.reduceat(values, levels.first[:-1]) / np.diff(levels.first)
+
+    share, extra = mode.reliability, VARIANCE_INFLATION - 1
+    spread, rise = means(mode.squares + extra * (1 - share)), means(share * (1 - share))
+    slopes = (means(mode.squares * (1 - 2 * share)) - extra * rise) / spread - rise / means(share)
+    return np.log(spread / means(share)), np.minimum(slopes, -0.05)

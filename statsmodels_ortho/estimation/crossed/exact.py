@@ -1,0 +1,64 @@
+"""Gaussian and Poisson links, whose equations for theta are free of the preliminary effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ...core.arrays import Array, Blocks
+from ...data.panel import Crossing
+from ..likelihoods.base import Likelihood
+from ..likelihoods.index import IndexLikelihood
+from ..panel.plan import Plan
+from .information import Information
+from .system import CrossedSystem
+
+
+class ExactLinks(CrossedSystem):
+    """From order 1 the scores are those at the effects' MLE, and from 2 sigma2 counts them all.
+
+    The preliminary effects then serve only `effects` and averages.
+    """
+
+    def __init__(
+        self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
+    ) -> None:
+        super().__init__(likelihood, units, plan, crossing)
+        self._best = CrossedSystem(likelihood, units, Plan("mle"), crossing)
+
+    def row_scores(self, point: Array, order: int) -> Array:
+        if not order:
+            return super().row_scores(point, order)
+        out = self._best.row_scores(point[: len(self.coordinates)], 0).copy()
+        if order > 1 and self.likelihood.family.linear:
+            sigma2 = self.params(point)[-1]
+            out[1] += (1 + self.crossing.dummies.width) / (2 * sigma2 * out.shape[1])
+        return out
+
+    def _information(self, point: Array, accuracy: float) -> Information:
+        return self._best._information(point[: len(self.coordinates)], accuracy)
+
+    def equation_variance(self, point: Array, order: int) -> Array:
+        out = super().equation_variance(point, 0)
+        if order > 1 and self.likelihood.family.linear:
+            out[-1, -1] *= 1 - (1 + self.crossing.dummies.width) / self.units.starts[-1]
+        return out
+
+    @contextmanager
+    def _excursion(self) -> Iterator[None]:
+        with super()._excursion(), self._best._excursion():
+            yield
+
+
+def crossed_system(
+    likelihood: Likelihood, blocks: Blocks, plan: Plan, crossing: Crossing
+) -> CrossedSystem:
+    """Return the system of a panel's `blocks`, or of the one block that holds all links."""
+    assert isinstance(likelihood, IndexLikelihood)
+    if len(crossing.codes) > len(crossing.places):
+        n = int(blocks.starts[-1])
+        blocks = Blocks(blocks.rows, np.arange(n + 1), np.arange(n))
+    kind = ExactLinks if likelihood.family.exact_slopes else CrossedSystem
+    return kind(likelihood, blocks, plan, crossing)

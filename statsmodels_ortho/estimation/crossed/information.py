@@ -1,0 +1,104 @@
+"""Least squares on all the terms' dummies, with the rows' information as weights."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.dummies import Dummies
+from ...core.level_graph import LevelGraph
+from .projection import FIRST_RIDGE
+
+
+class Information:
+    """The information about theta once the corrected levels are removed, to first order.
+
+    Parameters
+    ----------
+    graph : LevelGraph
+    rows : ndarray of shape (scores, scores, rows)
+        Each row's information about its index and the shapes.
+    x : ndarray of shape (regressors, rows)
+    common : Dummies
+    accuracy : float
+    """
+
+    def __init__(
+        self, graph: LevelGraph, rows: Array, x: Array, common: Dummies, accuracy: float
+    ) -> None:
+        self._graph, self._rows, self._x, self._common = graph, rows, x, common
+        self.weights, self._accuracy = rows[0, 0], accuracy
+        self._gram = graph.gram(self.weights, share=FIRST_RIDGE)
+
+    def _on_corrected(self, pull: Array) -> Array:
+        totals = self._graph.by_level(pull)[None]
+        return self._graph.at_rows(self._gram.solve(totals, self._accuracy)[0])
+
+    def _less_corrected(self, values: Array) -> Array:
+        return values - self._on_corrected(self.weights * values)
+
+    @cached_property
+    def _partly_demeaned(self) -> Array:
+        on_shapes = [-self._on_corrected(pull) for pull in self._rows[0, 1:]]
+        return np.reshape(
+            [*map(self._less_corrected, self._x), *on_shapes], (-1, len(self.weights))
+        )
+
+    def products(self, on_index: Array) -> Array:
+        """Return the covariance of the named parameters' scores, as weighted in `demeaned`."""
+        k, out = len(self._x), (on_index * self.weights) @ on_index.T
+        mixed = on_index @ self._rows[0, 1:].T
+        out[:, k:] += mixed
+        out[k:] += mixed.T
+        out[k:, k:] += self._rows[1:, 1:].sum(axis=-1)
+        return out
+
+    @cached_property
+    def _among_common(self) -> Array:
+        common, out = self._common, np.empty((self._common.width,) * 2)
+        for place, unit in enumerate(np.eye(common.width)):
+            out[place] = common.totals(self.weights * self._less_corrected(common.times(unit)))
+        # A level that a resample lacks, or whose rows say nothing, stays where it is.
+        least = 1e-9 * common.totals(self.weights) + 1e-12 * self.weights.mean()
+        return (out + out.T) / 2 + np.diag(least)
+
+    @cached_property
+    def _with_common(self) -> Array:
+        pulls = self._partly_demeaned * self.weights
+        pulls[len(self._x) :] += self._rows[0, 1:]
+        return np.reshape([*map(self._common.totals, pulls)], (len(pulls), self._common.width))
+
+    @property
+    def matrix(self) -> Array:
+        """The information about the named parameters, and then the common levels."""
+        named, cross = self.products(self._partly_demeaned), self._with_common
+        return np.block([[named, cross], [cross.T, self._among_common]])
+
+    @cached_property
+    def on_common(self) -> Array:
+        """How much of each named parameter the common levels can stand in for: (levels, named)."""
+        return np.linalg.solve(self._among_common, self._with_common.T)
+
+    @cached_property
+    def demeaned(self) -> Array:
+        """Each named parameter's weights on the index's score, once all levels are removed.
+
+        A shape has its own score besides.
+        """
+        out = self._partly_demeaned.copy()
+        for line, levels in zip(out, self.on_common.T) if self._common.width else ():
+            line -= self._less_corrected(self._common.times(levels))
+        return out
+
+    def fitted(self, pull: Array) -> Array:
+        """Return the fit of all the dummies to ``pull / weights``."""
+        return self.with_common(self._on_corrected(pull), pull)
+
+    def with_common(self, fit: Array, pull: Array | float) -> Array:
+        """Add the common levels to a `fit` of the corrected ones."""
+        if not self._common.width:
+            return fit
+        levels = np.linalg.solve(self._among_common, self._common.totals(pull - self.weights * fit))
+        return fit + self._less_corrected(self._common.times(levels))

@@ -1,0 +1,126 @@
+"""Averages over rows or units, orthogonalized to the levels of several terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, flat
+from ..core.level_graph import add_rows
+from ..core.projection import correction
+from ..data.columns import listed
+from ..estimation.crossed.batch import row_batches, unit_batches
+from ..estimation.crossed.system import CrossedSystem
+from ..estimation.likelihoods.base import Batch, Moment
+from ..estimation.solving.system import UndefinedError
+from .sandwich import Influence, Part
+from .subgroups import Subgroups, refuse_broken
+from .targets import Target
+
+
+class CrossedAverage(Target[CrossedSystem]):
+    """The counterpart of `PanelAverage`, with the same arguments.
+
+    A row's moment is corrected for each of its levels, and a unit's for its own.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        moment: Callable[[Batch], Moment],
+        groups: Subgroups,
+        per_unit: bool,
+        needs_finite_effects: bool,
+    ) -> None:
+        self.names, self._moment, self._groups = groups.names(names), moment, groups
+        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+
+    def _moments(
+        self, system: CrossedSystem, point: Array, order: int
+    ) -> Iterator[tuple[slice, Moment]]:
+        for batch in (unit_batches if self._per_unit else row_batches)(system, point, order):
+            with np.errstate(all="ignore"):
+                moment = self._moment(batch)
+            yield batch.where, moment
+
+    def _counts(self, system: CrossedSystem) -> Array:
+        """Return each unit's count in each output."""
+        units, masks = system.units, self._groups.masks
+        counts = masks(units.unit) if self._per_unit else units.sum(masks(units.row_numbers))
+        return np.tile(counts.T, len(self.names) // len(counts))
+
+    def by_block(self, system: CrossedSystem, point: Array, order: int) -> Array:
+        order, graph = system.effective_order(order), system.levels.graph
+        multipliers, out = (
+            system.projection(point, order).multipliers,
+            np.zeros((len(self.names), len(system.units))),
+        )
+        owners = (np.arange(len(system.units)) if self._per_unit else system.units.owners)[None]
+        for where, (value, gain) in self._moments(system, point, order):
+            own = multipliers[:, where] if self._per_unit else graph.at_rows(multipliers, where)
+            with np.errstate(all="ignore"):
+                add_rows(flat(value + correction(gain, own)), owners, where.start, out)
+        return out.T
+
+    def estimate(self, system: CrossedSystem, point: Array, order: int) -> Array:
+        with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
+            return self.by_block(system, point, order).sum(axis=0) / self._counts(system).sum(
+                axis=0
+            )
+
+    def check(self, system: CrossedSystem, point: Array, order: int, units: pd.Index) -> None:
+        """Refuse an average that is not finite."""
+        unbounded = system.unbounded(point)
+        if self._needs_finite and unbounded.any():
+            named = units[unbounded[: len(units)]]
+            raise UndefinedError(
+                f"Under prelim='mle' the effects of {unbounded.sum()} level(s) are infinite"
+                f"{f' ({listed(named)})' if len(named) else ''}, so this average does not exist. "
+                "Use prelim='shrink'."
+            )
+        broken = ~np.isfinite(self.by_block(system, point, order)).all(axis=1)
+        first_rows = system.units.starts[:-1][broken]
+        refuse_broken(units[np.unique(system.levels.graph.codes[0, first_rows])])
+
+    def _gains(self, system: CrossedSystem, point: Array, order: int) -> Array:
+        """Return b_q, of shape (outputs, order, levels)."""
+        graph = system.levels.graph
+        out = np.zeros((len(self.names), order, graph.size))
+        codes = np.arange(graph.size)[None] if self._per_unit else graph.codes
+        for where, (_, gain) in self._moments(system, point, order):
+            add_rows(
+                flat(gain.swapaxes(0, 1).reshape(-1, gain.shape[-1])),
+                codes,
+                where.start,
+                out.reshape(-1, graph.size),
+            )
+        return out
+
+    def _through_levels(self, system: CrossedSystem, point: Array, order: int) -> Array:
+        """Return each unit's influence through the other terms' levels, to first order."""
+        profile, scores = system.profile(point), system.row_scores(point, order)[0]
+        if self._per_unit:
+            # Only the priors tell a term's level from the other terms'.
+            graph, gains = system.levels.graph, self._gains(system, point, 1)
+            gram = graph.gram(profile.weights, system.prior(point).precision)
+            fits = (profile.with_common(graph.at_rows(gram.solve(g, 1e-6)[0]), 0.0) for g in gains)
+        else:
+            slopes = np.hstack([gain[0] for _, (_, gain) in self._moments(system, point, 1)])
+            fits = (profile.fitted(line) for line in slopes)
+        return np.column_stack([system.units.sum(fit * scores) for fit in fits])
+
+    def direct(self, system: CrossedSystem, point: Array, order: int) -> Influence:
+        sums, counts = self.by_block(system, point, order), self._counts(system)
+        total = counts.sum(axis=0)
+        values = (
+            sums - counts * sums.sum(axis=0) / total + self._through_levels(system, point, order)
+        )
+        return [Part(values / total, system.units.unit)]
+
+    def last_correction_variance(self, system: CrossedSystem, point: Array, order: int) -> Array:
+        order = system.effective_order(order)
+        gains, total = self._gains(system, point, order), self._counts(system).sum(axis=0)
+        high, low = (system.projection(point, q).products(gains[:, :q]) for q in (order, order - 1))
+        return (high - low) / np.outer(total, total)

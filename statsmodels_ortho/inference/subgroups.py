@@ -1,0 +1,80 @@
+"""The subgroups of rows or units that an average is taken within."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Column
+from ..core.arrays import Array
+from ..data.columns import listed, rows_text
+from ..data.factors import factorize
+from ..data.panel import Panel
+from ..data.tables import aligned
+
+_MAX_SUBGROUPS = 100
+
+
+class Subgroups(NamedTuple):
+    """Subgroups of rows or of units. `labels` is [""] when there is just the whole sample."""
+
+    codes: Array | None
+    labels: list[str]
+
+    def masks(self, items: Array) -> Array:
+        if self.codes is None:
+            return np.ones((1, len(items)))
+        return (self.codes[items] == np.arange(len(self.labels))[:, None]).astype(float)
+
+    def names(self, names: list[str]) -> list[str]:
+        return [name + label for name in names for label in self.labels]
+
+
+def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
+    """Return a column in the panel's order, unless it is made of the model's outcomes."""
+    sample = panel.sample
+    outcomes = sample.encoder.columns_of(sample.request.outcome, sample.request.frame)
+    if name in outcomes + [sample.encoder.display(lag) for lag in sample.lagged_outcome]:
+        raise ValueError(
+            f"The {role} {name!r} is an outcome of the model, so it cannot be treated as given. "
+            "Moments that involve outcomes belong in OrthoGMM, which reads them from z.y."
+        )
+    return sample.values(name, role).iloc[panel.order]
+
+
+def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
+    if by is None:
+        return Subgroups(None, [""])
+    sample = panel.sample
+    if isinstance(by, str):
+        values = exogenous(panel, by, "subgroup variable")
+    else:
+        values = aligned(by, sample.request.index, "by").iloc[sample.positions[panel.order]]
+    codes, levels = factorize(values)
+    name = "group" if values.name is None else values.name
+    if (codes < 0).any():
+        rows = rows_text(sample.labels[panel.order[codes < 0]])
+        raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
+    if len(levels) > _MAX_SUBGROUPS:
+        raise ValueError(
+            f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer."
+        )
+    if per_unit:
+        codes, mixed = panel.blocks.first_values(codes)
+        if mixed.any():
+            raise ValueError(
+                f"by={name!r} changes within unit(s) {listed(panel.units[mixed])}. An average over "
+                "units needs one subgroup per unit."
+            )
+    return Subgroups(codes, [f" | {name}={level}" for level in levels])
+
+
+def refuse_broken(units: pd.Index) -> None:
+    """Refuse an average that is not finite in these units, if there are any."""
+    if len(units):
+        raise ValueError(
+            f"The function is not finite for {len(units)} unit(s) ({listed(units)}). It must be "
+            "defined at their data and at any preliminary effect, negative ones included."
+        )
