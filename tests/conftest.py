@@ -52,6 +52,12 @@ def compiled(monkeypatch):
     monkeypatch.setattr("statsmodels_ortho.estimation.likelihoods.fast_paths.MIN_ROWS", 0)
 
 
+@pytest.fixture
+def first_term_only(monkeypatch):
+    """Leave the later terms' levels as common parameters, however small the sample."""
+    monkeypatch.setattr("statsmodels_ortho.models.correction.LEVELS_PER_ROOT_OF_ROWS", 1e9)
+
+
 @pytest.fixture(params=["small", "dense", "banded", "iterative", "incomplete", "unformed"])
 def level_solver(request, monkeypatch):
     """Make a small matrix on levels take each of the ways that large ones take."""

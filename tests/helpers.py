@@ -1,6 +1,7 @@
 """Data and comparisons that several test files use."""
 
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import OrthoFE, datasets
@@ -19,6 +20,24 @@ def panel(family, n_units=200, n_periods=5, seed=0, **keywords):
         w=rng.uniform(0.5, 2, n),
         region=data.id // 4,
     )
+
+
+def movers(family="probit", n_workers=150, n_firms=25, seed=0, **keywords):
+    """Return simulated workers with a dummy d and a coarser region."""
+    data = datasets.simulate_workers(n_workers, n_firms, family=family, rng=seed, **keywords)
+    d = np.random.default_rng([seed, 1]).integers(2, size=len(data))
+    return data.assign(d=d, region=data.worker // 3)
+
+
+def links(family="logit", n_nodes=24, seed=0):
+    """Return every pair of some nodes once."""
+    rng, (a, b) = np.random.default_rng(seed), np.triu_indices(n_nodes, 1)
+    effects = 0.5 * rng.normal(size=n_nodes)
+    x = rng.normal((effects[a] + effects[b]) / 2)
+    index = x + effects[a] + effects[b] - 0.5
+    outcomes = {"logit": rng.logistic(index) > 0, "gaussian": rng.normal(index)}
+    y = outcomes.get(family, rng.poisson(np.exp(index)))
+    return pd.DataFrame({"a": a, "b": b, "x": x, "y": y * 1})
 
 
 def unbalanced(data, seed=0):

@@ -78,20 +78,17 @@ def test_separation_by_a_continuous_regressor_gives_no_number(data):
     assert not res.converged and res.params.isna().all()
 
 
-def test_a_second_term_with_few_rows_per_level():
+def test_a_second_term_with_few_rows_per_level_that_is_not_corrected():
     data = panel("gaussian").assign(place=np.arange(1000) % 97)
     res = warned_once(
         SpecificationWarning,
         "'place'.*sigma2 does not count these levels, and is too small by up to 12%",
-        lambda: fit(data, "y ~ x | place + id", "gaussian"),
+        lambda: OrthoFE.from_formula("y ~ x | id + place", data).fit(correct="first"),
     )
     assert res.n_groups == 200
     counts = panel("poisson", 100).assign(place=np.arange(500) % 23)
-    warned_once(
-        SpecificationWarning,
-        "'place'.*not corrected",
-        lambda: fit(counts, "y ~ x | id + place", "poisson"),
-    )
+    model = OrthoFE.from_formula("y ~ x | id + place", counts, family="poisson")
+    warned_once(SpecificationWarning, "'place'.*not corrected", lambda: model.fit(correct="first"))
 
 
 def test_few_clusters(probit, data):

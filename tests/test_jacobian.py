@@ -12,7 +12,10 @@ from statsmodels_ortho.estimation.panel.system import PanelSystem
 from statsmodels_ortho.families.registry import resolve_family
 from statsmodels_ortho.inference.targets import Target
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning"),
+    pytest.mark.usefixtures("first_term_only"),
+]
 CONTROLS = "y ~ x + d + w | id + time"
 LAGGED = "y ~ lag(y) + lag(y):d + x + w | id + time"
 OWN_PROBIT = Family(lambda y, index: special.log_ndtr((2 * y - 1) * index), support="binary")

@@ -100,7 +100,7 @@ def test_three_way_gravity_is_poisson_with_dummies(level_solver):
 @pytest.mark.parametrize(
     ("q", "prelim"), [(0, "mle"), (1, "mle"), (0, "shrink"), (1, "shrink"), (3, "shrink")]
 )
-def test_the_exact_path_equals_the_general_one(family, q, prelim, monkeypatch):
+def test_the_exact_path_equals_the_general_one(family, q, prelim, monkeypatch, first_term_only):
     data = unbalanced(panel(family, 80))
     model = OrthoFE.from_formula("y ~ x + d | id + time + g", data, family=family, offset="w")
     found = model.fit(q, prelim)
@@ -223,7 +223,7 @@ def test_the_levels_kept_are_those_that_earlier_ones_do_not_span():
     with pytest.warns(CollinearityWarning):
         arranged = OrthoFE.from_formula("y ~ x | id + a + b + c", data)._panel
     design = dummies(data, ["id"])
-    for name, numbers in zip("abc", arranged.dummy_columns):
+    for name, numbers in zip("abc", arranged.dummy_columns.values()):
         kept = [False]
         for column in dummies(data, [name]).T[1:]:
             kept.append(np.linalg.matrix_rank(np.c_[design, column]) > design.shape[1])
@@ -232,7 +232,7 @@ def test_the_levels_kept_are_those_that_earlier_ones_do_not_span():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.CollinearityWarning")
-def test_separation_among_many_firms_is_that_of_a_linear_program(level_solver):
+def test_separation_among_many_firms_is_that_of_a_linear_program(level_solver, first_term_only):
     data = workers("logit", 150, 90, 3)
     with pytest.warns(SeparationWarning, match=r"by firm = [^;]*; a combination of 'firm'"):
         arranged = OrthoFE.from_formula("y ~ x | id + firm", data, family="logit")._panel

@@ -64,7 +64,8 @@ def test_every_family_passes_the_public_check(family, q):
 @pytest.mark.parametrize("prelim", PRELIMS)
 def test_gaussian_gives_the_within_estimator_and_the_corrected_variance(q, prelim):
     data = unbalanced(panel("gaussian", 60))
-    res = OrthoFE.from_formula("y ~ x + d | id + time", data).fit(q, choose(prelim, data))
+    model = OrthoFE.from_formula("y ~ x + d | id + time", data)
+    res = model.fit(q, choose(prelim, data), correct="first")
     ols = smf.ols("y ~ x + d + C(id) + C(time)", data).fit()
     within_dof = len(data) - data.id.nunique()
     assert_allclose(res.params, [*ols.params[["x", "d"]], ols.ssr / within_dof], rtol=1e-8)

@@ -2,8 +2,10 @@
 
 import json
 import pickle
+import re
 import warnings
 
+import numpy as np
 import pytest
 import release_0_1 as release
 from numpy.testing import assert_allclose
@@ -33,8 +35,18 @@ def assert_numbers(res, name):
 
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
 @pytest.mark.parametrize("name", release.UNCHANGED)
-def test_the_program_gives_the_same_numbers(name):
+def test_the_program_gives_the_same_numbers_for_the_first_term(name, first_term_only):
     assert_numbers(release.UNCHANGED[name](), name)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize("name", ["panel", "average", "path"])
+def test_the_program_runs_where_the_default_now_corrects_the_periods_too(name):
+    res = release.UNCHANGED[name]()
+    found, old = release.numbers(res), recorded("numbers")[name]
+    assert "Corrected:  id + time" in re.sub(" {2,}", "  ", res.summary().as_text())
+    assert found.keys() == old.keys()
+    assert 0 < max(abs(np.subtract(found["params"], old["params"])) / old["bse"]) < 0.5
 
 
 @pytest.mark.parametrize("name", [*release.UNCHANGED, *release.REINTERPRETED])
@@ -63,6 +75,11 @@ def test_a_fit_to_misread_data_opens_but_leads_nowhere():
 def test_old_files_gain_what_tests_and_predictions_now_need():
     degrees = [load(name).df_resid_inference for name in ("panel", "bootstrap", "teams")]
     assert degrees == [59, 59, load("teams").df_resid] and not load("panel").use_t
+    assert [load(name).corrected_terms for name in ("panel", "slopes", "rates")] == [
+        ["id"],
+        ["id"],
+        [],
+    ]
     new = release.separated()
     with pytest.warns(PredictionWarning, match="perfectly"):
         assert (load("separated").predict(new).isna() == (new.never == 1)).all()

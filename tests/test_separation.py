@@ -29,15 +29,16 @@ def separated(make, message):
 
 @pytest.mark.parametrize("family", ["poisson", "negbin", "tobit", "probit"])
 @pytest.mark.parametrize("cell", ["controls after", "treated before"])
-def test_an_empty_cell_of_a_difference_in_differences(family, cell):
-    data = panel(family, 160, 6)
-    treated, post = data.id < 80, data.time > 3
+@pytest.mark.parametrize("n_units", [80, 320])  # with 80, the periods are corrected too
+def test_an_empty_cell_of_a_difference_in_differences(family, cell, n_units):
+    data, count = panel(family, n_units, 6), f"{3 * n_units // 2} row"
+    treated, post = data.id < n_units / 2, data.time > 3
     zero = ~treated & post if cell == "controls after" else treated & ~post
     data = data.assign(y=data.y.mask(zero, 0), D=(treated & post) * 1)
-    res = separated(lambda: fit(data, "y ~ x + D | id + time", family), "240 row.*identify: 'D'")
-    assert_same(res, fit(data[~zero], "y ~ x | id + time", family))
+    res = separated(lambda: fit(data, "y ~ x + D | id + time", family), f"{count}.*identify: 'D'")
+    assert_same(res, fit(data[~zero], "y ~ x | id + time", family), 1e-6)
     assert res.dropped == ["D"]
-    with pytest.warns(PredictionWarning, match="240 row"):
+    with pytest.warns(PredictionWarning, match=count):
         predicted = pickle.loads(pickle.dumps(res)).predict(data)
     assert (predicted.isna() == zero).all()
     assert_allclose(predicted[~zero], res.fittedvalues)
@@ -112,7 +113,7 @@ def rows_with_a_finite_fit(data, regressors, binary):
 
 
 @pytest.mark.parametrize("family", ["logit", "poisson"])
-def test_the_rows_kept_are_those_of_a_dense_linear_program(family):
+def test_the_rows_kept_are_those_of_a_dense_linear_program(family, first_term_only):
     outcomes = set()
     for seed in range(25):
         rng = np.random.default_rng(seed)

@@ -20,13 +20,27 @@ MEAN_SLOPES = {
     "tobit": special.ndtr,
     "negbin": np.exp,
 }
-COLUMNS = "mle analytical mle_shape slope se model_se shape effect effect_se truth p".split()
+RIVAL_SAMPLES = 100  # the MLE is slow, and its bias is plain from fewer
+COLUMNS = [
+    "mle",
+    "analytical",
+    "mle_shape",
+    "slope",
+    "se",
+    "model_se",
+    "shape",
+    "effect",
+    "effect_se",
+    "truth",
+    "p",
+    "effect_p",
+]
 
 
 def rivals(model, data, design):
     """Return the MLE's slope, its analytical correction, and its shape."""
     try:
-        mle = model.fit(0, "mle", cov_type="nonrobust")
+        mle = model.fit(0, "mle", correct="first", cov_type="nonrobust")
     except ValueError:  # the levels alone predict every outcome
         return [np.nan] * 3
     if not mle.converged or "x" not in mle.params:
@@ -44,15 +58,16 @@ def one_sample(seed, number):
     design = DESIGNS[number]
     data = design.draw(seed)
     model = OrthoFE.from_formula(f"y ~ x | {design.terms}", data, family=design.family)
-    res, ours = model.fit(), [np.nan] * 8
+    res, ours = model.fit(), [np.nan] * 9
     if res.converged and "x" in res.params:
         margins, by_model = res.get_margeff(), model.fit(cov_type="nonrobust")
+        truth = MEAN_SLOPES[design.family](data.true_index).mean()
         ours = [
             res.params["x"], res.bse["x"], by_model.bse["x"], [*res.params, np.nan][1],
-            margins.params["x"], margins.bse["x"], MEAN_SLOPES[design.family](data.true_index).mean(),
-            res.q_diagnostic().pvalue,
+            margins.params["x"], margins.bse["x"], truth,
+            res.q_diagnostic().pvalue, margins.q_diagnostic().pvalue,
         ]  # fmt: skip
-    return [*rivals(model, data, design), *ours]
+    return [*(rivals(model, data, design) if seed < RIVAL_SAMPLES else [np.nan] * 3), *ours]
 
 
 def percent(value, template="{:+.1f}"):
@@ -65,6 +80,7 @@ def covered(errors, spreads):
 
 def rival_cell(values):
     """Its mean is often ruled by a few samples, so this is the median."""
+    values = values[:RIVAL_SAMPLES]
     missing = values.isna().sum()
     if missing == len(values):
         return ""
@@ -79,13 +95,13 @@ def rows(design, draws):
         percent(draws.effect.sum() / draws.truth.sum() - 1),
     ]  # fmt: skip
     if draws["shape"].notna().any():
-        bias[0] += (
-            f" (shape: {percent(draws['shape'].mean() - 1)}; MLE {rival_cell(draws.mle_shape)})"
-        )
+        shapes = f"{percent(draws['shape'].mean() - 1)}; MLE {rival_cell(draws.mle_shape)}"
+        bias[0] += f" (shape: {shapes})"
+    rejections = [percent((p.dropna() < 0.05).mean(), "{:.0f}") for p in (draws.p, draws.effect_p)]
     coverage = [
-        name, percent(error.std(), "{:.1f}"), covered(error, draws.se), covered(error, draws.model_se),
-        covered(draws.effect - draws.truth, draws.effect_se),
-        percent((draws.p.dropna() < 0.05).mean(), "{:.1f}"), error.isna().sum(),
+        name, percent(error.std(), "{:.1f}"), covered(error, draws.se),
+        covered(error, draws.model_se), covered(draws.effect - draws.truth, draws.effect_se),
+        ", ".join(rejections), error.isna().sum(),
     ]  # fmt: skip
     return bias, coverage
 

@@ -1,6 +1,7 @@
 """Established corrections of the fixed-effect MLE, for comparison.
 
-All are first-order corrections, which leave the MLE's asymptotic variance unchanged, so its standard errors serve for them.
+All are first-order corrections, which leave the MLE's asymptotic variance unchanged, so its
+standard errors serve for them.
 """
 
 import numpy as np

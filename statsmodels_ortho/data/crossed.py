@@ -19,7 +19,7 @@ from .columns import listed
 from .nodes import check_links
 from .panel import Crossing, Panel, absorbing, assembled, index_panel
 from .sample import Sample
-from .screening import arrange, numbered_through, screen
+from .screening import Arranged, Screening, arrange, numbered_through, screen
 from .separation import Columns, find_bounds, unbounded_slopes
 
 _TRIAL_ROWS = 10_000
@@ -47,7 +47,7 @@ def _unbounded(panel: Panel, family: Distribution, rows: Array, prove: bool) -> 
     return unbounded_slopes(columns, bounds, blocks, prove)
 
 
-def _joint_separation(panel: Panel, family: Distribution) -> list[Note]:
+def _separating_jointly(panel: Panel, family: Distribution) -> list[str]:
     """Name the regressors that separate only with the help of the corrected levels."""
     assert panel.crossing is not None
     n_rows, trial = len(panel.rows.y), max(_TRIAL_ROWS, 100 * len(panel.columns))
@@ -59,15 +59,28 @@ def _joint_separation(panel: Panel, family: Distribution) -> list[Note]:
         if not _unbounded(panel, family, corner, prove=False).any():
             return []
     flags = _unbounded(panel, family, np.arange(n_rows), prove=True)
-    if not flags.any():
-        return []
+    return [name for name, flag in zip(panel.names, flags) if flag]
+
+
+def _screened_in_full(sample: Sample, family: Distribution) -> tuple[Arranged, Screening] | None:
+    """Screen as for the MLE, unless the levels are so thin that this would select on outcomes."""
+    later, n_rows = tuple(range(1, len(sample.factors))), len(sample.y)
+    try:
+        by_levels = screen(replace(sample, x=sample.x[:0], names=[]), family, later)[0]
+        screened, screening = screen(sample, family, later)
+    except ValueError:  # nothing is left
+        return None
+    regular = len(by_levels.order) > 0.95 * n_rows and len(screened.order) > 0.5 * n_rows
+    return (screened, screening) if regular and screening.obstacle is None else None
+
+
+def _separation_note(names: list[str]) -> Note:
     text = (
-        f"Separation: together with the effects, {listed(np.array(panel.names)[flags].tolist())} "
-        "predicts some outcomes perfectly and says nothing about the others, so its MLE is not "
-        "finite. No row is dropped, but an estimate of it then rests on the shrinkage of the "
-        "effects alone. Do not rely on it: remove it, or drop or coarsen a group term."
+        f"Separation: together with the effects, {listed(names)} can predict outcomes perfectly, "
+        "so no finite MLE exists. No row is dropped, since levels are shrunken here, but the "
+        "estimate then leans on that shrinkage. Check it by dropping or coarsening a group term."
     )
-    return [Note(text, SeparationWarning)]
+    return Note(text, SeparationWarning)
 
 
 def _with_common_levels(panel: Panel, places: tuple[int, ...]) -> Panel:
@@ -94,6 +107,23 @@ def _with_common_levels(panel: Panel, places: tuple[int, ...]) -> Panel:
     )
 
 
+def _arranged(
+    screened: Arranged, screening: Screening, family: Distribution, places: tuple[int, ...]
+) -> Panel | None:
+    """Return None if the unit absorbs all the other terms at `places`."""
+    sample = screened.sample
+    common = tuple(place for place in range(len(sample.factors)) if place not in places)
+    # Corrected levels come first, so that a common term goes if they absorb it.
+    whole = arrange(sample, family, places[not sample.linked :] + common)
+    spans = {place: span for place, (_, _, span) in zip(whole.places, whole.terms)}
+    kept = tuple(k for k in places if not k or whole.estimable.levels[spans[k]].any())
+    if kept == (0,) and not sample.linked:
+        return None
+    if kept != places:
+        return _arranged(screened, screening, family, kept)
+    return _with_common_levels(assembled(whole, screening, family), places)
+
+
 def crossed_panel(sample: Sample, family: Distribution, places: tuple[int, ...]) -> Panel:
     """Arrange for the terms at `places`, of which the first is 0, to be corrected.
 
@@ -106,18 +136,16 @@ def crossed_panel(sample: Sample, family: Distribution, places: tuple[int, ...])
         check_links(terms[0], factors[0].codes, occasions, sample.labels)
     common = tuple(place for place in range(len(terms)) if place not in places)
     with absorbing():
-        screened, screening = screen(sample, family, common)
-        # Corrected levels come first, so that a common term goes if they absorb it.
-        whole = arrange(screened.sample, family, places[not sample.linked :] + common)
-        spans = dict(zip(whole.places, whole.terms))
-        kept = tuple(k for k in places if not k or whole.estimable.levels[spans[k][2]].any())
-        if kept == (0,) and not sample.linked:
-            return index_panel(sample, family)
-        if kept != places:
-            return crossed_panel(sample, family, kept)
-        panel = _with_common_levels(assembled(whole, screening, family), places)
-        if screening.obstacle is None:
-            panel.notes.extend(_joint_separation(panel, family))
+        panel = _arranged(*screen(sample, family, common), family, places)
+        if panel is None or panel.screening.obstacle is not None:
+            return panel or index_panel(sample, family)
+        if names := _separating_jointly(panel, family):
+            in_full = None if sample.linked else _screened_in_full(sample, family)
+            if in_full is not None:
+                return _arranged(*in_full, family, places) or index_panel(sample, family)
+            assert panel.crossing is not None
+            crossing = replace(panel.crossing, separating=True)
+            return replace(panel, crossing=crossing, notes=[*panel.notes, _separation_note(names)])
     return panel
 
 

@@ -57,6 +57,7 @@ class Crossing:
     first: Array  # where each one's levels start, and where the last ends
     dummies: Dummies  # the independent ones of all terms but the unit, corrected or not
     on_common: Array  # (levels, regressors): least squares on the levels of the other terms
+    separating: bool = False  # whether a regressor has no finite MLE
 
 
 @dataclass(frozen=True)

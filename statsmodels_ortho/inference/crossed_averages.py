@@ -84,31 +84,14 @@ class CrossedAverage(Target[CrossedSystem]):
         first_rows = system.units.starts[:-1][broken]
         refuse_broken(units[np.unique(system.levels.graph.codes[0, first_rows])])
 
-    def _gains(self, system: CrossedSystem, point: Array, order: int) -> Array:
-        """Return b_q, of shape (outputs, order, levels)."""
-        graph = system.levels.graph
-        out = np.zeros((len(self.names), order, graph.size))
-        codes = np.arange(graph.size)[None] if self._per_unit else graph.codes
-        for where, (_, gain) in self._moments(system, point, order):
-            add_rows(
-                flat(gain.swapaxes(0, 1).reshape(-1, gain.shape[-1])),
-                codes,
-                where.start,
-                out.reshape(-1, graph.size),
-            )
-        return out
-
     def _through_levels(self, system: CrossedSystem, point: Array, order: int) -> Array:
         """Return each unit's influence through the other terms' levels, to first order."""
-        profile, scores = system.profile(point), system.row_scores(point, order)[0]
-        if self._per_unit:
-            # Only the priors tell a term's level from the other terms'.
-            graph, gains = system.levels.graph, self._gains(system, point, 1)
-            gram = graph.gram(profile.weights, system.prior(point).precision)
-            fits = (profile.with_common(graph.at_rows(gram.solve(g, 1e-6)[0]), 0.0) for g in gains)
-        else:
-            slopes = np.hstack([gain[0] for _, (_, gain) in self._moments(system, point, 1)])
-            fits = (profile.fitted(line) for line in slopes)
+        profile, scores = system.demeaning(point, order), system.row_scores(point, order)[0]
+        slopes = np.hstack([gain[0] for _, (_, gain) in self._moments(system, point, 1)])
+        fits: Iterator[Array] = map(profile.fitted, slopes)
+        if self._per_unit:  # only the priors tell one term's effects from another's
+            precision = system.prior(point).precision
+            fits = (profile.fitted_to_levels(line, precision) for line in slopes)
         return np.column_stack([system.units.sum(fit * scores) for fit in fits])
 
     def direct(self, system: CrossedSystem, point: Array, order: int) -> Influence:
@@ -118,9 +101,3 @@ class CrossedAverage(Target[CrossedSystem]):
             sums - counts * sums.sum(axis=0) / total + self._through_levels(system, point, order)
         )
         return [Part(values / total, system.units.unit)]
-
-    def last_correction_variance(self, system: CrossedSystem, point: Array, order: int) -> Array:
-        order = system.effective_order(order)
-        gains, total = self._gains(system, point, order), self._counts(system).sum(axis=0)
-        high, low = (system.projection(point, q).products(gains[:, :q]) for q in (order, order - 1))
-        return (high - low) / np.outer(total, total)

@@ -65,8 +65,7 @@ def q_gap(run: EstimationRun, target: Target, order: int) -> Gap:
         variance = covariance_of(draws @ rows.T, run.draws.settings.robust)
     else:
         variance = run.analytic_covariance(Expansion(direct, gradient), order + 1)
-        # What an order adds for crossed levels is spread over many clusters, which cannot show it.
-        if run.is_crossed or run.model_based and isinstance(run.dependence, Clusters):
+        if run.model_based and isinstance(run.dependence, Clusters):
             known = quantities[0].target.last_correction_variance(
                 run.system, run.point(order + 1), order + 1
             )

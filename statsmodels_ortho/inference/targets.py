@@ -43,7 +43,7 @@ class Target(ABC, Generic[Solved]):
             return self.estimate(system, at, order)
 
         direct = self.direct(system, point, order)
-        return Expansion(direct, system.gradient(estimate, point))
+        return Expansion(direct, system.gradient(estimate, point, order))
 
     def last_correction_variance(self, system: Solved, point: Array, order: int) -> Array | None:
         """Return the model's covariance of what `order` adds to the order below, if it is known."""
@@ -102,9 +102,6 @@ class Equations(Parameters):
 
     def expand(self, system: System, point: Array, order: int) -> Expansion:
         return Expansion(self.direct(system, point, order), system.named_gradient(point, order))
-
-    def last_correction_variance(self, system: System, point: Array, order: int) -> Array | None:
-        return system.last_correction_variance(point, order)
 
 
 class Derived(Target):

@@ -183,10 +183,6 @@ class Fitting(Recorded):
         arguments = {name: value for name, value in arguments.items() if name != "disp"}
         return {"model": Deferred(self), "steps": Deferred([(method, arguments)])}
 
-    def _mle_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Return the options under which order 0 is the MLE."""
-        return {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
-
     def _fit(self, q: int, given: Mapping[str, Any]) -> Any:
         q = check_integer("q", q, 0)
         options, bootstrap = self._options("fit()", given)
@@ -234,9 +230,8 @@ class Fitting(Recorded):
         fits: dict[Any, Any] = {}
         with showing_progress(forced=options["disp"]):
             if mle:
-                plain = model._mle_options(options)
-                on_its_rows, its_run = model._start(plain)
-                fits["mle"] = on_its_rows._results(its_run, 0, plain, first_time=False)
+                plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
+                fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)
             for q in orders:
                 last = q == orders[-1] and bootstrap is None
                 fits[q] = model._results(run, q, options, first_time=last)

@@ -15,6 +15,7 @@ from ..families.base import Distribution
 # A term's share of the bias, in standard errors, grows as its levels over the root of the rows.
 LEVELS_PER_ROOT_OF_ROWS = 0.2
 _FEW_ROWS_PER_LEVEL = 30
+_MAX_BESIDE_NODES = 1000
 
 
 class Correction(NamedTuple):
@@ -50,6 +51,16 @@ def refuse_hindered(sample: Sample, correct: str, reason: str) -> None:
         raise ValueError(
             f"correct='all' is not available with {reason}. Use correct='first', which corrects "
             f"only {first!r} and leaves the bias from the other terms."
+        )
+
+
+def refuse_many_common_levels(sample: Sample, places: tuple[int, ...]) -> None:
+    """Beside nodes, each level that is not corrected costs a pass over the data."""
+    count = sum(len(factor.levels) for k, factor in enumerate(sample.factors) if k not in places)
+    if sample.linked and count > _MAX_BESIDE_NODES:
+        raise ValueError(
+            f"Beside nodes, at most {_MAX_BESIDE_NODES:,} levels can go uncorrected, and the other "
+            f"terms have {count:,}. Use correct='all'."
         )
 
 

@@ -21,6 +21,7 @@ from .correction import (
     estimated_terms,
     hindrance,
     refuse_hindered,
+    refuse_many_common_levels,
     wanted_terms,
 )
 from .mixin import OrthoMixin
@@ -160,6 +161,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         if reason is not None:
             refuse_hindered(sample, correct, reason)
             places, options["correct"] = (0,), "first"
+        refuse_many_common_levels(sample, places)
         model, notes = self._arranged(self._crossing_for(places)), []
         if options["correct"] == "first":
             notes = bias_notes(

@@ -94,14 +94,14 @@ class ModelCheck(NamedTuple):
 class LikelihoodMethods:
     """The methods of `OrthoMixin` that evaluate the model without fitting it."""
 
-    def _one_way(self) -> tuple[Panel, Likelihood]:
-        """Return the panel in which only the units have effects, and its likelihood."""
+    def _one_way(self, given: bool = False) -> tuple[Panel, Likelihood]:
+        """Return the panel and its likelihood, with later levels as parameters unless `given`."""
         raise NotImplementedError
 
     def _by_unit(
         self, params: Params, effects: Effects | None, later_effects: LaterEffects | None, q: int
     ) -> pd.DataFrame:
-        panel, likelihood = self._one_way()
+        panel, likelihood = self._one_way(effects is not None)
         likelihood, theta, values = _evaluate_at(panel, likelihood, params, effects, later_effects)
         caps = likelihood.caps(panel.blocks)
         q = q if caps is None else min(q, int(caps.max()))
@@ -143,7 +143,7 @@ class LikelihoodMethods:
         later_effects: LaterEffects | None = None,
     ) -> Array:
         """Return `loglike` by unit, since the unit is the independent observation here."""
-        panel, likelihood = self._one_way()
+        panel, likelihood = self._one_way(effects is not None)
         likelihood, theta, values = _evaluate_at(panel, likelihood, params, effects, later_effects)
         return likelihood.loglike(theta, panel.blocks, values)
 
@@ -191,7 +191,7 @@ class LikelihoodMethods:
         later_effects: LaterEffects | None = None,
     ) -> Array:
         """Return the Hessian of `loglike`, by differences of `score`."""
-        likelihood = self._one_way()[1]
+        likelihood = self._one_way(effects is not None)[1]
         likelihood = likelihood if effects is None else likelihood.with_known_effects()
         params, k = parameter_vector(params, likelihood.names, "params"), len(likelihood.names)
         axes = likelihood.coordinates.matrix[:k, :k] * np.where(

@@ -274,14 +274,14 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         """Built anew each time, since the user may have changed the model's settings."""
         return self._built or self._make_likelihood()
 
-    def _one_way(self) -> tuple[Panel, Likelihood]:
+    def _one_way(self, given: bool = False) -> tuple[Panel, Likelihood]:
         sample = self._panel.sample
         if sample.linked:
             raise NotAvailableError(
                 f"With {sample.encoder.terms[0].name} the likelihood does not fall into units, so "
                 "this method is not available. fit(q=0, prelim='mle').llf is its maximum."
             )
-        model = self._arranged(())
+        model = self if given else self._arranged(())
         return model._panel, model._likelihood
 
     def _without_missing(self, clusters: pd.Series) -> Any:
@@ -312,12 +312,6 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         """Settle which terms are corrected. `user` names a caller that can take only one."""
         return self, Correction(wanted_terms(self._panel.sample, options["correct"]), [])
 
-    def _mle_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Without a correction, the later terms' levels are plain parameters."""
-        wanted_terms(self._panel.sample, options["correct"])
-        correct = options["correct"] if self._panel.sample.linked else "first"
-        return {**super()._mle_options(options), "correct": correct}
-
     def _start(self, options: dict[str, Any], user: str | None = None) -> tuple[Any, EstimationRun]:
         model, values, cov_kwds = self, None, options["cov_kwds"]
         if cov_kwds.get("groups") is not None:
@@ -339,9 +333,12 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             system = crossed_system(likelihood, panel.blocks, plan, panel.crossing)
         run = make_run(system, clusters, options)
         run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
+        if plan.kind == "mle" and panel.crossing is not None and panel.crossing.separating:
+            run.solver.obstacle = "the regressors and the effects separate the outcomes"
         if panel.sample.linked and values is None:
-            check_keywords("cov_kwds without groups, in a model of links,", cov_kwds, ("groups",))
-            run.model_based = True
+            if "use_correction" in cov_kwds:
+                raise ValueError("use_correction would be ignored: links have no default clusters.")
+            run.model_based = run.lenient = True
         return model, run
 
     def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
@@ -470,8 +467,6 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             "cov_type": cov_type, "cov_kwds": cov_kwds, "start_params": start_params,
             "maxiter": maxiter, "disp": disp, "use_t": use_t, "correct": correct,
         }  # fmt: skip
-        if isinstance(prelim, str) and (q, prelim) == (0, "mle"):
-            options["correct"] = self._mle_options(options)["correct"]
         return self._fit(q, options | unknown)
 
     def fit_orders(

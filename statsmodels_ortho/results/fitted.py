@@ -62,9 +62,10 @@ def root_notes(run: EstimationRun, q: int) -> list[Note]:
     if system.pinned(root.point).any():
         text = (
             f"{system.names[-1]} is on its boundary, 0, and has no standard error: given the "
-            "effects, the counts show no overdispersion. The other estimates are those of "
-            "family='poisson'."
+            "effects, the counts show no overdispersion. "
         )
+        same = "The other estimates are those of family='poisson'."
+        text += "Use family='poisson', which needs no correction." if run.is_crossed else same
         notes.append(Note(text, InferenceWarning))
     if solution.n_failed_splits:
         text = (

@@ -27,6 +27,7 @@ class ExactLinks(CrossedSystem):
     ) -> None:
         super().__init__(likelihood, units, plan, crossing)
         self._best = CrossedSystem(likelihood, units, Plan("mle"), crossing)
+        self._rank = 1 + crossing.dummies.width + len(likelihood.rows.x)
 
     def row_scores(self, point: Array, order: int) -> Array:
         if not order:
@@ -34,16 +35,16 @@ class ExactLinks(CrossedSystem):
         out = self._best.row_scores(point[: len(self.coordinates)], 0).copy()
         if order > 1 and self.likelihood.family.linear:
             sigma2 = self.params(point)[-1]
-            out[1] += (1 + self.crossing.dummies.width) / (2 * sigma2 * out.shape[1])
+            out[1] += self._rank / (2 * sigma2 * out.shape[1])
         return out
 
-    def _information(self, point: Array, accuracy: float) -> Information:
+    def _information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
         return self._best._information(point[: len(self.coordinates)], accuracy)
 
     def equation_variance(self, point: Array, order: int) -> Array:
         out = super().equation_variance(point, 0)
         if order > 1 and self.likelihood.family.linear:
-            out[-1, -1] *= 1 - (1 + self.crossing.dummies.width) / self.units.starts[-1]
+            out[-1, -1] *= 1 - self._rank / self.units.starts[-1]
         return out
 
     @contextmanager

@@ -94,9 +94,15 @@ class Information:
 
     def fitted(self, pull: Array) -> Array:
         """Return the fit of all the dummies to ``pull / weights``."""
-        return self.with_common(self._on_corrected(pull), pull)
+        return self._plus_common(self._on_corrected(pull), pull)
 
-    def with_common(self, fit: Array, pull: Array | float) -> Array:
+    def fitted_to_levels(self, pull: Array, precision: Array) -> Array:
+        """As `fitted`, for a pull on the first levels alone, with a ridge on all corrected ones."""
+        totals = np.pad(pull, (0, self._graph.size - len(pull)))[None]
+        fit = self._graph.gram(self.weights, precision, FIRST_RIDGE).solve(totals, self._accuracy)
+        return self._plus_common(self._graph.at_rows(fit[0]), 0.0)
+
+    def _plus_common(self, fit: Array, pull: Array | float) -> Array:
         """Add the common levels to a `fit` of the corrected ones."""
         if not self._common.width:
             return fit

@@ -31,7 +31,6 @@ from .information import Information
 from .levels import Levels, relabelled
 from .projection import CrossedProjection
 
-
 # The errors that the effects and the multipliers may have, and the step of finite differences.
 _FINE, _ROUGH, _DIFFERENCE = 1e-9, 1e-3, 1e-5
 # For theta and for the log variances, on which theta hardly depends.
@@ -66,7 +65,7 @@ class CrossedSystem(LikelihoodSystem):
         self._found: _Found | None = None
         self._warm: Array | None = None  # the multipliers last found
         self._root: Array | None = None  # the last one, of any order
-        self._profile: tuple[Array, Information] | None = None
+        self._profile: tuple[tuple[bytes, bool], Information] | None = None
         self._named_slopes: dict[tuple[bytes, int], Array] = {}
         self._source: tuple[Array, Array] | None = None
 
@@ -199,12 +198,14 @@ class CrossedSystem(LikelihoodSystem):
         mean = self.coordinates.gradient(point, self._recombined(totals)) / scores.shape[1]
         return np.r_[mean, self._variance_equations(point)[0]]
 
-    def _information(self, point: Array, accuracy: float) -> Information:
+    def _information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
         """Return the information in the named coordinates, and in the common levels as they are."""
-        index, (family, _, _, shape) = self.index(point), self.found(point).outcomes
-        rows = np.concatenate(
-            [family.information(index[part], shape) for part in spans(len(index), CHUNK_ROWS)], -1
-        )
+        index, (family, y, _, shape) = self.index(point), self.found(point).outcomes
+        parts = [family.information(index[part], shape) for part in spans(len(y), CHUNK_ROWS)]
+        rows, step = np.concatenate(parts, axis=-1), _DIFFERENCE * self._scale
+        if observed:
+            before, after = (family.scores(y, index + side * step, shape) for side in (-1, 1))
+            rows[0] = (before - after) / (2 * step)
         scales = self._score_scales(point)
         rows *= np.outer(scales, scales)[..., None]
         return Information(self.levels.graph, rows, self._axes.T @ self._x, self._common, accuracy)
@@ -269,18 +270,23 @@ class CrossedSystem(LikelihoodSystem):
             forward_jacobian(lambda at: self.equations(at, order), point, value, _DIFFERENCE)
         )
 
-    def profile(self, point: Array) -> Information:
-        if self._profile is None or not np.array_equal(self._profile[0], point):
-            self._profile = point.copy(), self._information(point, 1e-7)
+    def profile(self, point: Array, observed: bool = False) -> Information:
+        key = point.tobytes(), observed
+        if self._profile is None or self._profile[0] != key:
+            self._profile = key, self._information(point, 1e-7, observed)
         return self._profile[1]
 
-    def gradient(self, function: Callable[[Array], Array], point: Array) -> Array:
+    def demeaning(self, point: Array, order: int) -> Information:
+        """Return the `profile` for the sandwich. The MLE's levels follow its observed Hessian."""
+        return self.profile(point, observed=(order, self.plan.kind) == (0, "mle"))
+
+    def gradient(self, function: Callable[[Array], Array], point: Array, order: int) -> Array:
         """Differentiate in the named coordinates alone, with all else following them.
 
         The common levels follow as the information says, so that their number costs nothing.
         """
         m, size, step = len(self.names), len(self.coordinates), _DIFFERENCE
-        on_common = self.profile(point).on_common / self.coordinates.level_scale
+        on_common = self.demeaning(point, order).on_common / self.coordinates.level_scale
 
         def both(at: Array) -> Array:
             return np.r_[self._variance_equations(at)[0], function(at)]
@@ -303,13 +309,13 @@ class CrossedSystem(LikelihoodSystem):
     def scores(self, point: Array, order: int) -> Scores:
         """Return the influence on the named equations, once the common levels are solved out."""
         (on_index, on_shapes), m = self._by_row(point, order), len(self.names)
-        sums = self.units.weighted_sums(self.profile(point).demeaned, on_index[None])[:, 0]
+        sums = self.units.weighted_sums(self.demeaning(point, order).demeaned, on_index[None])[:, 0]
         sums[len(self._x) :] += self.units.sum(on_shapes)
         mix = np.eye(len(point), m) * ~self.pinned(point) / len(on_index)
         return Scores(sums.T, mix, self.units.unit)
 
     def named_gradient(self, point: Array, order: int) -> Array:
-        key, weights = (point.tobytes(), order), self.profile(point).demeaned
+        key, weights = (point.tobytes(), order), self.demeaning(point, order).demeaned
 
         def equations(at: Array) -> Array:
             on_index, on_shapes = self._by_row(at, order)
@@ -318,7 +324,7 @@ class CrossedSystem(LikelihoodSystem):
             return totals / len(on_index)
 
         if key not in self._named_slopes:
-            out, pinned = self.gradient(equations, point), np.flatnonzero(self.pinned(point))
+            out, pinned = self.gradient(equations, point, order), np.flatnonzero(self.pinned(point))
             out[pinned], out[:, pinned] = 0.0, 0.0
             out[pinned, pinned] = -1.0
             self._named_slopes[key] = out
@@ -347,10 +353,6 @@ class CrossedSystem(LikelihoodSystem):
             )
         return out
 
-    def last_correction_variance(self, point: Array, order: int) -> Array:
-        high, low = (self.equation_variance(point, q) for q in (order, order - 1))
-        return (low - high) / float(self.units.starts[-1]) ** 2
-
     def information(self, point: Array, order: int) -> Bordered:
         if order == 0 and self.plan.kind == "shrink":
             raise UndefinedError(
@@ -359,9 +361,6 @@ class CrossedSystem(LikelihoodSystem):
             )
         m, out = len(self.names), np.eye(len(self.coordinates))
         out[:m, :m] = self.equation_variance(point, order) * self.count_size
-        if SANDWICH and order:
-            J = self.named_gradient(point, order)[:, :m] * self.units.starts[-1]
-            out[:m, :m] = J.T @ np.linalg.solve(out[:m, :m], J)
         return Bordered(out)
 
     def single_split(self, split: int) -> System:
@@ -399,6 +398,3 @@ class CrossedSystem(LikelihoodSystem):
                 codes[0] = units.owners
             crossing = replace(crossing, codes=codes, first=first)
         return type(self)(likelihood, units, self.plan, crossing)
-
-
-SANDWICH = False

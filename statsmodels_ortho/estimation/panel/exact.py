@@ -172,20 +172,20 @@ class ExactSystem(PanelSystem):
         return 0 if self.plan.kind == "mle" else None
 
     @property
-    def _levels_counted(self) -> int:
-        """Return the degrees of freedom that sigma2 gives the later terms, once it counts any."""
+    def _others_counted(self) -> int:
+        """Return the degrees of freedom that sigma2 gives theta, if later terms are corrected."""
         counts = self.likelihood.family.linear and len(self.plan.corrected) > 1
-        return self._dummies.width if counts else 0
+        return self._dummies.width + len(self._x) if counts else 0
 
     def _equations(self, point: Array, order: int) -> Array:
         out = super()._equations(point, order)
-        if order > 1 and self._levels_counted:
-            out[len(self.names) - 1] += self._levels_counted / (2 * len(self.blocks))
+        if order > 1 and self._others_counted:
+            out[len(self.names) - 1] += self._others_counted / (2 * len(self.blocks))
         return out
 
     def _freedom(self, counted: int) -> int:
         units = counted * len(self.blocks)
-        return int(self.blocks.starts[-1]) - units - self._levels_counted * (counted > 0)
+        return int(self.blocks.starts[-1]) - units - self._others_counted * (counted > 0)
 
     def _theta(self, fit: _Fit, counted: int) -> Array:
         slopes = fit.slopes if self.likelihood.basis is None else fit.slopes @ self.likelihood.basis

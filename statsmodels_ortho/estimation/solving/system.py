@@ -155,8 +155,8 @@ class System(ABC):
         """Return the `gradient` of the named parameters' equations."""
         return self.jacobian(point, order).leading_rows(len(self.names))
 
-    def gradient(self, function: Callable[[Array], Array], point: Array) -> Array:
-        """Differentiate a function of the point, for its covariance."""
+    def gradient(self, function: Callable[[Array], Array], point: Array, order: int) -> Array:
+        """Differentiate a function of the point, for its covariance at this order."""
         return forward_jacobian(function, point, function(point))
 
     def direct_root(
@@ -206,10 +206,6 @@ class System(ABC):
             "cov_type='nonrobust' needs independent blocks, and here they overlap. Use the "
             "default cov_type, or 'bootstrap'."
         )
-
-    def last_correction_variance(self, point: Array, order: int) -> Array | None:
-        """Return the model's variance of what `order` adds to the named equations, if known."""
-        return None
 
     def params(self, point: Array) -> Array:
         return np.where(self.pinned(point), 0.0, self.coordinates.theta(point)[: len(self.names)])
