@@ -131,6 +131,16 @@ def test_levels_whose_outcome_never_changes_stay_in():
         assert res.model.fit(correct="first").nobs < len(data)
 
 
+def test_precise_estimates_that_lean_on_the_priors_warn():
+    def thinned(n_workers):
+        data = movers(n_workers=n_workers, n_firms=30)
+        return data.assign(y=data.y.mask(data.worker % 2 == 0, data.worker % 4 // 2))
+
+    assert "bias of 5%" in " ".join(fit(thinned(300), TWO).notes)
+    with pytest.warns(InferenceWarning, match="of the rows are in levels whose outcome never"):
+        fit(thinned(3000), TWO)
+
+
 def test_rows_labels_units_and_arrays_do_not_matter():
     data = unbalanced(movers("tobit"))
     res = fit(data, THREE, "tobit")

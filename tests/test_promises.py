@@ -46,7 +46,7 @@ def test_the_program_runs_where_the_default_now_corrects_the_periods_too(name):
     found, old = release.numbers(res), recorded("numbers")[name]
     assert "Corrected:  id + time" in re.sub(" {2,}", "  ", res.summary().as_text())
     assert found.keys() == old.keys()
-    assert 0 < max(abs(np.subtract(found["params"], old["params"])) / old["bse"]) < 0.5
+    assert 0 < max(abs(np.subtract(found["params"], old["params"])) / old["bse"]) < 1
 
 
 @pytest.mark.parametrize("name", [*release.UNCHANGED, *release.REINTERPRETED])

@@ -1,6 +1,7 @@
 """Bias and coverage with crossed effects, beside the MLE and the analytical correction.
 
-Usage: python examples/benchmarks/crossed.py [samples per design] [numbers of the designs]
+Usage: python examples/benchmarks/crossed.py [numbers of the designs]
+All of them take about an hour on two cores.
 """
 
 import sys
@@ -20,7 +21,8 @@ MEAN_SLOPES = {
     "tobit": special.ndtr,
     "negbin": np.exp,
 }
-RIVAL_SAMPLES = 100  # the MLE is slow, and its bias is plain from fewer
+# The rivals and the diagnostic are slow, and run on the first samples only.
+SAMPLES, MAIN_SAMPLES, RIVAL_SAMPLES = 300, 1000, 100
 COLUMNS = [
     "mle",
     "analytical",
@@ -56,7 +58,7 @@ def rivals(model, data, design):
 
 def one_sample(seed, number):
     design = DESIGNS[number]
-    data = design.draw(seed)
+    data, in_full = design.draw(seed), seed < RIVAL_SAMPLES
     model = OrthoFE.from_formula(f"y ~ x | {design.terms}", data, family=design.family)
     res, ours = model.fit(), [np.nan] * 9
     if res.converged and "x" in res.params:
@@ -65,9 +67,9 @@ def one_sample(seed, number):
         ours = [
             res.params["x"], res.bse["x"], by_model.bse["x"], [*res.params, np.nan][1],
             margins.params["x"], margins.bse["x"], truth,
-            res.q_diagnostic().pvalue, margins.q_diagnostic().pvalue,
+            *(each.q_diagnostic().pvalue if in_full else np.nan for each in (res, margins)),
         ]  # fmt: skip
-    return [*(rivals(model, data, design) if seed < RIVAL_SAMPLES else [np.nan] * 3), *ours]
+    return [*(rivals(model, data, design) if in_full else [np.nan] * 3), *ours]
 
 
 def percent(value, template="{:+.1f}"):
@@ -106,12 +108,14 @@ def rows(design, draws):
     return bias, coverage
 
 
+def samples(number, n_jobs=-1):
+    count = MAIN_SAMPLES if number < 6 else SAMPLES
+    return pd.DataFrame(repeat(one_sample, count, n_jobs, number), columns=COLUMNS)
+
+
 if __name__ == "__main__":
-    n_draws, *chosen = map(int, sys.argv[1:] or [1000])
-    tables = [
-        rows(DESIGNS[k], pd.DataFrame(repeat(one_sample, n_draws, -1, k), columns=COLUMNS))
-        for k in chosen or range(len(DESIGNS))
-    ]
+    chosen = [int(number) for number in sys.argv[1:]] or range(len(DESIGNS))
+    tables = [rows(DESIGNS[number], samples(number)) for number in chosen]
     bias, coverage = zip(*tables)
     header = ["design", "MLE", "analytical", "q = 3", "its mean (s.e.)", "average effect"]
     print_table("Bias in percent", header, bias)

@@ -54,6 +54,14 @@ def workers(seed, family, *sizes, **options):
     return data.assign(true_index=data.x + data.worker_effect + data.firm_effect)
 
 
+def extreme_workers(seed, family, factor=1.0, share=None, **options):
+    """Multiply the effects by `factor`, or make the outcome rare."""
+    rng = np.random.default_rng(seed)
+    data = datasets.simulate_workers(rng=rng, **options)
+    effect = factor * (data.worker_effect + data.firm_effect).to_numpy()
+    return _with_outcome(dict(data[["worker", "firm"]]), effect, family, rng, share)
+
+
 class Design(NamedTuple):
     name: str
     family: str
@@ -67,11 +75,16 @@ def design(name, family, make, *sizes, **options):
         panel: "id + period",
         directed: "sender + receiver",
         undirected: "nodes(a, b)",
-        workers: "worker + firm",
     }
-    return Design(name, family, terms[make], lambda seed: make(seed, family, *sizes, **options))
+    return Design(
+        name,
+        family,
+        terms.get(make, "worker + firm"),
+        lambda seed: make(seed, family, *sizes, **options),
+    )
 
 
+# The first six get more samples.
 DESIGNS = [
     design("gravity, 20 countries x 4 years", "probit", gravity, 20, 4),
     design("gravity, 30 countries x 5 years", "logit", gravity, 30, 5),
@@ -90,4 +103,9 @@ DESIGNS = [
     design("workers", "negbin", workers),
     design("2,000 workers x 2 years", "probit", workers, 2000, 150, 2),
     design("workers in 800 firms", "probit", workers, 1000, 800),
+    design("workers, effects twice as large", "probit", extreme_workers, 2),
+    design(
+        "workers, clusters twice as far apart", "probit", extreme_workers, 2, effects="clusters"
+    ),
+    design("workers, y = 1 in 4% of rows", "probit", extreme_workers, share=0.04),
 ]

@@ -35,7 +35,11 @@ def seconds(job, repeats=3):
 
 
 def fit(job, data):
-    return lambda: OrthoFE.from_formula(job.formula(data), data, family=job.family).fit().bse
+    def run():
+        model = OrthoFE.from_formula(job.formula(data), data, family=job.family)
+        return model.fit(correct=job.correct).bse
+
+    return run
 
 
 def row(job, ours, baseline, theirs):

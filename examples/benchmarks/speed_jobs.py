@@ -41,8 +41,8 @@ def panel(family, n_units=12_500, n_periods=8, n_regressors=5, n_states=0):
     return with_regressors(family, groups, effect, n_regressors, rng)
 
 
-def workers_and_firms(n_workers, n_firms, n_years=10, moving=0.2):
-    """Return wages, with a share of workers moving to a random firm each year."""
+def workers_and_firms(n_workers, n_firms, n_years=10, moving=0.2, family="gaussian"):
+    """Return a panel with a share of workers moving to a random firm each year."""
     rng = np.random.default_rng(0)
     firm = rng.integers(n_firms, size=(n_workers, n_years))
     for year in range(1, n_years):
@@ -50,7 +50,20 @@ def workers_and_firms(n_workers, n_firms, n_years=10, moving=0.2):
         firm[stays, year] = firm[stays, year - 1]
     worker, firm = np.repeat(np.arange(n_workers), n_years), firm.ravel()
     effect = rng.normal(size=n_workers)[worker] + 0.5 * rng.normal(size=n_firms)[firm]
-    return with_regressors("gaussian", {"id": worker, "firm": firm}, effect, 5, rng)
+    return with_regressors(family, {"id": worker, "firm": firm}, effect, 5, rng)
+
+
+def gravity(n_countries, n_years):
+    """Return whether each ordered pair of countries, the id, trades in each year."""
+    rng, cells = np.random.default_rng(0), np.indices((n_countries, n_countries, n_years))
+    i, j, year = cells[:, cells[0] != cells[1]]
+    groups = {
+        "id": i * n_countries + j,
+        "ex_year": i * n_years + year,
+        "im_year": j * n_years + year,
+    }
+    effect = sum(0.5 * rng.normal(size=codes.max() + 1)[codes] for codes in groups.values())
+    return with_regressors("probit", groups, effect, 5, rng)
 
 
 class Job(NamedTuple):
@@ -61,6 +74,7 @@ class Job(NamedTuple):
     terms: str
     data: Callable[..., pd.DataFrame]
     rival: str | None = None
+    correct: str = "auto"
 
     def formula(self, data, outcome="y"):
         return f"{outcome} ~ {' + '.join(c for c in data if c[0] == 'x')} | {self.terms}"
@@ -80,6 +94,15 @@ JOBS = [
     job("a million rows", "poisson", n_units=125_000),
     job("50 regressors", "probit", n_regressors=50),
     job("id + 400 state-years", "probit", STATE_YEARS, n_states=50),
+    job('the same, correct="first"', "probit", STATE_YEARS, n_states=50)._replace(correct="first"),
+    Job(
+        "probit, a million rows, 100,000 workers + 10,000 firms", "probit", "id + firm",
+        lambda times=1: workers_and_firms(times * 100_000, times * 10_000, family="probit"),
+    ),
+    Job(
+        "probit, three-way, 100 countries x 10 years", "probit", "id + ex_year + im_year",
+        lambda times=1: gravity(round(100 * times**0.5), 10),
+    ),
     job("id + year", "gaussian", "id + year"),
     job("id + year, 50 regressors", "gaussian", "id + year", n_regressors=50),
     job("id + 400 state-years", "gaussian", STATE_YEARS, n_states=50),

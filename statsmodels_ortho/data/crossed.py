@@ -54,10 +54,11 @@ def _separating_jointly(panel: Panel, family: Distribution) -> list[str]:
     if family.floor is None and family.ceiling is None or not len(panel.columns):
         return []
     # What cannot separate some of the rows cannot separate them all.
-    if n_rows > 2 * trial:
+    while n_rows > 2 * trial:
         corner = _corner(panel.crossing, trial, panel.sample.linked)
         if not _unbounded(panel, family, corner, prove=False).any():
             return []
+        trial *= 8
     flags = _unbounded(panel, family, np.arange(n_rows), prove=True)
     return [name for name, flag in zip(panel.names, flags) if flag]
 
@@ -149,11 +150,10 @@ def crossed_panel(sample: Sample, family: Distribution, places: tuple[int, ...])
     return panel
 
 
-def unchanging_levels(panel: Panel, family: Distribution) -> list[int]:
-    """Count, in each corrected term, the levels of several rows that stay at one bound."""
-    assert panel.crossing is not None
-    codes, first = panel.crossing.codes, panel.crossing.first
-    sizes, stays = np.bincount(codes.ravel()), np.zeros(first[-1], dtype=bool)
+def unchanging_levels(crossing: Crossing, y: Array, family: Distribution) -> Array:
+    """Flag the corrected levels of several rows whose outcome stays at one bound."""
+    sizes = np.bincount(crossing.codes.ravel())
+    stays = np.zeros(len(sizes), dtype=bool)
     for bound in {family.floor, family.ceiling} - {None}:
-        stays |= np.bincount(codes[:, panel.rows.y == bound].ravel(), minlength=len(sizes)) == sizes
-    return np.add.reduceat(stays & (sizes > 1), first[:-1]).tolist()
+        stays |= np.bincount(crossing.codes[:, y == bound].ravel(), minlength=len(sizes)) == sizes
+    return stays & (sizes > 1)

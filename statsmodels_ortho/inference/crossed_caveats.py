@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from .._warnings import InferenceWarning, Note
+from ..data.crossed import unchanging_levels
 from ..estimation.crossed.levels import is_nested
 from ..estimation.crossed.system import CrossedSystem
+from .run import EstimationRun
 from .sandwich import Clusters
+
+# Where most rows say nothing by themselves, simulations have left about this much bias.
+_BIAS_LEFT = 0.05
 
 
 def _cuts_levels(system: CrossedSystem, clusters: Clusters) -> bool:
@@ -29,3 +37,22 @@ def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool)
     else:
         return []
     return [text]
+
+
+def thin_level_notes(run: EstimationRun, system: CrossedSystem, q: int) -> list[Note]:
+    """Warn if the estimates lean on the priors, and are precise enough for that to matter."""
+    likelihood, crossing = system.likelihood, system.crossing
+    if not q or not run.converged(q) or likelihood.family.exact_slopes:
+        return []
+    flags = unchanging_levels(crossing, likelihood.rows.y, likelihood.family)
+    share = flags[crossing.codes].any(axis=0).mean()
+    if share <= 0.5:
+        return []
+    errors = np.sqrt(run.covariance(run.parameters, q).diagonal())
+    precise = (_BIAS_LEFT * np.abs(system.params(run.point(q))) > errors / 2).any()
+    text = (
+        f"{share:.0%} of the rows are in levels whose outcome never changes. Simulations of such "
+        f"data have left a bias of {_BIAS_LEFT:.0%} or more, which the intervals do not allow for. "
+        "Compare orders with fit_orders."
+    )
+    return [Note(text, InferenceWarning if precise else None)]

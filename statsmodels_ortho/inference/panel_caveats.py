@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .._warnings import InferenceWarning, Note
+from ..estimation.crossed.system import CrossedSystem
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
+from .crossed_caveats import thin_level_notes
 from .run import EstimationRun
 
 _PERSISTENT = 0.9
@@ -78,6 +80,8 @@ def panel_notes(run: EstimationRun, q: int) -> list[Note]:
     notes = []
     if isinstance(system, PanelSystem):
         notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
+    elif isinstance(system, CrossedSystem):
+        notes = thin_level_notes(run, system, q)
     if system.plan.unseen is not None:
         text = (
             "The later rows of the split cannot identify the first periods' effects, so period "

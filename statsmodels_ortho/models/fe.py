@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._options import check_keywords
@@ -32,7 +33,10 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
 
     Given its unit's effects, each outcome follows `family` with the index
 
-    .. math:: x_{it}'\beta + \eta_i + z_{it}'\eta_i^{z} + \text{offset}_{it}.
+    .. math:: x_{it}'\beta + \eta_i + z_{it}'\eta_i^{z} + \text{offset}_{it},
+
+    plus the effects of any further group terms, such as ``| worker + firm``. With
+    ``| nodes(a, b)``, rows are undirected links and the effect is :math:`\eta_a + \eta_b`.
 
     Parameters
     ----------
@@ -174,7 +178,8 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         counts = {"unit(s)": panel.n_unchanging}
         if panel.crossing is not None:
             names = [panel.sample.encoder.terms[place].name for place in panel.crossing.places]
-            found = unchanging_levels(panel, family)
+            flags = unchanging_levels(panel.crossing, panel.rows.y, family)
+            found = np.add.reduceat(flags, panel.crossing.first[:-1], dtype=int)
             counts = {f"level(s) of {name!r}": count for name, count in zip(names, found)}
         text = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
         notes = [Note(f"In {text} the outcome never changes; they are kept.")] if text else []

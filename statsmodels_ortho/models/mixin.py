@@ -21,17 +21,17 @@ from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
 from ..estimation.panel.exact import panel_system
-from ..estimation.solving.system import System
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
 from ..results.unavailable import NotAvailableError
-from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header
+from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector
 from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods
 from .panel_options import cluster_values, make_clusters, make_plan
+from .panel_report import prediction_form, sample_header
 
 Mixed = TypeVar("Mixed", bound="OrthoMixin")
 
@@ -324,16 +324,15 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         panel, likelihood = model._panel, model._likelihood.for_one_fit(model._panel.blocks)
         clusters = make_clusters(values, panel, cov_kwds.get("use_correction", True))
         plan = replace(make_plan(options, panel, likelihood), corrected=correction.places)
-        system: System
-        if panel.crossing is None:
-            system = panel_system(
-                likelihood, panel.blocks, plan, np.random.default_rng(options["rng"])
-            )
-        else:
-            system = crossed_system(likelihood, panel.blocks, plan, panel.crossing)
+        rng, crossing = np.random.default_rng(options["rng"]), panel.crossing
+        system = (
+            panel_system(likelihood, panel.blocks, plan, rng)
+            if crossing is None
+            else crossed_system(likelihood, panel.blocks, plan, crossing)
+        )
         run = make_run(system, clusters, options)
         run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
-        if plan.kind == "mle" and panel.crossing is not None and panel.crossing.separating:
+        if plan.kind == "mle" and crossing is not None and crossing.separating:
             run.solver.obstacle = "the regressors and the effects separate the outcomes"
         if panel.sample.linked and values is None:
             if "use_correction" in cov_kwds:
@@ -346,31 +345,17 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         return "user-defined", [], {"family": None, "shell": (type(self), self._users_attributes())}
 
     def _header(self, run: EstimationRun) -> list[tuple[str, str]]:
-        panel, system = self._panel, run.system
-        terms, clock = panel.sample.encoder.terms, panel.sample.encoder.clock
-        sizes = np.bincount(panel.sample.factors[0].codes.ravel())
-        word = "Node" if panel.sample.linked else "Unit"
-        slopes = f"[{', '.join(panel.slope_names)}]" if panel.slope_names else ""
         return [
             ("Model", type(self).__name__),
             ("Family", self._describe()[0]),
-            ("Effects", " + ".join([terms[0].name + slopes, *(term.name for term in terms[1:])])),
-            ("No. Observations", str(len(panel.sample.y))),
-            (f"No. {word}s", str(len(sizes))),
-            (
-                f"Rows per {word}",
-                str(sizes[0]) if np.ptp(sizes) == 0 else f"{sizes.min()} to {sizes.max()}",
-            ),
-            *([] if clock is None else [("Time Step", clock.describe())]),
-            ("Prelim", system.plan.kind),  # type: ignore[attr-defined]
-            *split_header(run),
+            *sample_header(self._panel, run),
         ]
 
     def _results(
         self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
     ) -> PanelResults:
         panel, (_, notes, form) = self._panel, self._describe()
-        request, kind = panel.sample.request, run.system.plan.kind  # type: ignore[attr-defined]
+        kind = run.system.plan.kind  # type: ignore[attr-defined]
         singletons = int((panel.blocks.sizes == 1).sum())
         if singletons:
             text = f"{singletons} unit(s) are singletons, with one row; they are kept."
@@ -390,14 +375,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             "use_t": bool(options["use_t"]),
             "notes": [note.text for note in panel.notes + notes],
         }
-        form = {
-            **form,
-            "encoder": panel.sample.encoder.state(),
-            "from_formula": request.formula is not None,
-            "borrowed": request.borrowed,
-            "scalars": request.scalars,
-            "given_terms": [term.factors for term in request.terms],
-        }
+        form = {**form, **prediction_form(panel.sample)}
         deferred = {**self._deferred("fit", {"q": q, **options}), "form": Deferred(form)}
         return PanelResults._from_run(run, q, panel, state, deferred, first_time)
 

@@ -354,6 +354,8 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
         method : {"cluster", "parametric"}, optional
             "cluster" resamples the fit's clusters, or its units, and is the default for panels.
             "parametric" redraws outcomes at the estimates and effects; networks have only this.
+            It is the default if several terms are corrected and no clusters were given, since
+            resampling is then valid only for clusters that share no level.
         se : {"robust", "ordinary"}
             The interdecile range over 2.5631, as in the paper, or the standard deviation.
         n_splits : int, optional

@@ -103,7 +103,7 @@ class _Newton:
         return conjugate_gradients(self._times, inverse, self._slope, start, allowed)[0]
 
 
-def _first_guess(
+def _rough_step(
     levels: Levels, prior: Prior, rows: Array, slope: Array, near: bool
 ) -> tuple[_Newton, Array]:
     """Where a density is not concave, its curvature is taken as it is only near the mode."""
@@ -131,7 +131,7 @@ def joint_mode(
         return None
     for _ in range(_MAX_PASSES):
         slope = graph.by_level(here.rows[0]) - prior.precision * prior.gaps(effects)
-        newton, step = _first_guess(levels, prior, here.rows, slope, size < 0.3)
+        newton, step = _rough_step(levels, prior, here.rows, slope, size < 0.3)
         # Rows that the MLE predicts perfectly no longer matter, however their levels move.
         weight = np.minimum(30 * scale * np.abs(here.rows[1]) ** 0.5, 1) if prior.is_flat else 1.0
         size = np.abs(graph.at_rows(step) * weight).max() / scale

@@ -38,8 +38,8 @@ class ExactLinks(CrossedSystem):
             out[1] += self._rank / (2 * sigma2 * out.shape[1])
         return out
 
-    def _information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
-        return self._best._information(point[: len(self.coordinates)], accuracy)
+    def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
+        return self._best.row_information(point[: len(self.coordinates)], accuracy)
 
     def equation_variance(self, point: Array, order: int) -> Array:
         out = super().equation_variance(point, 0)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..._progress import advance
 from ...core.arrays import Array, Blocks
 from ...core.bordered import Bordered
 from ...core.differences import FORWARD_STEP
@@ -103,6 +104,7 @@ class PanelSystem(LikelihoodSystem):
             theta, self.blocks, effects, self.effective_order(order)
         )
         prior = self.prelim.equations(point[len(theta) :]).sum(axis=1)
+        advance(f"Solving, q={order}")
         return np.r_[self.coordinates.gradient(point, total), prior] / len(self.blocks)
 
     def derivatives(self, point: Array, order: int) -> IndexDerivatives:

@@ -1,0 +1,221 @@
+"""The estimating equations of a panel or a network whose terms are corrected together.
+
+A point holds theta's coordinates, with any common levels, and then each term's log prior variance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._progress import advance
+from ...core.arrays import Array, Blocks, spans
+from ...core.level_graph import StoppedShort
+from ...data.panel import Crossing
+from ..likelihoods.index import IndexLikelihood
+from ..panel.base import LikelihoodSystem
+from ..panel.plan import Plan
+from .effects import CHUNK_ROWS, Mode, Outcomes, Prior, joint_mode, variance_equations
+from .information import Information
+from .levels import Levels
+from .projection import CrossedProjection
+
+# The least and the most that the effects and the multipliers may err, relative to their size.
+_FINE, _ROUGH = 1e-9, 1e-3
+_TOLERANCE = 1e-7
+DIFFERENCE = 1e-5
+
+
+class _Found(NamedTuple):
+    point: Array
+    accuracy: float
+    outcomes: Outcomes
+    mode: Mode
+    projections: dict[int, CrossedProjection]
+
+
+class CrossedEquations(LikelihoodSystem):
+    """`units` are the first term's levels or, if rows are links, the single rows."""
+
+    likelihood: IndexLikelihood
+
+    def __init__(
+        self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
+    ) -> None:
+        super().__init__(likelihood, units, plan)
+        self.blocks, self.crossing, self._accuracy = units, crossing, _FINE
+        self.tolerance = max(self.tolerance, _TOLERANCE)
+        rows, k = likelihood.rows, len(likelihood.rows.x)
+        self._scale, self._axes = likelihood.effect_scale[0], self.coordinates.matrix[:k, :k]
+        self.levels = Levels.of(crossing.codes, crossing.first, rows, units, self._axes)
+        self._x, self._common = rows.regressors(units.rows), rows.dummies.take(units.rows)
+        self._n_variances = len(self.levels.spans) * (plan.kind == "shrink")
+        self._found: _Found | None = None
+        self._warm: Array | None = None  # the multipliers last found
+
+    def _variances(self, point: Array) -> Array | None:
+        logs = point[len(self.coordinates) :]
+        return self._scale**2 * np.exp(logs) if len(logs) else None
+
+    def prior(self, point: Array) -> Prior:
+        return Prior(self.levels, self._variances(point), self._scale, self.likelihood.start_level)
+
+    def _guess(self, theta: Array) -> Array:
+        out, n = np.zeros(self.levels.graph.size), self.units.starts[-1]
+        whole = Blocks(self.units.rows, np.array([0, n]), np.arange(1))
+        blocks = self.units if self.levels.ends == 1 else whole
+        out[self.levels.spans[0]] = self.likelihood.guess(theta, blocks)[0] / self.levels.ends
+        return out
+
+    def _starts(self, theta: Array) -> Iterator[Array]:
+        if self._found is not None:
+            warm, k = self._found.mode.effects.copy(), len(self._x)
+            change = (theta - self.coordinates.theta(self._found.point))[:k]
+            warm[self.levels.spans[0]] -= change @ self.levels.mean_x / self.levels.ends
+            yield warm
+        yield self._guess(theta)
+
+    def _solve(self, point: Array) -> _Found | None:
+        likelihood, theta, rows = self.likelihood, self.coordinates.theta(point), self.units.rows
+        base, shape = likelihood.common_index(theta, rows), likelihood.split(theta)[1]
+        outcomes = Outcomes(likelihood.family, likelihood.rows.y[rows], base, shape)
+        prior = self.prior(point)
+        for start in self._starts(theta):
+            try:
+                mode = joint_mode(
+                    self.levels, outcomes, prior, start, self._scale, self._accuracy**0.5
+                )
+            except np.linalg.LinAlgError as error:
+                self.note_trouble(error)
+                continue
+            if mode is not None:
+                self._found = _Found(point.copy(), self._accuracy, outcomes, mode, {})
+                return self._found
+        return None
+
+    def note_trouble(self, error: np.linalg.LinAlgError) -> None:
+        if isinstance(error, StoppedShort):
+            self.trouble = str(error)
+
+    def found(self, point: Array) -> _Found:
+        """Return the preliminary effects at a point."""
+        known = self._found
+        if known is None or known.accuracy > self._accuracy or (known.point != point).any():
+            known = self._solve(point)
+        if known is None:
+            raise np.linalg.LinAlgError(self.trouble or "the effects could not be found")
+        return known
+
+    def index(self, point: Array) -> Array:
+        found = self.found(point)
+        return found.outcomes.base + self.levels.graph.at_rows(found.mode.effects)
+
+    def projection(self, point: Array, order: int) -> CrossedProjection:
+        found, order = self.found(point), self.effective_order(order)
+        if order not in found.projections:
+            start = self._warm if self._warm is not None and len(self._warm) == order else None
+            out = CrossedProjection(
+                self.levels, found.outcomes, self.index(point), order, self._scale,
+                self._accuracy, start,
+            )  # fmt: skip
+            found.projections.clear()
+            found.projections[order], self._warm = out, out.multipliers
+            advance(f"Crossed effects, q={order}")
+        return found.projections[order]
+
+    def row_scores(self, point: Array, order: int) -> Array:
+        """Return each row's share of u*_q, for the index and then for each shape."""
+        return self.projection(point, order).scores
+
+    @contextmanager
+    def roughly(self, accuracy: float) -> Iterator[None]:
+        """Let the effects and the multipliers err by this much, within limits."""
+        self._accuracy = min(max(accuracy, _FINE), _ROUGH)
+        try:
+            yield
+        finally:
+            self._accuracy = _FINE
+
+    @contextmanager
+    def _excursion(self) -> Iterator[None]:
+        before = self._found, self._warm
+        try:
+            yield
+        finally:
+            self._found, self._warm = before
+
+    def effective_order(self, order: int) -> int:
+        caps = self.levels.caps(self.likelihood.n_points)
+        return order if caps is None else min(order, int(caps.max()))
+
+    def at(self, point: Array) -> tuple[Array, Array]:
+        """Return theta and the first term's effects, with the other terms' origins added."""
+        return self.coordinates.theta(point), self.term_effects(point)[0][None]
+
+    def loglike(self, point: Array) -> float:
+        family, y, _, shape = self.found(point).outcomes
+        return float(family.logpdf(y, self.index(point), *shape).sum())
+
+    def unbounded(self, point: Array) -> Array:
+        """Flag the levels whose MLE is infinite."""
+        return (self.found(point).mode.reliability < 1 - 1e-4) & (self.plan.kind == "mle")
+
+    def term_effects(self, point: Array) -> list[Array]:
+        """Return each term's effects, the later ones relative to their first finite level."""
+        effects, finite = self.found(point).mode.effects, ~self.unbounded(point)
+        first, *later = (effects[span] for span in self.levels.spans)
+        origins = [own[finite[span].argmax()] for own, span in zip(later, self.levels.spans[1:])]
+        return [first + sum(origins) / self.levels.ends, *map(np.subtract, later, origins)]
+
+    def start(self, theta: Array | None = None) -> Array:
+        return np.r_[self.theta_point(theta), np.full(self._n_variances, -1.0)]
+
+    def variance_equations(self, point: Array) -> tuple[Array, Array]:
+        if not self._n_variances:
+            return np.zeros(0), np.zeros(0)
+        return variance_equations(self.levels, self.found(point).mode)
+
+    def _recombined(self, totals: Array) -> Array:
+        """Take from the regressors' rows what the common levels' rows say already."""
+        out, m = totals.copy(), len(self.names)
+        out[: len(self._x)] -= self.crossing.on_common.T @ totals[m:]
+        return out
+
+    def _equations(self, point: Array, order: int) -> Array:
+        try:
+            scores = self.row_scores(point, order)
+        except np.linalg.LinAlgError as error:
+            self.note_trouble(error)
+            return np.full(len(point), np.nan)
+        totals = np.r_[self._x @ scores[0], scores[1:].sum(axis=1), self._common.totals(scores[0])]
+        mean = self.coordinates.gradient(point, self._recombined(totals)) / scores.shape[1]
+        return np.r_[mean, self.variance_equations(point)[0]]
+
+    def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
+        """Return the information in the named coordinates, and in the common levels as they are."""
+        index, (family, y, _, shape) = self.index(point), self.found(point).outcomes
+        parts = [family.information(index[part], shape) for part in spans(len(y), CHUNK_ROWS)]
+        rows, step = np.concatenate(parts, axis=-1), DIFFERENCE * self._scale
+        if observed:
+            before, after = (family.scores(y, index + side * step, shape) for side in (-1, 1))
+            rows[0] = (before - after) / (2 * step)
+        scales = self._score_scales(point)
+        rows *= np.outer(scales, scales)[..., None]
+        return Information(self.levels.graph, rows, self._axes.T @ self._x, self._common, accuracy)
+
+    def _score_scales(self, point: Array) -> Array:
+        return np.r_[1.0, self.coordinates.jacobian(point).diagonal()[len(self._x) :]]
+
+    def expected_jacobian(self, point: Array) -> Array:
+        """Return the Jacobian of theta's equations that the information suggests."""
+        m, k, size = len(self.names), len(self._x), len(self.coordinates)
+        information = self.row_information(point, 1e-2).matrix
+        information[:k] -= self._axes.T @ self.crossing.on_common.T @ information[m:]
+        scales = np.r_[np.ones(m), np.full(size - m, self.coordinates.level_scale)]
+        out = -information * np.outer(scales, scales) / self.units.starts[-1]
+        if self._at_boundary(point):
+            out[m - 1] = -np.eye(1, size, m - 1)
+        return out

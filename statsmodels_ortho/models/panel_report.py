@@ -1,0 +1,41 @@
+"""What a panel's results record about its sample, for summaries and predictions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..data.panel import Panel
+from ..data.sample import Sample
+from ..inference.run import EstimationRun
+from .base import split_header
+
+
+def sample_header(panel: Panel, run: EstimationRun) -> list[tuple[str, str]]:
+    terms, clock = panel.sample.encoder.terms, panel.sample.encoder.clock
+    sizes = np.bincount(panel.sample.factors[0].codes.ravel())
+    lengths = str(sizes[0]) if np.ptp(sizes) == 0 else f"{sizes.min()} to {sizes.max()}"
+    word = "Node" if panel.sample.linked else "Unit"
+    slopes = f"[{', '.join(panel.slope_names)}]" if panel.slope_names else ""
+    return [
+        ("Effects", " + ".join([terms[0].name + slopes, *(term.name for term in terms[1:])])),
+        ("No. Observations", str(len(panel.sample.y))),
+        (f"No. {word}s", str(len(sizes))),
+        (f"Rows per {word}", lengths),
+        *([] if clock is None else [("Time Step", clock.describe())]),
+        ("Prelim", run.system.plan.kind),  # type: ignore[attr-defined]
+        *split_header(run),
+    ]
+
+
+def prediction_form(sample: Sample) -> dict[str, Any]:
+    """Return how new data are to be read. The keys are part of the saved format."""
+    request = sample.request
+    return {
+        "encoder": sample.encoder.state(),
+        "from_formula": request.formula is not None,
+        "borrowed": request.borrowed,
+        "scalars": request.scalars,
+        "given_terms": [term.factors for term in request.terms],
+    }
