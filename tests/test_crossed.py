@@ -131,12 +131,20 @@ def test_levels_whose_outcome_never_changes_stay_in():
         assert res.model.fit(correct="first").nobs < len(data)
 
 
+def test_poisson_averages_say_that_levels_without_events_are_left_out():
+    data = movers("poisson").assign(y=lambda d: d.y.mask(d.firm == 0, 0))
+    with pytest.warns(SeparationWarning):
+        mean = fit(data, TWO, "poisson").average_outcome()
+    assert f"all rows but the {(data.firm == 0).sum()} that" in mean.notes[0]
+    assert_allclose(mean.params, data.y[data.firm > 0].mean())
+
+
 def test_precise_estimates_that_lean_on_the_priors_warn():
     def thinned(n_workers):
         data = movers(n_workers=n_workers, n_firms=30)
         return data.assign(y=data.y.mask(data.worker % 2 == 0, data.worker % 4 // 2))
 
-    assert "bias of 5%" in " ".join(fit(thinned(300), TWO).notes)
+    assert "bias of 3%" in " ".join(fit(thinned(300), TWO).notes)
     with pytest.warns(InferenceWarning, match="of the rows are in levels whose outcome never"):
         fit(thinned(3000), TWO)
 

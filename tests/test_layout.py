@@ -18,7 +18,7 @@ LAYERS = [
     ["estimation.solving"],
     ["estimation.likelihoods"],
     ["estimation.panel", "estimation.network"],
-    ["estimation.crossed"],
+    ["estimation.crossed", "estimation.components"],
     ["inference"],
     ["results"],
     ["models"],

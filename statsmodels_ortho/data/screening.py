@@ -86,6 +86,7 @@ class Screening:
     notes: list[Note] = field(default_factory=list)
     lost: list[int] = field(default_factory=list)  # regressors that only dropped rows identify
     separated: list[Certificate] = field(default_factory=list)
+    n_separated: int = 0  # rows
     obstacle: str | None = None  # why no estimate exists
 
 
@@ -305,4 +306,4 @@ def screen(
     if found:
         notes += [_separation_note(found, n_rows, lost, panel), *further_notes]
     certificates = [one.certificate for one in found if one.certificate]
-    return panel, Screening(notes, lost.tolist(), certificates)
+    return panel, Screening(notes, lost.tolist(), certificates, n_rows)

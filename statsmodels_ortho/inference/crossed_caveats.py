@@ -12,7 +12,7 @@ from .run import EstimationRun
 from .sandwich import Clusters
 
 # Where most rows say nothing by themselves, simulations have left about this much bias.
-_BIAS_LEFT = 0.05
+_BIAS_LEFT = 0.03
 
 
 def _cuts_levels(system: CrossedSystem, clusters: Clusters) -> bool:

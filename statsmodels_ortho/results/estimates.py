@@ -319,7 +319,11 @@ class Estimates(Saveable, Unavailable, LikelihoodModelResults):
             f"{1 - alpha / 2:g}]",
         ]
         top = pairs_table(self._header(yname), title or self._state["title"])
-        return Summary([top, Table(header, rows)], self.notes)  # type: ignore[arg-type]
+        own = Table(header, rows)  # type: ignore[arg-type]
+        return Summary([top, own, *self._further_tables(names)], self.notes)
+
+    def _further_tables(self, names: list[str]) -> list[Table]:
+        return []
 
     def _with_run(
         self: Self, run: EstimationRun, step: Step | None, first_time: bool = True

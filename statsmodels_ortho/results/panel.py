@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from .._options import check_choice
-from .._typing import ArrayLike, Column, Names
+from .._options import check_choice, check_integer, to_seed
+from .._progress import showing_progress
+from .._typing import ArrayLike, Column, Names, Seed
 from .._warnings import InferenceWarning, Note
 from ..data.panel import Panel
 from ..data.request import Request
 from ..data.tables import owned
+from ..estimation.components.decomposition import METHODS
 from ..estimation.crossed.system import CrossedSystem
 from ..estimation.panel.base import LikelihoodSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
+from ..inference.components import study
 from ..inference.panel_caveats import panel_notes
 from ..inference.run import EstimationRun
+from .components import VarianceComponents
 from .effects import labelled_effects
 from .estimates import Estimates, Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
@@ -202,7 +206,10 @@ class PanelResults(FitResults):
 
     @property
     def _over_rows(self) -> Note:
-        return averaging_note("all rows", "rows" if self._panel.sample.linked else "units")
+        panel, over = self._panel, "all rows"
+        if panel.screening.n_separated:
+            over += f" but the {panel.screening.n_separated} that were predicted perfectly"
+        return averaging_note(over, "rows" if panel.sample.linked else "units")
 
     def _over_units(self) -> list[Note]:
         notes = [averaging_note("units", "units")]
@@ -375,3 +382,67 @@ class PanelResults(FitResults):
             "Distribution of the Effects",
             notes,
         )
+
+    def variance_components(
+        self,
+        method: Literal["leave_out", "homoskedastic", "plug_in"] = "leave_out",
+        leave_out: Literal["row", "match"] = "row",
+        *,
+        leverages: Literal["auto", "exact", "random"] = "auto",
+        n_projections: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
+    ) -> VarianceComponents:
+        """Split a Gaussian outcome's variance among the unit and the largest other group term.
+
+        The model is fitted again by least squares, on the largest set that stays connected when
+        any one unit is removed. Regressors and further small terms are controls. The fit's order,
+        preliminary effects and covariance play no part.
+
+        Parameters
+        ----------
+        method : {"leave_out", "homoskedastic", "plug_in"}
+            What `params` holds: the estimate that is unbiased under any heteroskedasticity, the
+            one that assumes equal variances, or the biased moments of the fitted effects. The
+            summary shows all three.
+        leave_out : {"row", "match"}
+            "match" leaves out all of a worker's rows at a firm, and so allows them to correlate.
+        leverages : {"auto", "exact", "random"}
+            "auto" is exact for up to 4,000 firms, and else uses random projections.
+        n_projections : int, optional
+            By default as many as bring their noise under 3% of each standard error.
+        rng : int or Generator
+            Seeds the projections and a small simulated part of the standard errors.
+        progress : bool, optional
+            By default long work shows its progress in terminals and notebooks.
+
+        Returns
+        -------
+        VarianceComponents
+
+        References
+        ----------
+        Kline, P., R. Saggio and M. Solvsten (2020). Leave-Out Estimation of Variance Components.
+        Econometrica 88(5).
+
+        Andrews, M., L. Gill, T. Schank and R. Upward (2008). High Wage Workers and Low Wage Firms:
+        Negative Assortative Matching or Limited Mobility Bias? Journal of the Royal Statistical
+        Society A 171(3).
+        """
+        check_choice("method", method, METHODS)
+        by_match = check_choice("leave_out", leave_out, ("row", "match")) == "match"
+        check_choice("leverages", leverages, ("auto", "exact", "random"))
+        if n_projections is not None:
+            check_integer("n_projections", n_projections, 16)
+            if leverages == "exact":
+                raise ValueError("n_projections would be ignored with leverages='exact'.")
+        family = dict(self._state["header"])["Family"]
+        if self._deferred["form"].get()["family"] != "gaussian":
+            raise ValueError(
+                f"Variance components need the gaussian family, not {family}: the corrections are "
+                "those of least squares. For the unit's effects alone, use effect_moments()."
+            )
+        panel, seed = self._panel, to_seed(rng)
+        with showing_progress(progress, at_once=bool(progress)):
+            found = study(panel, by_match, leverages, n_projections, seed)
+        return VarianceComponents._of(found, panel, method, by_match, seed)

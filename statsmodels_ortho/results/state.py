@@ -58,6 +58,13 @@ class State(TypedDict, total=False):
     n_blocks: int
     effect_name: str
 
+    # Variance components
+    method: str
+    comparison: list[pd.DataFrame]  # the estimates, and their standard errors
+    counts: pd.DataFrame
+    labels: pd.Index | None
+    noise: Array
+
     # GMM
     first_step: Any  # a PanelResults
     weights: Array

@@ -185,7 +185,8 @@ class ExactSystem(PanelSystem):
 
     def _freedom(self, counted: int) -> int:
         units = counted * len(self.blocks)
-        return int(self.blocks.starts[-1]) - units - self._others_counted * (counted > 0)
+        left = int(self.blocks.starts[-1]) - units - self._others_counted * (counted > 0)
+        return max(left, 1)  # a resample may lack levels that are counted
 
     def _theta(self, fit: _Fit, counted: int) -> Array:
         slopes = fit.slopes if self.likelihood.basis is None else fit.slopes @ self.likelihood.basis

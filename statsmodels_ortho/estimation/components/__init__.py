@@ -1,0 +1,1 @@
+"""The variances of two terms' effects in a linear model, and their covariance."""

@@ -1,0 +1,167 @@
+"""A panel's variance components: its leave-out set, the estimates there, and what follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import CollinearityWarning, InferenceWarning, Note
+from ..core.arrays import Array
+from ..data.columns import listed
+from ..data.factors import restrict
+from ..data.leave_out import leave_out_set
+from ..data.panel import Panel, absorbing
+from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
+
+MAX_EXACT_FIRMS, MOST_EXACT_FIRMS = 4000, 15_000
+_MAX_CONTROL_LEVELS = 100
+_FEW_MOVERS = 30
+
+
+@dataclass(frozen=True)
+class Study:
+    """`terms` are the places of the workers and of the firms, and `rows` those of the set."""
+
+    terms: tuple[int, int]
+    rows: Array
+    counts: pd.DataFrame
+    outcome_variance: float
+    df_resid: int
+    components: Components
+    notes: list[Note]
+
+
+def _firms_place(panel: Panel) -> int:
+    """Return the place of the largest later term, refusing what the method does not cover."""
+    sample = panel.sample
+    terms, sizes = sample.encoder.terms, [len(factor.levels) for factor in sample.factors]
+    if len(terms) < 2 or sample.linked:
+        raise ValueError(
+            "Variance components need two group terms, as in '| worker + firm'. With one term, "
+            "use effect_moments()."
+        )
+    if sample.lagged_outcome or len(sample.slopes):
+        what = "a lagged outcome" if sample.lagged_outcome else "unit slopes"
+        raise ValueError(f"Variance components are not available with {what}: remove that.")
+    place, *others = sorted(range(1, len(terms)), key=lambda k: -sizes[k])
+    if others and sizes[others[0]] > _MAX_CONTROL_LEVELS:
+        raise ValueError(
+            f"Variance components are for two large terms, here {terms[0].name!r} and "
+            f"{terms[place].name!r}. Any other is a control, with at most {_MAX_CONTROL_LEVELS} "
+            f"levels, but {terms[others[0]].name!r} has {sizes[others[0]]:,}. Drop or coarsen it."
+        )
+    return place
+
+
+def _controls(panel: Panel, place: int, rows: Array) -> Array:
+    """Return the other terms' dummies, and then the regressors."""
+    sample, k = panel.sample, len(panel.columns)
+    others = [restrict(f, rows) for at, f in enumerate(sample.factors) if at not in (0, place)]
+    out = np.empty((sum(len(factor.levels) - 1 for factor in others) + k, len(rows)))
+    lines = (codes == level for codes, levels in others for level in range(1, len(levels)))
+    for line, values in zip(out, lines):
+        line[:] = values
+    out[len(out) - k :] = panel.basis @ panel.rows.regressors(np.argsort(panel.order)[rows])
+    return out
+
+
+def _counts(worker: Array, firm: Array) -> list[int]:
+    some_firm = np.zeros(worker.max() + 1, dtype=firm.dtype)
+    some_firm[worker] = firm
+    movers = worker[some_firm[worker] != firm]
+    distinct = [int(np.count_nonzero(np.bincount(codes))) for codes in (worker, firm, movers)]
+    return [len(worker), *distinct]
+
+
+def _too_few_movers(names: list[str], before: list[int]) -> ValueError:
+    return ValueError(
+        f"Too few movers: {before[3]:,} of {before[1]:,} level(s) of {names[0]!r} are seen with "
+        f"several of {names[1]!r}, and no two of those stay connected when any one mover is "
+        f"removed. Use a longer panel, or group the levels of {names[1]!r} into classes."
+    )
+
+
+def _is_exact(leverages: str, n_projections: int | None, n_firms: int) -> bool:
+    if leverages == "exact" and n_firms > MOST_EXACT_FIRMS:
+        raise ValueError(
+            f"Exact leverages invert a matrix on the second term's {n_firms:,} levels, and the "
+            f"limit is {MOST_EXACT_FIRMS:,}. Use leverages='random'."
+        )
+    small = n_firms <= MAX_EXACT_FIRMS and n_projections is None
+    return leverages == "exact" or leverages == "auto" and small
+
+
+def study(
+    panel: Panel, by_match: bool, leverages: str, n_projections: int | None, seed: int
+) -> Study:
+    """Find the leave-out set, and estimate the components on it."""
+    sample, place = panel.sample, _firms_place(panel)
+    names = [sample.encoder.terms[k].name for k in (0, place)]
+    factors = sample.factors[0], sample.factors[place]
+    before, rows = _counts(*(factor.codes for factor in factors)), np.arange(len(sample.y))
+    y, n_decisive = sample.y if sample.offset is None else sample.y - sample.offset, 0
+    while True:
+        rows = (
+            rows[leave_out_set(*(factor.codes[rows] for factor in factors))] if len(rows) else rows
+        )
+        if not len(rows):
+            raise _too_few_movers(names, before)
+        worker, firm = (restrict(factor, rows).codes for factor in factors)
+        exact, rng = (
+            _is_exact(leverages, n_projections, firm.max() + 1),
+            np.random.default_rng(seed),
+        )
+        try:
+            with absorbing():
+                fit = Decomposition(
+                    y[rows], _controls(panel, place, rows), worker, firm, by_match, exact
+                )
+                components = fit.exactly(rng) if exact else fit.by_projections(rng, n_projections)
+            break
+        except FullLeverage as found:
+            rows, n_decisive = rows[~found.rows], n_decisive + int(found.rows.sum())
+    counts = pd.DataFrame(
+        {"data": before, "kept": _counts(worker, firm)}, ["rows", *names, "movers"]
+    )
+    counts["lost"] = counts["data"] - counts["kept"]
+    notes = _notes(panel, fit.estimable, counts["kept"].iloc[-1], n_decisive)
+    return Study(
+        (0, place), rows, counts, float(sample.y[rows].var()), fit.df_resid, components, notes
+    )
+
+
+def _notes(panel: Panel, estimable: Array, n_movers: int, n_decisive: int) -> list[Note]:
+    notes = []
+    lost = [n for n, kept in zip(panel.names[::-1], estimable[::-1]) if not kept][::-1]
+    if lost:
+        text = f"Dropped {listed(lost)}, which cannot be estimated on the leave-out set."
+        notes.append(Note(text, CollinearityWarning))
+    if lost or len(panel.columns) < len(panel.sample.names):
+        notes.append(Note("The effects include what the dropped regressors would have explained."))
+    if n_decisive:
+        text = (
+            f"{n_decisive} row(s) were left out too, since a control such as a rare dummy fits "
+            "them (almost) exactly."
+        )
+        notes.append(Note(text))
+    if n_movers < _FEW_MOVERS:
+        text = f"With only {n_movers} movers, the estimates and their errors are unreliable."
+        notes.append(Note(text, InferenceWarning))
+    return notes
+
+
+def labels(first: str, second: str) -> list[str]:
+    pair = f"({first}, {second})"
+    moments = [f"var({first})", f"var({second})", f"cov{pair}", f"corr{pair}"]
+    return [*moments, f"share({first})", f"share({second})", "share(2 cov)"]
+
+
+def derived(moments: Array, outcome_variance: float) -> tuple[Array, Array]:
+    """Return what `labels` names, and its derivative in the three moments."""
+    scale = np.sqrt(moments[0] * moments[1]) if moments[:2].min() > 0 else np.nan
+    correlation, shares = moments[2] / scale, np.diag([1, 1, 2]) / outcome_variance
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.r_[-correlation / (2 * moments[:2]), 1 / scale]
+    return np.r_[moments, correlation, shares @ moments], np.vstack([np.eye(3), slopes, shares])

@@ -1,0 +1,251 @@
+"""Variance components against dense computations from their definitions."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fit, movers, unbalanced
+from numpy.testing import assert_allclose
+from scipy.sparse import csgraph
+
+from statsmodels_ortho import CollinearityWarning, InferenceWarning, OrthoFE
+from statsmodels_ortho.data.leave_out import leave_out_set
+from statsmodels_ortho.estimation.components.estimators import Estimators
+
+PLAIN, CONTROLLED = "y ~ 1 | worker + firm", "y ~ x + d | worker + firm + year"
+METHODS = ["plug_in", "homoskedastic", "leave_out"]
+
+
+def wages(n_workers=90, n_firms=30, seed=0):
+    data = unbalanced(movers("gaussian", n_workers, n_firms, seed))
+    noise = data.y - data.x - data.worker_effect - data.firm_effect
+    return data.assign(y=data.y + 4 - noise * (0.4 + 0.5 * data.d))
+
+
+def components(formula, data, **options):
+    return fit(data, formula, "gaussian").variance_components(**options)
+
+
+class Dense:
+    """The hat matrix and each form's B, by generalized inverses of the whole design."""
+
+    def __init__(self, data, controls):
+        parts = [pd.get_dummies(data[name], dtype=float).to_numpy() for name in ("worker", "firm")]
+        years = pd.get_dummies(data.year, dtype=float, drop_first=True)
+        self.x = np.c_[years, data[["x", "d"]]] if controls else np.zeros((len(data), 0))
+        design = np.hstack([*parts, self.x])
+        n, solver = len(data), np.linalg.pinv(design, 1e-10)
+        *effects, self.slopes = np.split(solver, np.cumsum([part.shape[1] for part in parts]))
+        a, b = ((part - part.mean(axis=0)) @ own for part, own in zip(parts, effects))
+        self.forms = np.array([a.T @ a, b.T @ b, (a.T @ b + b.T @ a) / 2]) / n
+        self.design, self.left = design, np.eye(n) - design @ solver
+
+    def left_out(self, y, rows):
+        """Return the errors of predicting some rows from a fit to the others."""
+        return y[rows] - self.design[rows] @ np.linalg.lstsq(self.design[~rows], y[~rows], 1e-10)[0]
+
+    def estimates(self, y, sets):
+        plug_in, centred = self.forms @ y @ y, y - y.mean()
+        variance = y @ self.left @ y / np.trace(self.left)
+        bias = sum(self.forms[:, s][..., s] @ centred[s] @ self.left_out(y, s) for s in sets)
+        return np.c_[plug_in, plug_in - variance * np.einsum("fnn->f", self.forms), plug_in - bias]
+
+
+@pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])
+def test_each_method_equals_a_dense_computation_that_refits_without_each_row(formula):
+    data = wages()
+    found = components(formula, data)
+    kept = data.loc[found.rows]
+    assert len(kept) < len(data)
+    expected = Dense(kept, formula == CONTROLLED).estimates(
+        kept.y.to_numpy(), np.eye(len(kept)) > 0
+    )
+    assert list(found.comparison) == METHODS
+    assert_allclose(found.comparison[:3], expected, rtol=1e-8)
+    a, b, c = expected[:, 2]
+    assert_allclose(
+        found.params[3:], [c / np.sqrt(a * b), *np.r_[a, b, 2 * c] / kept.y.var(ddof=0)]
+    )
+    for method in METHODS:
+        one = components(formula, data, method=method)
+        assert_allclose(
+            [one.params, one.bse], [found.comparison[method], found.comparison_bse[method]]
+        )
+
+
+@pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])
+def test_leaving_out_matches_equals_refitting_without_each(formula):
+    data = wages()
+    found = components(formula, data, leave_out="match")
+    kept = data.loc[found.rows]
+    whole = Dense(kept, formula == CONTROLLED)
+    y = kept.y.to_numpy() - whole.x @ whole.slopes @ kept.y.to_numpy()
+    moves = kept.groupby("worker").firm.transform("nunique") > 1
+    cell = np.where(moves, kept.groupby(["worker", "firm"]).ngroup(), -1 - np.arange(len(kept)))
+    expected = Dense(kept, False).estimates(y, cell == np.unique(cell)[:, None])
+    assert_allclose(found.params[:3], expected[:, 2], rtol=1e-8)
+    assert_allclose(
+        found.comparison[METHODS[:2]], components(formula, data).comparison[METHODS[:2]]
+    )
+    assert "var(worker) is then too large" in " ".join(found.notes)
+
+
+def test_standard_errors_are_those_of_the_quadratic_forms(monkeypatch):
+    """With known variances, the covariance has a closed form for normal errors."""
+    monkeypatch.setattr(Estimators, "_smooth_variances", lambda self: np.full(len(self.left), 0.04))
+    monkeypatch.setattr(
+        "statsmodels_ortho.estimation.components.estimators._NOISE_DRAWS", (200, 200)
+    )
+    data = wages()
+    found = components(CONTROLLED, data)
+    kept = data.loc[found.rows]
+    dense, y = Dense(kept, True), (kept.y - kept.y.mean()).to_numpy()
+    diagonals, left = np.einsum("fnn->fn", dense.forms), dense.left
+    constant = diagonals.sum(axis=1, keepdims=True) / np.trace(left)
+    for method, weights in zip(METHODS, [0 * constant, constant, diagonals / left.diagonal()]):
+        forms = dense.forms - (weights[..., None] * left + left * weights[:, None]) / 2
+        variance = 4 * 0.04 * ((forms @ y) ** 2).sum(axis=1) - 2 * 0.04**2 * (forms**2).sum((1, 2))
+        assert_allclose(found.comparison_bse[method][:3], np.sqrt(variance), rtol=3e-3)
+
+
+def test_intervals_cover_under_heteroskedasticity():
+    data = movers("gaussian", 400, 40)
+    data = data.loc[components(PLAIN, data).rows]
+    spread = np.where(data.groupby("worker").firm.transform("nunique") > 1, 0.8, 0.3)
+    truth = np.cov(data.worker_effect, data.firm_effect, ddof=0)[[0, 1, 0], [0, 1, 1]]
+    scores, rng = [], np.random.default_rng(0)
+    for _ in range(25):
+        y = rng.normal(data.worker_effect + data.firm_effect, spread)
+        found = components(PLAIN, data.assign(y=y))
+        scores.append((found.params[:3] - truth) / found.bse[:3])
+    assert np.abs(np.mean(scores, axis=0)).max() < 0.6
+    assert_allclose(np.std(scores, axis=0), 1, atol=0.35)
+
+
+def test_the_set_is_what_removing_each_worker_in_turn_leaves():
+    def sets(worker, firm):
+        links = np.zeros((42, 42))
+        links[worker, 30 + firm] = 1
+        return csgraph.connected_components(links, directed=False)[1][30 + firm]
+
+    shrunk = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        worker, firm = rng.integers(30, size=60), rng.integers(12, size=60)
+        kept = np.bincount(worker)[worker] > 1
+        while kept.any():
+            found = sets(worker[kept], firm[kept])
+            rows = np.bincount(found) * (np.bincount(found[np.unique(firm[kept], True)[1]]) > 1)
+            kept[kept] = (found == rows.argmax()) & rows.any()
+            cut = []
+            for one in np.unique(worker[kept]):
+                rest = kept & (worker != one)
+                whole = (
+                    set(firm[rest]) == set(firm[kept])
+                    and len(set(sets(worker[rest], firm[rest]))) == 1
+                )
+                cut += [] if whole else [one]
+            if not cut:
+                break
+            kept &= ~np.isin(worker, cut)
+            shrunk += 1
+        assert (leave_out_set(worker, firm) == kept).all()
+    assert shrunk > 15
+
+
+@pytest.mark.parametrize("leave_out", ["row", "match"])
+def test_random_projections_are_as_noisy_as_they_say(leave_out):
+    res = fit(wages(400, 80), CONTROLLED, "gaussian")
+    exact = res.variance_components(leave_out=leave_out)
+    assert not exact.noise.any()
+    auto = res.variance_components(leave_out=leave_out, leverages="random")
+    assert (auto.noise[:3] < 0.035 * auto.bse[:3]).all() and "projections" in str(auto.summary())
+    assert (abs(auto.comparison - exact.comparison) <= 0.1 * exact.comparison_bse).all(axis=None)
+    draws = [
+        res.variance_components(leave_out=leave_out, n_projections=64, rng=k) for k in range(12)
+    ]
+    scores = np.array([((each.params - exact.params) / each.noise)[:3] for each in draws])
+    assert_allclose(np.sqrt(np.mean(scores**2)), 1, atol=0.4)
+
+
+def test_counts_summary_and_saving():
+    data = wages().rename(columns={"worker": "pupil_&", "firm": "teacher"})
+    res = fit(data, "y ~ x | teacher + `pupil_&`", "gaussian", unit="pupil_&")
+    found = pickle.loads(pickle.dumps(res)).variance_components()
+    for column, part in (("data", data), ("kept", data.loc[found.rows])):
+        n_movers = (part.groupby("pupil_&").teacher.nunique() > 1).sum()
+        expected = [len(part), part["pupil_&"].nunique(), part.teacher.nunique(), n_movers]
+        assert found.counts[column].tolist() == expected
+    assert found.params.index[2] == "cov(pupil_&, teacher)" and found.nobs == len(found.rows)
+    summary = found.summary()
+    assert all(word in summary.as_text() for word in ("Plug-in", "Homoskedastic", "movers"))
+    assert r"pupil\_\&" in summary.as_latex() and "pupil_&amp;" in summary.as_html()
+    assert repr(float(found.comparison.iloc[0, 0])) in summary.as_csv()
+    loaded = pickle.loads(pickle.dumps(found))
+    assert loaded.summary().as_text() == summary.as_text() and loaded.rows.equals(found.rows)
+    loaded.remove_data()
+    assert pickle.loads(pickle.dumps(loaded)).rows is None
+    assert_allclose(loaded.t_test(np.eye(7)[1]).sd, found.bse.iloc[1])
+
+
+def test_an_offset_the_origin_and_the_order_of_rows_do_not_matter():
+    data = wages()
+    expected = components(CONTROLLED, data)
+    other = data.sample(frac=1, random_state=0).assign(
+        y=lambda d: d.y + 1e4 + np.sin(d.x), o=lambda d: np.sin(d.x)
+    )
+    found = fit(other, CONTROLLED, "gaussian", offset="o").variance_components()
+    assert_allclose(found.params[:4], expected.params[:4], 1e-7)
+    assert_allclose(found.bse[:4], expected.bse[:4], 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:One or a few clusters")
+@pytest.mark.parametrize("leverages", ["exact", "random"])
+def test_controls_that_the_set_cannot_support(leverages):
+    data = wages()
+    rows = components(PLAIN, data).rows
+    longest = data.loc[rows].groupby(["worker", "firm"]).x.transform("size").idxmax()
+    data = data.assign(rare=data.index == longest, outside=data.x**2 * ~data.index.isin(rows))
+    with pytest.warns(CollinearityWarning, match="'outside', which cannot"):
+        found = components("y ~ x + rare + outside | worker + firm", data, leverages=leverages)
+    expected = components("y ~ x | worker + firm", data.drop(longest), leverages=leverages)
+    assert "1 row(s) were left out" in " ".join(found.notes)
+    assert_allclose(found.params, expected.params, 1e-6)
+
+
+def test_a_negative_variance_is_reported_as_it_is():
+    data = wages().assign(y=lambda d: d.y - d.firm_effect)  # then about half of all samples do
+    with pytest.warns(InferenceWarning, match=r"var\(firm\) came out negative"):
+        found = components(CONTROLLED, data)
+    assert found.params["var(firm)"] < 0 < found.bse["var(firm)"]
+    assert found.params.isna().tolist() == [False] * 3 + [True] + [False] * 3
+
+
+def test_progress(capsys):
+    res = fit(wages(), PLAIN, "gaussian")
+    res.variance_components(n_projections=200)
+    assert not capsys.readouterr().err
+    res.variance_components(n_projections=200, progress=True)
+    assert "Random projections" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize(
+    ("text", "formula", "family", "options"),
+    [
+        ("gaussian family, not poisson", "d ~ x | worker + firm", "poisson", {}),
+        ("two group terms", "y ~ x | worker", "gaussian", {}),
+        ("'cell' has 1", "y ~ x | worker + firm^d + cell", "gaussian", {}),
+        ("Too few movers", "y ~ x | worker + region", "gaussian", {}),
+        ("lagged outcome", "y ~ lag(y) | worker + firm", "gaussian", {}),
+        ("unit slopes", "y ~ d | worker[x] + firm", "gaussian", {}),
+        ("'leave_out'", PLAIN, "gaussian", {"method": "leaveout"}),
+        ("ignored", PLAIN, "gaussian", {"leverages": "exact", "n_projections": 50}),
+    ],
+)
+def test_what_is_refused(text, formula, family, options):
+    data = wages(300, 80).assign(cell=lambda d: d.index % 111)
+    res = OrthoFE.from_formula(formula, data, family=family, time="year").fit()
+    with pytest.raises(ValueError, match=text):
+        res.variance_components(**options)
