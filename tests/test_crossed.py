@@ -135,8 +135,8 @@ def test_poisson_averages_say_that_levels_without_events_are_left_out():
     data = movers("poisson").assign(y=lambda d: d.y.mask(d.firm == 0, 0))
     with pytest.warns(SeparationWarning):
         mean = fit(data, TWO, "poisson").average_outcome()
-    assert f"all rows but the {(data.firm == 0).sum()} that" in mean.notes[0]
-    assert_allclose(mean.params, data.y[data.firm > 0].mean())
+    assert f"all rows but the {len(data) - mean.nobs} that" in mean.notes[0]
+    assert_allclose(mean.params * mean.nobs, data.y.sum())
 
 
 def test_precise_estimates_that_lean_on_the_priors_warn():

@@ -201,6 +201,14 @@ def test_links_against_a_fit_on_dummies(family, glm, options):
         assert_allclose(res.predict(), expected.fittedvalues, atol=1e-6)
 
 
+def test_the_mle_of_many_separated_firms_takes_few_steps(monkeypatch):
+    monkeypatch.setattr("statsmodels_ortho.core.level_graph.MAX_STEPS", 250)
+    model = OrthoFE.from_formula(
+        "y ~ x | worker + firm", movers("probit", 2000, 400), family="probit"
+    )
+    assert_same(model.fit(0, "mle"), model.fit(0, "mle", correct="first"), 1e-6)
+
+
 def test_a_gaussian_variance_counts_every_level():
     data = unbalanced(movers("gaussian"))
     res = OrthoFE.from_formula(TERMS, data).fit(cov_type="nonrobust")

@@ -7,6 +7,7 @@ vectors (order, levels).
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import combinations
 
 import numba
@@ -173,10 +174,26 @@ class GraphMatrix:
     ) -> None:
         self.graph, self.diagonal, self._on_links = graph, diagonal, on_links
         if len(diagonal) == 1:
-            self._inverse = 1 / np.where(diagonal > 1e-280, diagonal, np.inf)
+            self._inverse = _reciprocal(diagonal)
         else:
             blocks = Projection(diagonal, get_basis(1, len(diagonal)), caps)
             self._inverse = np.array([blocks.solve(e[:, None]) for e in np.eye(len(diagonal))])
+
+    @cached_property
+    def _rest_inverse(self) -> Array:
+        """The preconditioner once the levels apart are eliminated.
+
+        Under a flat prior, that can leave almost nothing of a level whose rows mostly stay in it,
+        so a scalar diagonal is reduced too.
+        """
+        graph, split = self.graph, self.graph.n_apart
+        if len(self.diagonal) > 1:
+            return flat(self._inverse[..., split:], 2)
+        count = graph.starts[split]
+        weights = np.repeat(self._inverse[0, 0, :split], np.diff(graph.starts[: split + 1]))
+        weights *= self._on_links[0, 0, :count] ** 2 * (1 - 1e-12)  # rounding must leave something
+        taken = np.bincount(graph.others[:count], weights, graph.size)
+        return _reciprocal((self.diagonal - taken)[..., split:])
 
     def _swept(self, values: Array, inverse: Array) -> Array:
         return _sweep(self._on_links, self.graph.starts, self.graph.others, inverse, values)
@@ -192,7 +209,7 @@ class GraphMatrix:
     def solve(self, values: Array, accuracy: float, start: Array | None = None) -> Array:
         """Solve to a relative `accuracy`, with the levels that are apart eliminated exactly."""
         split, whole = self.graph.n_apart, np.zeros(values.shape)
-        apart, inverse = (flat(part, 2) for part in np.split(self._inverse, [split], axis=-1))
+        apart, inverse = flat(self._inverse[..., :split], 2), self._rest_inverse
         diagonal = flat(self.diagonal[..., split:], 2)
 
         def times(rest: Array) -> Array:
@@ -210,6 +227,10 @@ class GraphMatrix:
         )
         out[:, :split] = self._swept(out, apart)[:, :split]
         return out
+
+
+def _reciprocal(values: Array) -> Array:
+    return 1 / np.where(values > 1e-280, values, np.inf)
 
 
 def _each(blocks: Array, values: Array) -> Array:
