@@ -1,7 +1,7 @@
 """Bias and coverage with crossed effects, beside the MLE and the analytical correction.
 
 Usage: python examples/benchmarks/crossed.py [numbers of the designs]
-All of them take about an hour on two cores.
+All of them take under an hour on two cores.
 """
 
 import sys
