@@ -209,6 +209,7 @@ def test_the_mle_of_many_separated_firms_takes_few_steps(monkeypatch):
     assert_same(model.fit(0, "mle"), model.fit(0, "mle", correct="first"), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_a_gaussian_variance_counts_every_level():
     data = unbalanced(movers("gaussian"))
     res = OrthoFE.from_formula(TERMS, data).fit(cov_type="nonrobust")

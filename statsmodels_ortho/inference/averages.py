@@ -25,26 +25,12 @@ from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import UndefinedError
 from .crossed_averages import CrossedAverage
 from .sandwich import Influence, Part
-from .subgroups import Subgroups, exogenous, refuse_broken, subgroups
-from .targets import Derived, Expansion, Target
+from .subgroups import SubgroupMean, Subgroups, exogenous, refuse_broken, subgroups
+from .targets import Derived, Expansion
 
 
-class PanelAverage(Target[PanelSystem]):
-    """The mean of a moment over rows or over units, within each subgroup.
-
-    `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
-    """
-
-    def __init__(
-        self,
-        names: list[str],
-        moment: Callable[[Batch], Moment],
-        groups: Subgroups,
-        per_unit: bool,
-        needs_finite_effects: bool,
-    ) -> None:
-        self.names, self._moment, self._groups = groups.names(names), moment, groups
-        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+class PanelAverage(SubgroupMean[PanelSystem]):
+    """Each block's moment is corrected for its unit's effects."""
 
     def _weights(self, system: PanelSystem) -> tuple[Array, Array]:
         """Return each block's weight, and its weighted count in each output."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,29 +13,14 @@ from ..core.projection import correction
 from ..data.columns import listed
 from ..estimation.crossed.batch import row_batches, unit_batches
 from ..estimation.crossed.system import CrossedSystem
-from ..estimation.likelihoods.base import Batch, Moment
+from ..estimation.likelihoods.base import Moment
 from ..estimation.solving.system import UndefinedError
 from .sandwich import Influence, Part
-from .subgroups import Subgroups, refuse_broken
-from .targets import Target
+from .subgroups import SubgroupMean, refuse_broken
 
 
-class CrossedAverage(Target[CrossedSystem]):
-    """The counterpart of `PanelAverage`, with the same arguments.
-
-    A row's moment is corrected for each of its levels, and a unit's for its own.
-    """
-
-    def __init__(
-        self,
-        names: list[str],
-        moment: Callable[[Batch], Moment],
-        groups: Subgroups,
-        per_unit: bool,
-        needs_finite_effects: bool,
-    ) -> None:
-        self.names, self._moment, self._groups = groups.names(names), moment, groups
-        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+class CrossedAverage(SubgroupMean[CrossedSystem]):
+    """A row's moment is corrected for each of its levels, and a unit's for its own."""
 
     def _moments(
         self, system: CrossedSystem, point: Array, order: int

@@ -1,7 +1,8 @@
-"""The subgroups of rows or units that an average is taken within."""
+"""Means within subgroups of rows or units, whichever way they are corrected."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..data.columns import listed, rows_text
 from ..data.factors import factorize
 from ..data.panel import Panel
 from ..data.tables import aligned
+from ..estimation.likelihoods.base import Batch, Moment
+from .targets import Solved, Target
 
 _MAX_SUBGROUPS = 100
 
@@ -30,6 +33,24 @@ class Subgroups(NamedTuple):
 
     def names(self, names: list[str]) -> list[str]:
         return [name + label for name in names for label in self.labels]
+
+
+class SubgroupMean(Target[Solved]):
+    """The mean of a moment over rows or over units, within each subgroup.
+
+    `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        moment: Callable[[Batch], Moment],
+        groups: Subgroups,
+        per_unit: bool,
+        needs_finite_effects: bool,
+    ) -> None:
+        self.names, self._moment, self._groups = groups.names(names), moment, groups
+        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
 
 
 def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
