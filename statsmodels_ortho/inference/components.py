@@ -15,7 +15,7 @@ from ..data.leave_out import leave_out_set
 from ..data.panel import Panel, absorbing
 from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
 
-MAX_EXACT_FIRMS, MOST_EXACT_FIRMS = 4000, 15_000
+_EXACT_BY_DEFAULT, _MAX_EXACT_FIRMS = 4000, 15_000
 _MAX_CONTROL_LEVELS = 100
 _FEW_MOVERS = 30
 
@@ -84,12 +84,12 @@ def _too_few_movers(names: list[str], before: list[int]) -> ValueError:
 
 
 def _is_exact(leverages: str, n_projections: int | None, n_firms: int) -> bool:
-    if leverages == "exact" and n_firms > MOST_EXACT_FIRMS:
+    if leverages == "exact" and n_firms > _MAX_EXACT_FIRMS:
         raise ValueError(
             f"Exact leverages invert a matrix on the second term's {n_firms:,} levels, and the "
-            f"limit is {MOST_EXACT_FIRMS:,}. Use leverages='random'."
+            f"limit is {_MAX_EXACT_FIRMS:,}. Use leverages='random'."
         )
-    small = n_firms <= MAX_EXACT_FIRMS and n_projections is None
+    small = n_firms <= _EXACT_BY_DEFAULT and n_projections is None
     return leverages == "exact" or leverages == "auto" and small
 
 
@@ -134,7 +134,8 @@ def study(
 
 def _notes(panel: Panel, estimable: Array, n_movers: int, n_decisive: int) -> list[Note]:
     notes = []
-    lost = [n for n, kept in zip(panel.names[::-1], estimable[::-1]) if not kept][::-1]
+    of_regressors = estimable[len(estimable) - len(panel.names) :]  # they follow the dummies
+    lost = [name for name, kept in zip(panel.names, of_regressors) if not kept]
     if lost:
         text = f"Dropped {listed(lost)}, which cannot be estimated on the leave-out set."
         notes.append(Note(text, CollinearityWarning))

@@ -190,7 +190,7 @@ class Fitting(Recorded):
         model, run = private._start(options)
         if bootstrap is not None:
             run.bootstrap_settings(**bootstrap)  # refuse bad options before the work
-        with showing_progress(bool(options["disp"]) or None):
+        with _progress(options):
             res = model._results(run, q, options, first_time=bootstrap is None)
         res._users_model = self if model is private else None
         _report(options, run, [q])
@@ -228,7 +228,7 @@ class Fitting(Recorded):
         if bootstrap is not None:
             run.bootstrap_settings(**bootstrap)
         fits: dict[Any, Any] = {}
-        with showing_progress(bool(options["disp"]) or None):
+        with _progress(options):
             if mle:
                 plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
                 fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)
@@ -245,7 +245,7 @@ class Fitting(Recorded):
         _report(options, run, orders)
         extras = {name: value for name, value in (("targets", targets), ("mle", mle)) if value}
         arguments = {"orders": orders, **extras, **options}
-        with showing_progress(bool(options["disp"]) or None):
+        with _progress(options):
             path = OrderPath._build(fits, computations, model._deferred("fit_orders", arguments))
         return path if bootstrap is None else path.bootstrap(**bootstrap)
 
@@ -257,6 +257,11 @@ class Fitting(Recorded):
         raise NotAvailableError(
             "Predictions need the effects: call predict on the results of fit()."
         )
+
+
+def _progress(options: Mapping[str, Any]) -> contextlib.AbstractContextManager[None]:
+    """With `disp`, long work shows its progress even when the output is piped."""
+    return showing_progress(True if options["disp"] else None)
 
 
 def _report(options: Mapping[str, Any], run: EstimationRun, orders: list[int]) -> None:

@@ -173,7 +173,11 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             )
         return model, Correction(estimated_terms(model._panel, places), notes)
 
-    def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
+    @property
+    def _family_name(self) -> str:
+        return self._distribution.name
+
+    def _describe(self) -> tuple[list[Note], dict[str, Any]]:
         panel, family = self._panel, self._distribution
         counts = {"unit(s)": panel.n_unchanging}
         if panel.crossing is not None:
@@ -183,4 +187,4 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             counts = {f"level(s) of {name!r}": count for name, count in zip(names, found)}
         text = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
         notes = [Note(f"In {text} the outcome never changes; they are kept.")] if text else []
-        return family.name, notes, {"family": self._family}
+        return notes, {"family": self._family}

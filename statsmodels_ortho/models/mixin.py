@@ -340,21 +340,25 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             run.model_based = run.lenient = True
         return model, run
 
-    def _describe(self) -> tuple[str, list[Note], dict[str, Any]]:
-        """Return the family's name, remarks on the units, and what predictions need."""
-        return "user-defined", [], {"family": None, "shell": (type(self), self._users_attributes())}
+    @property
+    def _family_name(self) -> str:
+        return "user-defined"
+
+    def _describe(self) -> tuple[list[Note], dict[str, Any]]:
+        """Return remarks on the units, and what predictions need."""
+        return [], {"family": None, "shell": (type(self), self._users_attributes())}
 
     def _header(self, run: EstimationRun) -> list[tuple[str, str]]:
         return [
             ("Model", type(self).__name__),
-            ("Family", self._describe()[0]),
+            ("Family", self._family_name),
             *sample_header(self._panel, run),
         ]
 
     def _results(
         self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
     ) -> PanelResults:
-        panel, (_, notes, form) = self._panel, self._describe()
+        panel, (notes, form) = self._panel, self._describe()
         kind = run.system.plan.kind  # type: ignore[attr-defined]
         singletons = int((panel.blocks.sizes == 1).sum())
         if singletons:

@@ -11,13 +11,12 @@ from ...core.arrays import Array
 from .estimators import Estimators
 from .leverages import Leverages, Projections, exact_leverages
 from .network import Mobility
-from .regression import Regression
+from .regression import BATCH_CELLS, Regression
 
 METHODS = ("plug_in", "homoskedastic", "leave_out")
 # Projections go on until their noise is this share of every standard error.
 NOISE_SHARE = 0.03
 FEWEST_PROJECTIONS, MOST_PROJECTIONS = 32, 10_000
-_BATCH_CELLS = 2**23
 
 
 class FullLeverage(Exception):
@@ -88,7 +87,7 @@ class Decomposition:
 
     def _project(self, projections: Projections, total: int) -> list[Array]:
         """Draw until there are `total`, and return the new ones' effects on the corrections."""
-        batch, out = int(np.clip(_BATCH_CELLS // len(self.network.firm), 4, 64)), []
+        batch, out = int(np.clip(BATCH_CELLS // len(self.network.firm), 4, 64)), []
         known = METHODS[1:] if projections.count else ()  # the first draws supply the slopes
         slopes = [self._of(method).slopes(method) for method in known]
         while count := min(batch, total - projections.count):

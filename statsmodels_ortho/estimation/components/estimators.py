@@ -25,7 +25,7 @@ def _bins(values: Array, count: int) -> Array:
     return np.searchsorted(edges + 1e-9 * np.abs(values).max(), values)
 
 
-def _nearest_covariance(matrix: Array) -> Array:
+def _positive_part(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 0.0) @ vectors.T
 
@@ -106,6 +106,6 @@ class Estimators:
             twice += self._squares(errors, fit, variances, methods) / count
             advance(f"Standard errors, {methods[-1]}", total=count)
         return {
-            method: _nearest_covariance(total - noise) + noise / 2
+            method: _positive_part(total - noise) + noise / 2
             for method, total, noise in zip(methods, squares, twice)
         }

@@ -38,6 +38,7 @@ class Mobility:
         movers = counts[np.flatnonzero(self.is_mover)]
         self._moves = sparse.diags_array(self.worker_sizes[self.is_mover] ** -0.5) @ movers
         self._degrees = movers.sum(axis=0)
+        self._inverse_diagonal = 1 / (self._degrees - self._moves.power(2).sum(axis=0))[:, None]
         self.inverse = self._inverted() if invert else None
 
     def _inverted(self) -> Array:
@@ -56,8 +57,7 @@ class Mobility:
         totals = totals - totals.mean(axis=1, keepdims=True)
         if self.inverse is not None:
             return totals @ self.inverse
-        degrees, moves = self._degrees[:, None], self._moves
-        inverse = 1 / (degrees - moves.power(2).sum(axis=0)[:, None])
+        degrees, moves, inverse = self._degrees[:, None], self._moves, self._inverse_diagonal
         lengths = np.sqrt(totals**2 @ inverse) + 1e-300
         found = conjugate_gradients(
             lambda values: degrees * values - moves.T @ (moves @ values),

@@ -18,7 +18,7 @@ from .leverages import Leverages
 from .network import Mobility
 
 _ACCURACY = 1e-10
-_BATCH_CELLS = 2**23
+BATCH_CELLS = 2**23
 
 
 class Fit(NamedTuple):
@@ -56,7 +56,7 @@ class Regression:
         """Add the controls, overwriting `x`, and flag those that can be estimated."""
         x -= x.mean(axis=1, keepdims=True)
         gram, effects = x @ x.T, [self._controls[:2]]
-        for part in spans(len(x), _BATCH_CELLS // x.shape[1]):
+        for part in spans(len(x), BATCH_CELLS // x.shape[1]):
             workers, firms, x[part] = self._by_dummies(x[part], _ACCURACY)
             effects.append((workers, firms))
         net = x @ x.T

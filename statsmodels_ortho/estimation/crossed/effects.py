@@ -9,14 +9,12 @@ import numpy as np
 from ...core.arrays import Array, spans
 from ...core.level_graph import StoppedShort, conjugate_gradients
 from ...families.base import Distribution
-from ..panel.preliminary import VARIANCE_INFLATION
+from ..panel.preliminary import MLE_RIDGE, VARIANCE_INFLATION
 from .levels import Levels
 
 CHUNK_ROWS = 16384
 _MAX_PASSES, _LONGEST_STEP = 200, 3.0
 _ROUGH_STEP = 1e-2  # the relative accuracy to which a step is first solved
-# Under the MLE, this precision stops the levels that run off to infinity.
-_RIDGE = 1e-11
 
 
 class Outcomes(NamedTuple):
@@ -40,7 +38,7 @@ class Prior:
         self._levels, self.is_flat = levels, variances is None
         self._centre = np.zeros(levels.graph.size)
         self._centre[levels.spans[0]] = level / levels.ends
-        self.precision: Array = np.full(levels.graph.size, _RIDGE / scale**2)
+        self.precision: Array = np.full(levels.graph.size, MLE_RIDGE / scale**2)
         if variances is not None:
             self.precision = np.repeat(1 / variances, np.diff(levels.first))
 

@@ -86,7 +86,7 @@ class CrossedProjection:
     def products(self, gains: Array) -> Array:
         """Return ``gains' inverse(Sigma_ww) gains``, from the shape (outputs, order, levels)."""
         out = np.zeros((len(gains),) * 2)
-        for place, gain in enumerate(gains) if self.order else ():
+        for place, gain in enumerate(gains):
             out[place] = np.einsum("oan,an->o", gains, self._sigma.solve(flat(gain), 1e-7))
         return (out + out.T) / 2
 

@@ -16,6 +16,8 @@ from ..likelihoods.modes import Modes, find_modes
 # when the effects hardly differ, where its equation would otherwise have no root.
 VARIANCE_INFLATION = 1.02
 MAX_PRIOR_REGRESSORS = 25
+# Under the MLE, this precision stops the effects that run off to infinity.
+MLE_RIDGE = 1e-11
 _CHUNK_BLOCKS = 8192
 
 
@@ -98,12 +100,10 @@ class Solved(Preliminary):
 class Maximised(Solved):
     """Each block's own maximum. A vanishing ridge stops those that run off to infinity."""
 
-    _RIDGE = 1e-11
-
     def _solve(self, theta: Array, prior: Array, warm: Array | None) -> Modes | None:
         likelihood = self.likelihood
         centre = likelihood.guess(theta, self.blocks)
-        precision = np.diag(self._RIDGE / likelihood.effect_scale**2)
+        precision = np.diag(MLE_RIDGE / likelihood.effect_scale**2)
         start = centre if warm is None else warm
         return find_modes(likelihood, theta, self.blocks, start, centre, precision)
 
@@ -111,7 +111,7 @@ class Maximised(Solved):
     def unbounded(self) -> Array:
         """Flag the blocks that only the ridge holds back."""
         scale = self.likelihood.effect_scale
-        return np.einsum("aan,a->n", self.modes.variance, self._RIDGE / scale**2) > 1e-4
+        return np.einsum("aan,a->n", self.modes.variance, MLE_RIDGE / scale**2) > 1e-4
 
 
 def prior_design(regressors: Array) -> Array:
