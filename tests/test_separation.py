@@ -36,7 +36,7 @@ def test_an_empty_cell_of_a_difference_in_differences(family, cell, n_units):
     zero = ~treated & post if cell == "controls after" else treated & ~post
     data = data.assign(y=data.y.mask(zero, 0), D=(treated & post) * 1)
     res = separated(lambda: fit(data, "y ~ x + D | id + time", family), f"{count}.*identify: 'D'")
-    assert_same(res, fit(data[~zero], "y ~ x | id + time", family), 1e-6)
+    assert_same(res, fit(data[~zero], "y ~ x | id + time", family))
     assert res.dropped == ["D"]
     with pytest.warns(PredictionWarning, match=count):
         predicted = pickle.loads(pickle.dumps(res)).predict(data)
