@@ -75,8 +75,22 @@ class PanelAverage(SubgroupMean[PanelSystem]):
             effects, sums, lambda at: self._sums(system, theta, at, order)
         )
         total = counts.sum(axis=0)
-        values = (sums - counts * sums.sum(axis=0) / total + pull @ response.T) / total
-        return [Part(values, system.blocks.unit)]
+        mean = sums.sum(axis=0) / total
+        values = sums - counts * mean + pull @ response.T
+        if not system.by_row:
+            return [Part(values / total, system.blocks.unit)]
+        return [Part(self._by_row(system, point, mean, values) / total, system.blocks.row_numbers)]
+
+    def _by_row(self, system: PanelSystem, point: Array, mean: Array, by_block: Array) -> Array:
+        """Divide the blocks' influence on the sums among their rows."""
+        shares, blocks = system.row_shares(point), system.blocks
+        with np.errstate(all="ignore"):
+            out = shares.through_effects(self._moment)
+            if not self._per_unit:
+                counts = self._groups.masks(blocks.row_numbers)
+                counts = np.tile(counts, (len(mean) // len(counts), 1))
+                out += shares.plugged_in(self._moment) - counts * mean[:, None]
+        return shares.completed(out * blocks.spread(self._weights(system)[0]), by_block)
 
     def _level_gradient(self, system: PanelSystem, point: Array, order: int) -> Array:
         (theta, effects), (weights, counts) = system.at(point), self._weights(system)

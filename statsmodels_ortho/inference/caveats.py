@@ -10,10 +10,10 @@ from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..data.columns import listed
 from ..estimation.crossed.system import CrossedSystem
 from .bootstrap import Draws, Quantity
+from .clusters import Clusters
 from .crossed_caveats import dependence_notes
 from .leverage import effective_clusters
 from .run import EstimationRun
-from .sandwich import Clusters
 from .spread import failed
 from .targets import Target
 
@@ -56,6 +56,24 @@ def _bootstrap_notes(
     return notes
 
 
+def _sandwich_notes(run: EstimationRun, clusters: Clusters, quantity: Quantity) -> list[Note]:
+    text = f"Standard errors are clustered by {clusters.label}."
+    if clusters.correction and not clusters.is_plain:
+        text += f" The variances' small-sample factor is {clusters.factor:.4f}."
+    if quantity.target is not run.parameters and all(way.n_cut for way in clusters.ways):
+        text += " The clusters cut across units, so the errors leave out which units were sampled."
+    notes = [Note(text)]
+    if quantity in run.repaired:
+        text = (
+            "The covariance from clustering in several ways was not positive, and its negative "
+            "eigenvalues were set to zero; a standard error of zero is left missing. This happens "
+            "with few clusters, or many estimates. Compare with each way alone, through "
+            "get_robustcov_results."
+        )
+        notes.append(Note(text, InferenceWarning))
+    return notes
+
+
 def _cluster_notes(
     run: EstimationRun, clusters: Clusters, order: int, once: Category
 ) -> list[Note]:
@@ -67,7 +85,7 @@ def _cluster_notes(
         text = f"With only {clusters.count} clusters, standard errors tend to be too small."
         notes.append(Note(text, once))
     if order not in run.effective_clusters:
-        run.effective_clusters[order] = effective_clusters(system, run.point(order), clusters.codes)
+        run.effective_clusters[order] = effective_clusters(system, run.point(order), clusters)
     counts = run.effective_clusters[order]
     thin = [
         system.names[k] for k in np.flatnonzero(counts < min(_FEW_EFFECTIVE, clusters.count / 3))
@@ -102,7 +120,7 @@ def covariance_notes(
     elif clusters is None:
         notes = [Note("Standard errors allow for dependence between blocks that share a member.")]
     else:
-        notes = [Note(f"Standard errors are clustered by {clusters.label}.")]
+        notes = _sandwich_notes(run, clusters, quantity)
     if clusters is not None:
         notes += _cluster_notes(run, clusters, order, once)
     if clusters is None and run.system.count_size != 1:

@@ -19,6 +19,11 @@ from .sandwich import Influence, Part
 from .subgroups import SubgroupMean, refuse_broken
 
 
+def _shared(system: CrossedSystem, by_unit: Array) -> Array:
+    """Divide the units' values among their rows, if those are the system's pieces."""
+    return system.units.spread(by_unit / system.units.sizes) if system.by_row else by_unit
+
+
 class CrossedAverage(SubgroupMean[CrossedSystem]):
     """A row's moment is corrected for each of its levels, and a unit's for its own."""
 
@@ -31,23 +36,26 @@ class CrossedAverage(SubgroupMean[CrossedSystem]):
             yield batch.where, moment
 
     def _counts(self, system: CrossedSystem) -> Array:
-        """Return each unit's count in each output."""
-        units, masks = system.units, self._groups.masks
-        counts = masks(units.unit) if self._per_unit else units.sum(masks(units.row_numbers))
+        """Return each piece's count in each output."""
+        pieces, masks = system.pieces, self._groups.masks
+        counts = (
+            _shared(system, masks(system.units.unit))
+            if self._per_unit
+            else pieces.sum(masks(pieces.row_numbers))
+        )
         return np.tile(counts.T, len(self.names) // len(counts))
 
     def by_block(self, system: CrossedSystem, point: Array, order: int) -> Array:
         order, graph = system.effective_order(order), system.levels.graph
-        multipliers, out = (
-            system.projection(point, order).multipliers,
-            np.zeros((len(self.names), len(system.units))),
-        )
-        owners = (np.arange(len(system.units)) if self._per_unit else system.units.owners)[None]
+        blocks = system.units if self._per_unit else system.pieces
+        multipliers = system.projection(point, order).multipliers
+        out = np.zeros((len(self.names), len(blocks)))
+        owners = (np.arange(len(blocks)) if self._per_unit else blocks.owners)[None]
         for where, (value, gain) in self._moments(system, point, order):
             own = multipliers[:, where] if self._per_unit else graph.at_rows(multipliers, where)
             with np.errstate(all="ignore"):
                 add_rows(flat(value + correction(gain, own)), owners, where.start, out)
-        return out.T
+        return (_shared(system, out) if self._per_unit else out).T
 
     def estimate(self, system: CrossedSystem, point: Array, order: int) -> Array:
         with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
@@ -70,14 +78,15 @@ class CrossedAverage(SubgroupMean[CrossedSystem]):
         refuse_broken(units[np.unique(system.levels.graph.codes[0, first_rows])])
 
     def _through_levels(self, system: CrossedSystem, point: Array, order: int) -> Array:
-        """Return each unit's influence through the other terms' levels, to first order."""
+        """Return each piece's influence through the other terms' levels, to first order."""
         profile, scores = system.demeaning(point, order), system.row_scores(point, order)[0]
         slopes = np.hstack([gain[0] for _, (_, gain) in self._moments(system, point, 1)])
         fits: Iterator[Array] = map(profile.fitted, slopes)
         if self._per_unit:  # only the priors tell one term's effects from another's
             precision = system.prior(point).precision
             fits = (profile.fitted_to_levels(line, precision) for line in slopes)
-        return np.column_stack([system.units.sum(fit * scores) for fit in fits])
+        pieces = system.pieces
+        return np.column_stack([pieces.sum(fit * scores) for fit in fits])
 
     def direct(self, system: CrossedSystem, point: Array, order: int) -> Influence:
         sums, counts = self.by_block(system, point, order), self._counts(system)
@@ -85,4 +94,4 @@ class CrossedAverage(SubgroupMean[CrossedSystem]):
         values = (
             sums - counts * sums.sum(axis=0) / total + self._through_levels(system, point, order)
         )
-        return [Part(values / total, system.units.unit)]
+        return [Part(values / total, system.pieces.unit)]

@@ -8,30 +8,33 @@ from .._warnings import InferenceWarning, Note
 from ..data.crossed import unchanging_levels
 from ..estimation.crossed.levels import is_nested
 from ..estimation.crossed.system import CrossedSystem
+from .clusters import Clusters, Way
 from .run import EstimationRun
-from .sandwich import Clusters
 
 # Where most rows say nothing by themselves, simulations have left about this much bias.
 _BIAS_LEFT = 0.03
 
 
-def _cuts_levels(system: CrossedSystem, clusters: Clusters) -> bool:
-    return not is_nested(system.levels.graph.codes, system.units.spread(clusters.codes))
+def _cuts_levels(system: CrossedSystem, way: Way, by_row: bool) -> bool:
+    codes = way.codes if by_row else system.units.spread(way.codes)
+    return not is_nested(system.levels.graph.codes, codes)
 
 
 def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool) -> list[str]:
     """Warn of clusters that share levels, where that is known to matter."""
-    if system.likelihood.family.exact_slopes or not _cuts_levels(system, clusters):
+    cutting = all(_cuts_levels(system, way, clusters.by_row) for way in clusters.ways)
+    if system.likelihood.family.exact_slopes or not cutting:
         return []
+    names = " and ".join(way.name for way in clusters.ways)
     if resampled:
         text = (
-            f"Resampling {clusters.name} is not valid when other terms are corrected too: a level "
+            f"Resampling {names} is not valid when other terms are corrected too: a level "
             "that meets the same rows twice is not corrected as it should be. Use "
             "method='parametric', or the sandwich, or fit with correct='first'."
         )
     elif system.levels.ends == 2:
         text = (
-            f"The clusters ({clusters.name}) cut across nodes, and standard errors then tend to be "
+            f"The clusters ({names}) cut across nodes, and standard errors then tend to be "
             "too small in a sparse network. Compare them with the model-based ones."
         )
     else:

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from .bootstrap import Quantity
+from .clusters import Clusters
 from .run import EstimationRun
-from .sandwich import Clusters, Part, mapped
+from .sandwich import Part, mapped
 from .spread import covariance_of
 from .targets import Expansion, Target
 

@@ -12,10 +12,12 @@ from .._typing import Seed
 from .._warnings import Note
 from ..core.arrays import Array
 from ..estimation.crossed.system import CrossedSystem
+from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import UndefinedError
 from .bootstrap import BootstrapSettings, Draws, Job, Quantity, evaluate
-from .sandwich import Clusters, Dependence, Linearization
+from .clusters import Clusters
+from .sandwich import Dependence, Linearization
 from .spread import covariance_of
 from .targets import Equations, Expansion, Parameters, Target
 
@@ -26,24 +28,34 @@ class EstimationRun:
     def __init__(
         self, solver: OrderSolver, dependence: Dependence, model_based: bool, seed: int | None
     ) -> None:
-        self.solver, self.system, self.dependence = solver, solver.system, dependence
-        self.model_based, self.seed = model_based, seed
+        self.solver, self.system, self.seed = solver, solver.system, seed
         self.parameters, self.equations = (
             Parameters(self.system.names),
             Equations(self.system.names),
         )
-        self.draws: Draws | None = None
         # In a path, one order without a covariance must not cost the others.
         self.lenient = False
-        self.undefined: dict[int, str] = {}
         self.reference: OrderSolver | None = None  # the default fit, where it serves as a check
-        self.effective_clusters: dict[int, Array] = {}
         self.notes: list[Note] = []  # on the choices that the options led to
         self.announced = False
         self.lock = threading.RLock()
-        self._linearizations: dict[int, Linearization] = {}
         self._values: dict[Quantity, Array] = {}
+        self._set_covariance(dependence, model_based)
+
+    def _set_covariance(self, dependence: Dependence, model_based: bool) -> None:
+        self.dependence, self.model_based = dependence, model_based
+        self.draws: Draws | None = None
+        self.undefined: dict[int, str] = {}
+        self.effective_clusters: dict[int, Array] = {}
+        self.repaired: set[Quantity] = set()  # those whose covariance was not positive
+        self._linearizations: dict[int, Linearization] = {}
         self._expansions: dict[Quantity, Expansion] = {}
+
+    def with_covariance(self, dependence: Dependence, model_based: bool) -> EstimationRun:
+        """Return a run with the same roots and another analytic covariance."""
+        out = copy.copy(self)
+        out._set_covariance(dependence, model_based)
+        return out
 
     @property
     def is_crossed(self) -> bool:
@@ -57,7 +69,10 @@ class EstimationRun:
 
     def linearization(self, order: int) -> Linearization:
         if order not in self._linearizations:
-            self._linearizations[order] = Linearization(self.system, self.point(order), order)
+            point, system = self.point(order), self.system
+            if isinstance(self.dependence, Clusters) and self.dependence.by_row:
+                system = system.by_rows()
+            self._linearizations[order] = Linearization(system, point, order)
         return self._linearizations[order]
 
     def value(self, quantity: Quantity) -> Array:
@@ -67,8 +82,9 @@ class EstimationRun:
 
     def expansion(self, quantity: Quantity) -> Expansion:
         if quantity not in self._expansions:
+            fit = self.linearization(quantity.at)
             self._expansions[quantity] = quantity.target.expand(
-                self.system, self.point(quantity.at), quantity.order
+                fit.system, fit.point, quantity.order
             )
         return self._expansions[quantity]
 
@@ -81,6 +97,18 @@ class EstimationRun:
                 self.dependence.covariance(direct) if direct else 0
             )
         return self.dependence.covariance([*direct, fit.influence(gradient)])
+
+    def _positive_covariance(self, quantity: Quantity) -> Array:
+        expansion, clusters, system = self.expansion(quantity), self.clusters, self.system
+        if clusters is None:
+            return self.analytic_covariance(expansion, quantity.at)
+        assert isinstance(system, LikelihoodSystem)
+        influence = self.linearization(quantity.at).influence(expansion.gradient)
+        slopes = len(system.likelihood.rows.x) if quantity.target is self.parameters else 0
+        out, repaired = clusters.positive_covariance([*expansion.direct, influence], slopes)
+        if repaired:
+            self.repaired.add(quantity)
+        return out
 
     def drawn(self, quantity: Quantity) -> Array | None:
         """Return a quantity's bootstrap draws, if there are any.
@@ -108,7 +136,7 @@ class EstimationRun:
         else:
             try:
                 with np.errstate(invalid="ignore"):
-                    out = self.analytic_covariance(self.expansion(quantity), order)
+                    out = self._positive_covariance(quantity)
             except UndefinedError as error:
                 if not self.lenient:
                     raise
@@ -147,6 +175,13 @@ class EstimationRun:
     ) -> BootstrapSettings:
         system, methods = self.system, self._bootstrap_methods()
         method = methods[0] if method is None else check_choice("method", method, methods)
+        clusters = self.dependence
+        if method == "cluster" and isinstance(clusters, Clusters) and not clusters.is_plain:
+            raise ValueError(
+                "A cluster bootstrap resamples whole units in one way, so it cannot follow the "
+                f"clusters {clusters.label}. Keep the sandwich, choose other clusters with "
+                "get_robustcov_results, or use method='parametric'."
+            )
         if method == "parametric" and not system.can_simulate:
             raise ValueError(
                 "A callable prelim cannot see redrawn outcomes, so a parametric bootstrap would "
@@ -178,7 +213,7 @@ class EstimationRun:
         roots = {quantity.at: self.solver.solve(quantity.at).root for quantity in quantities}
         # Order 1 is too erratic to draw outcomes from when there is another.
         source = roots[max(roots, key=lambda order: (order != 1, order))].point
-        clusters = self.dependence.codes if settings.method == "cluster" else None  # type: ignore[attr-defined]
+        clusters = self.dependence.ways[0].codes if settings.method == "cluster" else None  # type: ignore[attr-defined]
         hints = {self.system.effective_order(order): root for order, root in roots.items()}
         job = Job(
             self.system,

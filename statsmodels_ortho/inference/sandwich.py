@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple, Protocol
@@ -30,35 +30,20 @@ def mapped(influence: Influence, matrix: Array) -> Influence:
     return [Part(values @ matrix.T, keys) for values, keys in influence]
 
 
-def _sums(values: Array, codes: Array, size: int) -> Array:
+def sums_by(values: Array, codes: Array, size: int) -> Array:
     return np.array([np.bincount(codes, line, size) for line in values.T]).reshape(-1, size)
+
+
+def joint_codes(lines: Sequence[Array]) -> Array:
+    """Number the combinations of several codes."""
+    codes = lines[0]
+    for line in lines[1:]:
+        codes = pd.factorize(codes * (line.max() + 1) + line)[0]
+    return codes
 
 
 class Dependence(Protocol):
     def covariance(self, influence: Influence) -> Array: ...
-
-
-@dataclass(frozen=True)
-class Clusters:
-    """Independent clusters of units. `codes` gives each unit's cluster."""
-
-    codes: Array
-    name: str
-    correction: bool = True
-    given: bool = False  # by the user, rather than being the units
-
-    @property
-    def count(self) -> int:
-        return int(self.codes.max()) + 1
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} ({self.count} clusters)"
-
-    def covariance(self, influence: Influence) -> Array:
-        n = self.count
-        sums = np.sum([_sums(values, self.codes[keys], n) for values, keys in influence], axis=0)
-        return sums @ sums.T * (np.nan if n < 2 else n / (n - 1) if self.correction else 1.0)
 
 
 class SharedMembers:
@@ -77,10 +62,8 @@ class SharedMembers:
                     contributions.append(values[complete])
             members = np.concatenate(sets)
             if len(members):
-                codes = members[:, 0]
-                for column in members.T[1:]:
-                    codes = pd.factorize(codes * (members.max() + 1) + column)[0]
-                sums = _sums(np.concatenate(contributions), codes, codes.max() + 1)
+                codes = joint_codes([*members.T])
+                sums = sums_by(np.concatenate(contributions), codes, codes.max() + 1)
                 total += (-1) ** (size + 1) * sums @ sums.T
         return _nearest_covariance(total)
 

@@ -6,31 +6,29 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, Environment, Params, Prelim, Seed, Table, Targets, TimeStep
 from .._warnings import Note, announce
+from ..data.cluster_columns import as_saved, cluster_columns
 from ..data.columns import is_missing
 from ..data.panel import Panel, plain_panel
 from ..data.request import Request, array_request
 from ..data.sample import Sample, read_sample
 from ..data.syntax import FormulaError
-from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
-from ..estimation.panel.exact import panel_system
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
 from ..results.unavailable import NotAvailableError
-from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector
+from .base import COMMON_OPTIONS, Fitting, parameter_vector
 from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods
-from .panel_options import cluster_values, make_clusters, make_plan
+from .panel_options import panel_run
 from .panel_report import prediction_form, sample_header
 
 Mixed = TypeVar("Mixed", bound="OrthoMixin")
@@ -108,6 +106,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
     _ROLES: tuple[str, ...] = ("time",)
     _binary = False
     _crossed: tuple[int, ...] = ()
+    _clusters_given: list[pd.Series] | None
 
     def __init__(
         self,
@@ -122,7 +121,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         **unknown: object,
     ) -> None:
         check_keywords(type(self).__name__, unknown, self._KEYWORDS)
-        before = set(vars(self)) - {"_call"}
+        before, self._clusters_given = set(vars(self)) - {"_call"}, None
         if extra_params_names is not None:
             self.extra_params_names = list(extra_params_names)
         self._adopt(
@@ -219,7 +218,6 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         return plain_panel(sample), None
 
     def _adopt(self, sample: Sample) -> None:
-        self._clusters_given: pd.Series | None = None
         self._show(*self._arrange(sample))
 
     def _arranged(self: Mixed, crossed: tuple[int, ...]) -> Mixed:
@@ -284,18 +282,15 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         model = self if given else self._arranged(())
         return model._panel, model._likelihood
 
-    def _without_missing(self, clusters: pd.Series) -> Any:
-        """Return the model on the rows whose cluster is known."""
+    def _without_missing(self, clusters: list[pd.Series]) -> Any:
+        """Return the model on the rows whose clusters are known."""
         request: Request = self._panel.sample.request
-        name = f"<{clusters.name or 'cluster'}>"
-        request = replace(
-            request,
-            frame=request.frame.assign(**{name: clusters}),
-            roles={**request.roles, "cluster": name},
-        )
-        out = self._copy()
-        out._adopt(read_sample(request, self._binary))
-        out._clusters_given = clusters
+        out, roles = self._copy(), {}
+        out._clusters_given = [*(self._clusters_given or []), *clusters]
+        for place, values in enumerate(out._clusters_given, start=1):
+            name = roles[f"cluster{place}"] = f"<{values.name or f'cluster{place}'}>"
+            request = replace(request, frame=request.frame.assign(**{name: values}))
+        out._adopt(read_sample(replace(request, roles=request.roles | roles), self._binary))
         return out
 
     def _recipe(self) -> dict[str, Any]:
@@ -303,8 +298,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
 
     @classmethod
     def _from_recipe(cls, recipe: dict[str, Any]) -> Any:
-        model = super()._from_recipe(recipe)
-        return model if recipe["clusters"] is None else model._without_missing(recipe["clusters"])
+        model, clusters = super()._from_recipe(recipe), recipe["clusters"]
+        if clusters is None:
+            return model
+        return model._without_missing([clusters] if isinstance(clusters, pd.Series) else clusters)
 
     def _correction(
         self: Mixed, options: dict[str, Any], user: str | None
@@ -313,32 +310,15 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         return self, Correction(wanted_terms(self._panel.sample, options["correct"]), [])
 
     def _start(self, options: dict[str, Any], user: str | None = None) -> tuple[Any, EstimationRun]:
-        model, values, cov_kwds = self, None, options["cov_kwds"]
-        if cov_kwds.get("groups") is not None:
-            values = cluster_values(cov_kwds["groups"], self._panel)
-            cov_kwds["groups"] = values.set_axis(self._panel.sample.request.index)
-            if is_missing(values)[self._panel.sample.positions].any():
-                model = self._without_missing(values)
+        model, sample, cov_kwds = self, self._panel.sample, options["cov_kwds"]
+        clusters = cluster_columns(cov_kwds.get("groups"), sample)
+        if clusters:
+            cov_kwds["groups"] = as_saved(clusters, sample)
+        if any(is_missing(values)[sample.positions].any() for values in clusters):
+            model = self._without_missing(clusters)
         model, correction = model._correction(options, user)
         announce(note for note in model._panel.notes if note not in self._panel.notes)
-        panel, likelihood = model._panel, model._likelihood.for_one_fit(model._panel.blocks)
-        clusters = make_clusters(values, panel, cov_kwds.get("use_correction", True))
-        plan = replace(make_plan(options, panel, likelihood), corrected=correction.places)
-        rng, crossing = np.random.default_rng(options["rng"]), panel.crossing
-        system = (
-            panel_system(likelihood, panel.blocks, plan, rng)
-            if crossing is None
-            else crossed_system(likelihood, panel.blocks, plan, crossing)
-        )
-        run = make_run(system, clusters, options)
-        run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
-        if plan.kind == "mle" and crossing is not None and crossing.separating:
-            run.solver.obstacle = "the regressors and the effects separate the outcomes"
-        if panel.sample.linked and values is None:
-            if "use_correction" in cov_kwds:
-                raise ValueError("use_correction would be ignored: links have no default clusters.")
-            run.model_based = run.lenient = True
-        return model, run
+        return model, panel_run(model._panel, model._likelihood, correction, clusters, options)
 
     @property
     def _family_name(self) -> str:
@@ -425,9 +405,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             The sandwich (the default), the model-based covariance, or the bootstrap. With
             ``nodes()`` there is no unit to cluster by, so without ``groups`` it is model-based.
         cov_kwds : dict
-            ``groups``, clusters coarser than the unit. For the sandwich also
-            ``use_correction``, the factor G / (G - 1); for "bootstrap", the arguments of the
-            results' ``bootstrap``.
+            ``groups``, the clusters: a column's name or values, or a list of those to cluster in
+            several ways. For the sandwich also ``use_correction``, the small-sample factor (see
+            the results' ``get_robustcov_results``); for "bootstrap", the arguments of the results'
+            ``bootstrap``.
         start_params : array_like
             Where the search starts.
         maxiter : int

@@ -1,24 +1,27 @@
-"""The user's preliminary effects and clusters, matched to a panel's units."""
+"""From the options of a panel's fit to its run."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._options import check_choice
-from .._typing import Column
 from ..core.arrays import Array
 from ..data.columns import listed
-from ..data.factors import factorize, locate
+from ..data.factors import locate
 from ..data.panel import Panel
-from ..data.tables import aligned, as_pandas, column, has_labels, positions
+from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
+from ..estimation.panel.exact import panel_system
 from ..estimation.panel.plan import Plan
-from ..inference.sandwich import Clusters
-from .base import split_options
+from ..inference.covariance_choice import covariance_choice
+from ..inference.run import EstimationRun
+from .base import make_run, split_options
+from .correction import Correction
 
 _DEFAULT_SPLITS = 10
 
@@ -81,43 +84,26 @@ def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> 
     return Plan(kind, n_splits + forward)
 
 
-def cluster_values(groups: Column, panel: Panel) -> pd.Series:
-    """Return the cluster of every row of the user's data."""
-    sample, groups = panel.sample, as_pandas(groups)
-    request = sample.request
-    if isinstance(groups, list | tuple) and len(groups) == 1:
-        groups = groups[0]
-    if isinstance(groups, str):
-        return column(request.frame, groups, "cluster variable")
-    if (
-        np.ndim(groups) == 2
-        and np.shape(groups)[1] > 1
-        or isinstance(groups, list | tuple)
-        and len(groups) == 2 < len(sample.y)
-    ):
-        raise ValueError("Clustering in two ways is not supported: pass one cluster variable.")
-    if np.ndim(groups) and len(groups) == len(sample.y) != len(request.index):
-        labels = sample.labels if has_labels(request.index) else positions(len(groups))
-        used = aligned(groups, labels, "cov_kwds['groups']")
-        return used.set_axis(sample.positions).reindex(request.frame.index)
-    return aligned(groups, request.index, "cov_kwds['groups']")
-
-
-def make_clusters(values: pd.Series | None, panel: Panel, correction: bool) -> Clusters:
-    sample = panel.sample
-    if values is None and sample.linked:
-        return Clusters(np.arange(len(sample.y)), "link", correction)
-    if values is None:
-        return Clusters(np.arange(len(panel.units)), sample.encoder.terms[0].name, correction)
-    codes, levels = factorize(values.iloc[sample.positions[panel.order]])
-    name = "the given groups" if values.name is None else str(values.name)
-    first, cut = (panel.blocks.single_rows() if sample.linked else panel.blocks).first_values(codes)
-    if cut.any():
-        raise ValueError(
-            f"The clusters ({name}) cut across {cut.sum()} unit(s): {listed(panel.units[cut])}. A "
-            "unit's rows form one block, so each unit must lie in one cluster. Cluster by the unit "
-            "or by something coarser, or name another group term as the unit with unit=."
-        )
-    if len(levels) < 2:
-        raise ValueError(f"The clusters ({name}) take one value only; at least two are needed.")
-    return Clusters(first, name, correction, given=True)
+def panel_run(
+    panel: Panel,
+    likelihood: Likelihood,
+    correction: Correction,
+    clusters: list[pd.Series],
+    options: dict[str, Any],
+) -> EstimationRun:
+    """Set a fit up, with the system and the covariance that the options ask for."""
+    likelihood, crossing = likelihood.for_one_fit(panel.blocks), panel.crossing
+    plan = replace(make_plan(options, panel, likelihood), corrected=correction.places)
+    system = (
+        panel_system(likelihood, panel.blocks, plan, np.random.default_rng(options["rng"]))
+        if crossing is None
+        else crossed_system(likelihood, panel.blocks, plan, crossing)
+    )
+    use_correction = options["cov_kwds"].get("use_correction")
+    choice = covariance_choice(panel, system, options["cov_type"], clusters, use_correction)
+    run = make_run(system, choice.clusters, options)
+    run.model_based, run.lenient = choice.model_based, choice.model_based and panel.sample.linked
+    run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
+    if plan.kind == "mle" and crossing is not None and crossing.separating:
+        run.solver.obstacle = "the regressors and the effects separate the outcomes"
+    return run

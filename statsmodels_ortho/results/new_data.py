@@ -90,7 +90,7 @@ def prediction_table(
     data: OriginalData,
 ) -> tuple[pd.DataFrame, pd.Index]:
     frame, index = as_frame(_as_table(exog, encoder, form["from_formula"]))
-    needed = {role: [name] for role, name in encoder.roles.items() if role != "cluster"}
+    needed = {role: [name] for role, name in encoder.roles.items()}
     needed["groups"] = [name for term in form["given_terms"] for name in term]
     needed["slopes"] = list(encoder.terms[0].slopes)
     for role, values in extras.items():

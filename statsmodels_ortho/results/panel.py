@@ -8,10 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._options import check_choice, check_integer, to_seed
+from .._options import check_choice, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import ArrayLike, Column, Names, Seed
 from .._warnings import InferenceWarning, Note
+from ..data.cluster_columns import as_saved, cluster_columns
 from ..data.panel import Panel
 from ..data.request import Request
 from ..data.tables import owned
@@ -21,6 +22,7 @@ from ..estimation.panel.base import LikelihoodSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
 from ..inference.components import study
+from ..inference.covariance_choice import covariance_choice
 from ..inference.panel_caveats import panel_notes
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
@@ -146,6 +148,57 @@ class PanelResults(FitResults):
         if self._state["llf"] is None:
             raise NotAvailableError(f"llf is not available: {self._NO_LIKELIHOOD}")
         return self._state["llf"]
+
+    @exclusive
+    def get_robustcov_results(
+        self,
+        cov_type: Literal["cluster", "nonrobust"] = "cluster",
+        use_t: bool | None = None,
+        *,
+        groups: Column | None = None,
+        use_correction: bool | None = None,
+        **unknown: object,
+    ) -> PanelResults:
+        """Return the same estimates with another covariance, without fitting again.
+
+        Averages and diagnostics of the new results follow that covariance.
+
+        Parameters
+        ----------
+        cov_type : {"cluster", "nonrobust"}
+            As in ``fit``. For the bootstrap, call `bootstrap`.
+        use_t : bool, optional
+            By default as in these results.
+        groups : str, array_like or list of those, optional
+            The clusters, in one way or in several; by default the units. In the gaussian and
+            poisson families they can be any variables. In the others each must hold whole units,
+            or else whole levels of another corrected term beside one that holds whole units.
+        use_correction : bool, optional
+            Multiply variances by G / (G - 1), where G is the smallest number of clusters in any
+            way, as is the default. If every way cuts across units, they are also multiplied by
+            the rows over the rows less the effects of the units that are cut.
+
+        Returns
+        -------
+        PanelResults
+        """
+        check_keywords("get_robustcov_results()", unknown, ("groups", "use_correction"))
+        check_choice("cov_type", cov_type, ("cluster", "nonrobust"))
+        if cov_type == "nonrobust" and (groups is not None or use_correction is not None):
+            raise ValueError("groups and use_correction would be ignored with 'nonrobust'.")
+        run, sample = self._need_root("covariance").run, self._panel.sample
+        assert isinstance(run.system, LikelihoodSystem)
+        columns = cluster_columns(groups, sample)
+        choice = covariance_choice(self._panel, run.system, cov_type, columns, use_correction)
+        arguments = {
+            "cov_type": cov_type,
+            "use_t": use_t,
+            "groups": as_saved(columns, sample) if columns else None,
+            "use_correction": use_correction,
+        }
+        out = self._with_run(run.with_covariance(*choice), ("get_robustcov_results", arguments))
+        out.use_t = self.use_t if use_t is None else use_t
+        return out
 
     def predict(
         self,

@@ -95,13 +95,21 @@ class CrossedSystem(CrossedEquations):
         scores = self.row_scores(point, order)
         return scores[0], scores[1:] * self._score_scales(point)[1:, None]
 
+    @property
+    def pieces(self) -> Blocks:
+        """What has an influence of its own, with its key in the place of a unit."""
+        if not self.by_row:
+            return self.units
+        return replace(self.units.single_rows(), unit=self.units.row_numbers)
+
     def scores(self, point: Array, order: int) -> Scores:
         """Return the influence on the named equations, once the common levels are solved out."""
         (on_index, on_shapes), m = self._by_row(point, order), len(self.names)
-        sums = self.units.weighted_sums(self.demeaning(point, order).demeaned, on_index[None])[:, 0]
-        sums[len(self._x) :] += self.units.sum(on_shapes)
+        pieces = self.pieces
+        sums = pieces.weighted_sums(self.demeaning(point, order).demeaned, on_index[None])[:, 0]
+        sums[len(self._x) :] += pieces.sum(on_shapes)
         mix = np.eye(len(point), m) * ~self.pinned(point) / len(on_index)
-        return Scores(sums.T, mix, self.units.unit)
+        return Scores(sums.T, mix, pieces.unit)
 
     def named_gradient(self, point: Array, order: int) -> Array:
         key, weights = (point.tobytes(), order), self.demeaning(point, order).demeaned
@@ -122,7 +130,7 @@ class CrossedSystem(CrossedEquations):
     def named_influence(self, point: Array, order: int) -> Scores:
         m, scores = len(self.names), self.scores(point, order)
         slopes = self.named_gradient(point, order)[:, :m]
-        return scores._replace(mix=-np.linalg.solve(slopes, scores.mix[:m]))
+        return replace(scores, mix=-np.linalg.solve(slopes, scores.mix[:m]))
 
     def equation_variance(self, point: Array, order: int) -> Array:
         """Return the model's variance of the named equations' sums."""

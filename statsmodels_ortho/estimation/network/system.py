@@ -196,7 +196,8 @@ class NetworkSystem(System):
         return Scores(values, self.coordinates.jacobian(point).T / len(self.keys), self.keys)
 
     def equations(self, point: Array, order: int) -> Array:
-        matrix, mix, _ = self.scores(point, order)
+        scores = self.scores(point, order)
+        matrix, mix = scores.matrix, scores.mix
         return mix @ matrix.sum(axis=0)
 
     def unidentified(self, theta: Array) -> Array:

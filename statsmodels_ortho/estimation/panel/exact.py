@@ -238,24 +238,39 @@ class ExactSystem(PanelSystem):
             return None
         return Root(np.r_[point, root.point], True, fit.iterations, "converged")
 
+    def _unit_moments(self, fit: _Fit) -> Array:
+        """Return the residuals times the absorbed regressors, summed within units."""
+        sums = self.blocks.weighted_sums(self._x, fit.scores[None])[:, 0]
+        if self._dummies.width:
+            by_level = self._dummies.summed(fit.scores, self.blocks.starts)
+            sums -= (by_level @ fit.variation.on_levels).T
+        return sums
+
+    def _row_moments(self, fit: _Fit) -> Array:
+        out = self._x - self._dummies.times(fit.variation.on_levels.T)
+        scores = fit.scores / np.maximum(fit.absorber.roots, 1e-150)
+        for line in out:
+            line[:] = fit.absorber.within(line) * scores
+        return out
+
     def named_influence(self, point: Array, order: int) -> Scores | None:
         fit, counted = self._found, self._effects_counted(order)
         if fit is None or counted is None:
             return None
-        blocks, rows, variation = self.blocks, self.likelihood.rows, fit.variation
-        sums = blocks.weighted_sums(self._x, fit.scores[None])[:, 0]
-        if rows.dummies.width:
-            by_level = self._dummies.summed(fit.scores, blocks.starts)
-            sums -= (by_level @ variation.on_levels).T
+        blocks, variation = self.blocks.single_rows() if self.by_row else self.blocks, fit.variation
+        sums = self._row_moments(fit) if self.by_row else self._unit_moments(fit)
         scale = np.outer(variation.scale, variation.scale)
         out = np.linalg.inv(variation.shares) * scale @ sums
         if self.likelihood.basis is not None:
             out = self.likelihood.basis.T @ out
         if self.likelihood.family.linear:
-            squares, freedom = blocks.sum(fit.scores**2), blocks.sizes - counted
+            squares, freedom = blocks.sum(fit.scores**2), self.blocks.sizes - counted
+            if self.by_row:
+                freedom = self.blocks.spread(freedom / self.blocks.sizes)
             share = (squares - squares.sum() * freedom / freedom.sum()) / self._freedom(counted)
             out = np.vstack([out, share])
-        return Scores(out.T, np.linalg.inv(self.coordinates.jacobian(point)), blocks.unit)
+        keys = blocks.row_numbers if self.by_row else blocks.unit
+        return Scores(out.T, np.linalg.inv(self.coordinates.jacobian(point)), keys)
 
 
 def panel_system(

@@ -18,6 +18,7 @@ from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..solving.system import Scores, System, UndefinedError
 from .base import LikelihoodSystem, resampled
+from .by_row import RowScores, RowShares
 from .jacobian import STATIC_PASSES, IndexDerivatives, pays, with_differences
 from .plan import Plan
 from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
@@ -199,7 +200,14 @@ class PanelSystem(LikelihoodSystem):
             whole, completion = self._whole.scores(point, order), self._completion(len(point))
             matrix = side_by_side([matrix, whole.matrix])
             mix = side_by_side([mix - completion @ mix, completion @ whole.mix])
-        return Scores(matrix, mix, self.blocks.unit)
+        if not self.by_row:
+            return Scores(matrix, mix, self.blocks.unit)
+        shares, rows = self.row_shares(point), self.blocks.row_numbers
+        return RowScores(matrix, mix, rows, shares, self.effective_order(order))
+
+    def row_shares(self, point: Array) -> RowShares:
+        assert isinstance(self.likelihood, IndexLikelihood)
+        return RowShares(self.likelihood, self.blocks, *self.at(point))
 
     def information(self, point: Array, order: int) -> Bordered:
         if self.plan.kind == "split":

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -77,10 +77,11 @@ def _logs_where(theta: Array, positive: Array) -> Array:
     return out
 
 
-class Scores(NamedTuple):
+@dataclass(frozen=True)
+class Scores:
     """Block b adds ``mix @ matrix[b]`` to the equations. Both may be sparse.
 
-    `keys` says what each block depends on: its unit, or a row of members padded with -1.
+    `keys` says what each block depends on: its unit, its one row, or members padded with -1.
     """
 
     matrix: Matrix
@@ -118,6 +119,14 @@ class System(ABC):
     trouble: str | None = None
     # How much of a Poisson outcome is taken for one count.
     count_size = 1.0
+    # Whether influences are those of single rows, rather than of blocks.
+    by_row = False
+
+    def by_rows(self) -> System:
+        """Return the system as it is solved by now, with influences by row."""
+        out = copy.copy(self)
+        out.by_row = True
+        return out
 
     @abstractmethod
     def start(self, theta: Array | None = None) -> Array:
