@@ -38,7 +38,9 @@ def check_keywords(where: str, given: Iterable[str], valid: Collection[str]) -> 
     """Refuse any keyword that `where` would not use."""
     for name in given:
         if name not in valid:
-            hint = " Weights are not supported." if "weight" in name else suggestion(name, valid)
+            hint = suggestion(name, valid)
+            if "weight" in name:
+                hint = " Only panel models take weights, as weights= when the model is made."
             takes = f"It takes: {', '.join(valid)}." if valid else "It takes none."
             raise TypeError(f"{where} got the unknown keyword {name!r}.{hint} {takes}")
 

@@ -312,3 +312,13 @@ def test_repeated_pairs_need_occasions():
 def test_what_links_refuse(error, text, call):
     with pytest.raises(error, match=text):
         call(links(n_nodes=12))
+
+
+def test_averages_of_the_effects_ignore_what_no_row_can_see():
+    """A solver may move the workers' multipliers up and the firms' down, as far as it likes."""
+    res = OrthoFE.from_formula("y ~ x | worker + firm", movers(), family="probit").fit()
+    before, run = res.average(special.expit), res._source.run
+    projection = run.system.projection(run.point(3), 3)
+    projection.multipliers[0] += 0.01 * np.where(np.arange(175) < 150, 1, -1)
+    vars(projection).pop("settled_multipliers", None)
+    assert_allclose(before._source.target.estimate(run.system, run.point(3), 3), before.params)

@@ -192,7 +192,7 @@ def test_regressors_that_cannot_fit_in_memory_are_refused(data, monkeypatch):
             "unknown keyword 'groups'",
         ),
         ({"cov_kwds": {"groups": "time"}}, ValueError, r"\(time\) cut across 200 unit"),
-        ({"cov_kwds": {"groups": ["id", "time"]}}, ValueError, "two ways"),
+        ({"cov_kwds": {"groups": ["id", "time"]}}, ValueError, "whole levels of a corrected"),
         ({"prelim": "split", "cov_type": "nonrobust"}, ValueError, "independent blocks"),
         ({"start_params": [1.0]}, ValueError, "must hold 2"),
         ({"n_split": 3}, TypeError, "Did you mean 'n_splits'"),
@@ -204,7 +204,7 @@ def test_no_option_is_ignored(options, error, message, probit):
         probit.model.fit(**options)
 
 
-@pytest.mark.parametrize("keyword", ["weights", "freq_weights", "famly"])
+@pytest.mark.parametrize("keyword", ["var_weights", "freq_weights", "famly"])
 def test_no_model_keyword_is_ignored(keyword, data, articles):
     for make in (
         lambda **k: OrthoFE.from_formula("y ~ x | id", data, **k),

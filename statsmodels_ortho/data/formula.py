@@ -97,8 +97,9 @@ def read_formula(
     terms, factors, notes = unit_first(request, frame, lagged)
     encoder = Encoder(request.env, request.engine, terms, dict(request.roles), [])
     encoder.outcome_levels = outcome_levels
-    for name, (zero, one) in outcome_levels.items():
-        notes.append(Note(f"{name} is coded 1 for {one!r} and 0 for {zero!r}."))
+    for name, levels in outcome_levels.items():
+        if len(levels) == 2:
+            notes.append(Note(f"{name} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}."))
     frame = encoder.with_outcome_coded(frame)
     slopes = list(terms[0].slopes if terms else ())
     if isinstance(regressors, str):

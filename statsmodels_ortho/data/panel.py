@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,37 +14,15 @@ from ..core.arrays import Array, Blocks
 from ..core.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber, Variation
+from .categories import category_notes
 from .collinearity import aliases, has_distant_origin
 from .columns import listed, rows_text
 from .lagged_outcome import disguised_lags, lag_step
 from .redundant_levels import numbered
+from .rows import Lagged, Rows
 from .sample import Sample
 from .screening import Arranged, Screening, in_order, refuse_single_rows, screen, sort_by_unit
-
-
-class Lagged(NamedTuple):
-    """The lagged outcome. The regressors are linear in it, with slopes `step`."""
-
-    values: Array
-    step: Array
-    restart: Array  # rows whose lag is an initial condition, not an outcome of the model
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The numbers that the likelihood reads, sorted by unit. Matrices are (columns, rows)."""
-
-    y: Array
-    x: Array  # less `centre`
-    centre: Array
-    slopes: Array  # standardized
-    dummies: Dummies  # of the later terms
-    offset: Array | None = None
-    lagged: Lagged | None = None
-
-    def regressors(self, rows: Array | slice) -> Array:
-        """Return ``x[:, rows]``, by a way that is several times faster for scattered rows."""
-        return self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, axis=1)
+from .weighting import check_weights, divided, shares_of_trials
 
 
 @dataclass(frozen=True)
@@ -107,11 +84,13 @@ class Panel:
 def plain_panel(sample: Sample) -> Panel:
     """Sort the rows and nothing more, for a likelihood of unknown form."""
     refuse_single_rows(sample)
+    check_weights(sample, None)
     order, blocks = sort_by_unit(sample)
     x = in_order(sample.x, order)
     rows = Rows(
-        sample.y[order], x, np.zeros(len(x)), sample.slopes[:, order], Dummies.none(len(order))
-    )
+        sample.y[order], x, np.zeros(len(x)), sample.slopes[:, order], Dummies.none(len(order)),
+        unit_weights=divided(sample, order, blocks)[1],
+    )  # fmt: skip
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
 
@@ -128,16 +107,28 @@ def _on_atoms(y: Array, atoms: tuple[float, ...]) -> Array:
     return y
 
 
+def _refuse_outside(sample: Sample, y: Array, family: Distribution) -> None:
+    outside, cure = family.outside(y), "Recode it or choose another family."
+    if not outside.any():
+        return
+    if family.is_binary and y.min() >= 0:
+        cure += " For a share or a count of successes, make the count the outcome and pass trials=."
+    raise ValueError(
+        f"In the {family.name} family the outcome {sample.outcome_name!r} must be "
+        f"{family.support_text}, but it is {listed(y[outside], 3)} in "
+        f"{rows_text(sample.labels[outside])}. {cure}"
+    )
+
+
 def checked_sample(sample: Sample, family: Distribution) -> Sample:
     """Check a sample against a family."""
-    y, notes = _on_atoms(sample.y, family.atoms), list(sample.notes)
-    outside = family.outside(y)
-    if outside.any():
-        raise ValueError(
-            f"In the {family.name} family the outcome {sample.outcome_name!r} must be "
-            f"{family.support_text}, but it is {listed(y[outside], 3)} in "
-            f"{rows_text(sample.labels[outside])}. Recode it or choose another family."
-        )
+    notes = list(sample.notes)
+    if sample.trials is None:
+        y = _on_atoms(sample.y, family.atoms)
+        _refuse_outside(sample, y, family)
+    else:
+        y = shares_of_trials(sample, family)
+    check_weights(sample, family)
     if "exposure" in sample.request.roles and not family.log_link:
         raise ValueError(f"exposure needs a log link, which {family.name} lacks: use offset=.")
     limits = [(family.floor, y.min()), (family.ceiling, y.max())] if family.linear else []
@@ -216,6 +207,8 @@ def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Pa
     notes = sample.notes + screening.notes + _collinearity_notes(panel, screening.lost)
     if not sample.lagged_outcome and not sample.linked:
         notes += disguised_lags(sample, order, blocks)
+    if sample.categories:
+        notes += category_notes(sample, sample.y[order], blocks)
 
     informative, absorber, variation = (
         panel.bounds.informative,
@@ -229,7 +222,7 @@ def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Pa
     offset = None if sample.offset is None else sample.offset[order]
     rows = Rows(
         sample.y[order], x, centre, panel.slopes, absorber.dummies, offset,
-        _lagged(panel, family, columns),
+        _lagged(panel, family, columns), *divided(sample, order, blocks),
     )  # fmt: skip
     basis = np.eye(len(panel.x)) if estimable.basis is None else estimable.basis
     basis = basis[np.ix_(columns, columns)]

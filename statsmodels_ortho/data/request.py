@@ -67,7 +67,7 @@ class Request:
     formula: str | None = None
     terms: list[GroupTerm] = field(default_factory=list)
     members: list[str] = field(default_factory=list)
-    roles: dict[str, str] = field(default_factory=dict)  # offset, exposure, time, cluster
+    roles: dict[str, str] = field(default_factory=dict)  # time, offset, weights and the like
     env: dict[str, Any] = field(default_factory=dict)
     engine: str = field(default_factory=lambda: current_dialect().engine)
     version: int = field(default_factory=lambda: current_dialect().version)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import pandas as pd
 from .._warnings import Note
 from ..core.arrays import Array
 from .clock import time_order
-from .columns import is_categorical, is_missing, listed, native, plain, rows_text
+from .columns import is_categorical, is_missing, listed, native, numbers, plain, rows_text
 from .design import Design
 from .design_size import check_design_size
 from .encoder import REGRESSORS, Encoder
@@ -19,6 +21,9 @@ from .formula import read_formula
 from .request import Request
 from .syntax import column_name, same_expression
 from .tables import column, shown
+
+# How an outcome that holds labels is read.
+OutcomeKind = Literal["number", "binary", "ordered"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,9 @@ class Sample:
     period: Array | None  # rises with time; with lags, it counts the ticks of the encoder's clock
     lagged_outcome: list[str]  # the columns of `inputs` that hold lag(y)
     notes: list[Note]
+    weights: Array | None = None
+    trials: Array | None = None
+    categories: list[Hashable] = field(default_factory=list)  # of an ordered outcome, by code
 
     @property
     def positions(self) -> Array:
@@ -56,6 +64,10 @@ class Sample:
     def outcome_name(self) -> str:
         return (column_name(self.request.outcome) or self.request.outcome).strip("<>")
 
+    @property
+    def n_outcomes(self) -> int:
+        return len(self.y) if self.trials is None else int(self.trials.sum())
+
     def values(self, name: str, role: str) -> pd.Series:
         """Return any column of the user's data on the usable rows."""
         for lag in self.encoder.lags:
@@ -73,15 +85,22 @@ class Sample:
             slopes=self.slopes[:, rows],
             offset=None if self.offset is None else self.offset[rows],
             period=None if self.period is None else self.period[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            trials=None if self.trials is None else self.trials[rows],
         )
 
 
-def _outcome_levels(request: Request, frame: pd.DataFrame, binary: bool) -> dict[str, list[object]]:
-    """Arrange for a two-valued text or categorical outcome to be read as 0 and 1."""
+def _outcome_levels(
+    request: Request, frame: pd.DataFrame, kind: OutcomeKind
+) -> dict[str, list[object]]:
+    """Arrange for an outcome with two labels, or with ordered ones, to be read as 0, 1, ..."""
     name = request.outcome if request.outcome in frame.columns else column_name(request.outcome)
-    if name is None:
+    if name is None or "trials" in request.roles:
         return {}
-    values = plain(column(frame, name, "outcome"))
+    values, binary = native(column(frame, name, "outcome")), kind == "binary"
+    if kind == "ordered" and is_categorical(values) and values.cat.ordered:
+        return {name: values.cat.categories.tolist()}
+    values = plain(values)
     if not is_categorical(values) or values.cat.categories.dtype.kind in "mM":
         return {}
     levels = values.cat.categories
@@ -91,6 +110,11 @@ def _outcome_levels(request: Request, frame: pd.DataFrame, binary: bool) -> dict
             f"The outcome {name!r} must be numeric or have two labels, but has "
             f"{len(levels)}: {listed(levels)}. Leave the others out with subset=, or say which is "
             f"1, as in I({name} == {levels[-1]!r})."
+        )
+    if kind == "ordered" and len(levels) > 2 and not numeric:
+        raise ValueError(
+            f"The outcome {name!r} has labels without an order: {listed(levels)}. Give them one, "
+            f"from lowest to highest, with pd.Categorical({name}, categories=[...], ordered=True)."
         )
     if len(levels) != 2 or numeric and not binary:
         return {}
@@ -111,6 +135,22 @@ def _refuse_infinite(named: dict[str, Array], request: Request, positions: pd.In
             )
 
 
+def _amounts(request: Request, frame: pd.DataFrame, role: str) -> Array:
+    """Return the weights or the trials, refusing those that cannot be."""
+    name = request.roles[role]
+    values = numbers(frame[name], f"{role} {name.strip('<>')!r}")
+    wrong, valid = (values < 0) | np.isinf(values), "finite and zero or positive"
+    if role == "trials":
+        wrong, valid = wrong | (np.abs(values - np.round(values)) > 0), "whole numbers from 0"
+    if wrong.any():
+        raise ValueError(
+            f"The {role} must be {valid}, but are {listed(values[wrong], 3)} in "
+            f"{rows_text(request.index[frame.index[wrong]])}. Correct them, or leave those rows "
+            "out with subset=."
+        )
+    return values
+
+
 class _Losses:
     """The rows of a frame that cannot be used, by cause."""
 
@@ -119,24 +159,36 @@ class _Losses:
         self._missing: dict[str, Array] = {}
         self._gone = np.zeros(len(frame), dtype=bool)
         self._no_lag = np.zeros(len(frame), dtype=bool)
+        self._zero: dict[str, Array] = {}
         for lag in encoder.lags:
             if lag.placeholder in encoder.required:
                 self._no_lag |= is_missing(frame[lag.placeholder])
 
     def add(self, name: str, mask: Array, only_new: bool = False) -> None:
-        mask = mask & ~self._gone & ~self._no_lag if only_new else mask
+        mask = mask & ~self._lost if only_new else mask
         if mask.any():
             self._missing[self._encoder.display(name).strip("<>")] = mask
             self._gone = self._gone | mask
+
+    def add_zeros(self, role: str, values: Array) -> None:
+        """Drop the rows whose weights or trials are zero."""
+        mask = (values == 0) & ~self._lost
+        if mask.any():
+            self._zero[role] = mask
+
+    @property
+    def _lost(self) -> Array:
+        return np.any([self._gone, self._no_lag, *self._zero.values()], axis=0)
 
     @property
     def _counts(self) -> str:
         return ", ".join(f"{name}: {mask.sum()}" for name, mask in self._missing.items())
 
     def kept(self) -> Array:
-        rows = np.flatnonzero(~self._gone & ~self._no_lag)
+        rows = np.flatnonzero(~self._lost)
         if not len(rows):
             causes = [f"has missing values ({self._counts})"] if self._missing else []
+            causes += [f"has zero {role}" for role in self._zero]
             if self._no_lag.any():
                 causes.append("lacks its lag or lead (check unit=, time= and time_step=)")
             raise ValueError(f"The sample is empty: every row {' or '.join(causes)}.")
@@ -153,6 +205,8 @@ class _Losses:
         if self._missing:
             text = f"Dropped {self._gone.sum()} row(s) with missing values ({self._counts})."
             notes.append(Note(text))
+        for role, mask in self._zero.items():
+            notes.append(Note(f"Dropped {mask.sum()} row(s) with zero {role}."))
         count = (self._no_lag & ~self._gone).sum()
         if count:
             what = "lag or lead" if min(lag.periods for lag in self._encoder.lags) < 0 else "lag"
@@ -160,12 +214,12 @@ class _Losses:
         return notes
 
 
-def read_sample(request: Request, binary: bool = False) -> Sample:
+def read_sample(request: Request, kind: OutcomeKind = "number") -> Sample:
     """Select, check and encode the rows of a request."""
     frame = request.frame if request.subset is None else request.frame.iloc[request.subset]
     if not len(frame):
         raise ValueError("The sample is empty: the data, after any subset=, has no rows.")
-    read = read_formula(request, frame, _outcome_levels(request, frame, binary))
+    read = read_formula(request, frame, _outcome_levels(request, frame, kind))
     encoder, frame, factors = read.encoder, read.frame, read.factors
     slope_texts = list(encoder.terms[0].slopes if encoder.terms else ())
     keys = [request.outcome, REGRESSORS, *slope_texts]
@@ -183,8 +237,13 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
     for name in made:
         losses.add(name, is_missing(frame[name]), only_new=True)
 
+    amounts = {r: _amounts(request, frame, r) for r in ("weights", "trials") if r in request.roles}
+    for role, values in amounts.items():
+        losses.add_zeros(role, values)
+
     # The engine's transforms, such as center(), learn from the rows that are left.
     rows = losses.kept()
+    amounts = {role: values[rows] for role, values in amounts.items()}
     kept = frame if len(rows) == len(frame) else frame.iloc[rows]
     if isinstance(request.regressors, str):
         encoder.learn(REGRESSORS, kept, request.index[kept.index], strict=request.version > 1)
@@ -215,5 +274,6 @@ def read_sample(request: Request, binary: bool = False) -> Sample:
     sample = Sample(
         request, encoder, variables, y, x, names, factors, slopes, offset, period,
         read.lagged_outcome, read.notes + losses.notes(),
+        amounts.get("weights"), amounts.get("trials"),
     )  # fmt: skip
     return sample.take(np.searchsorted(rows, losses.kept())) if unusual else sample

@@ -146,8 +146,8 @@ def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
 
 
 def for_each_row(values: Any, index: pd.Index, role: str) -> pd.Series:
-    """As `aligned`, but an offset or an exposure may be one number for all rows."""
-    if role in ("offset", "exposure") and np.ndim(values) == 0:
+    """As `aligned`, but some roles may be one number for all rows."""
+    if role in ("offset", "exposure", "trials") and np.ndim(values) == 0:
         return pd.Series(np.full(len(index), values))
     return aligned(values, index, role)
 

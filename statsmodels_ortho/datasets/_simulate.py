@@ -47,7 +47,7 @@ def simulate_panel(
     ----------
     n_units, n_periods : int
     family : str
-        Any built-in family of `OrthoFE`.
+        Any built-in family of `OrthoFE` but the ordered ones, for which cut a gaussian outcome.
     design : {"correlated", "trending", "dynamic"}
         "correlated" has x = N(0, 1) + effect / 2. "trending" has
         x_t = t / 10 + x_(t-1) / 2 + U(-1/2, 1/2), from x_0 ~ U(-1/2, 1/2). "dynamic" adds
@@ -109,7 +109,7 @@ def simulate_workers(
     ----------
     n_workers, n_firms, n_years : int
     family : str
-        Any built-in family of `OrthoFE`.
+        As in `simulate_panel`.
     mobility : float
         The chance that a worker draws a new firm in a year.
     sorting : float

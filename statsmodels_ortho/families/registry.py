@@ -12,6 +12,7 @@ from .base import Distribution
 from .binary import Cloglog, Logit, Probit
 from .custom import CustomDistribution, Family
 from .exponential import Gamma, Gaussian, NegativeBinomial, Poisson
+from .ordered import Ordered
 from .tobit import CensoredNormal, Tobit
 
 FamilyLike: TypeAlias = str | Family | Tobit | glm.Family
@@ -21,6 +22,8 @@ _BY_NAME: dict[str, Callable[[], Distribution]] = {
     "probit": Probit,
     "logit": Logit,
     "cloglog": Cloglog,
+    "oprobit": lambda: Ordered(Probit()),
+    "ologit": lambda: Ordered(Logit()),
     "poisson": Poisson,
     "negbin": NegativeBinomial,
     "gamma": Gamma,

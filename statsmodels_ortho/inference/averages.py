@@ -32,15 +32,22 @@ from .targets import Derived, Expansion
 class PanelAverage(SubgroupMean[PanelSystem]):
     """Each block's moment is corrected for its unit's effects."""
 
+    def _row_counts(self, system: PanelSystem) -> Array:
+        blocks = system.blocks
+        return system.likelihood.rows.totals(blocks.rows, self._groups.masks(blocks.row_numbers))
+
     def _weights(self, system: PanelSystem) -> tuple[Array, Array]:
         """Return each block's weight, and its weighted count in each output."""
-        blocks = system.blocks
+        blocks, rows = system.blocks, system.likelihood.rows
+        weights = rows.block_weights(blocks)
         if self._per_unit:
-            weights, counts = np.ones(len(blocks)), self._groups.masks(blocks.unit)
+            counts = self._groups.masks(blocks.unit) * weights
         else:
             # Under splitting, a block's rows stand for all the rows of its unit.
-            weights = np.tile(system.units.sizes, system.n_folds) / blocks.sizes
-            counts = blocks.sum(self._groups.masks(blocks.row_numbers)) * weights
+            weights = (
+                weights * np.tile(rows.counts(system.units), system.n_folds) / rows.counts(blocks)
+            )
+            counts = blocks.sum(self._row_counts(system)) * weights
         return weights, np.tile(counts.T, len(self.names) // len(counts))
 
     def _sums(self, system: PanelSystem, theta: Array, effects: Array, order: int) -> Array:
@@ -87,7 +94,7 @@ class PanelAverage(SubgroupMean[PanelSystem]):
         with np.errstate(all="ignore"):
             out = shares.through_effects(self._moment)
             if not self._per_unit:
-                counts = self._groups.masks(blocks.row_numbers)
+                counts = self._row_counts(system)
                 counts = np.tile(counts, (len(mean) // len(counts), 1))
                 out += shares.plugged_in(self._moment) - counts * mean[:, None]
         return shares.completed(out * blocks.spread(self._weights(system)[0]), by_block)
@@ -196,7 +203,7 @@ class _UnitData:
     def __getitem__(self, name: str) -> Array:
         if name not in self._known:
             values = numbers(exogenous(self._panel, name, "variable"), f"variable {name!r}")
-            self._known[name] = self._panel.blocks.mean(values)
+            self._known[name] = self._panel.rows.means(self._panel.blocks, values)
         return self._known[name][self._units]
 
 

@@ -13,6 +13,7 @@ from ..data.columns import listed
 from ..data.factors import restrict
 from ..data.leave_out import leave_out_set
 from ..data.panel import Panel, absorbing
+from ..data.weighting import is_weighted
 from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
 
 _EXACT_BY_DEFAULT, _MAX_EXACT_FIRMS = 4000, 15_000
@@ -42,9 +43,14 @@ def _firms_place(panel: Panel) -> int:
             "Variance components need two group terms, as in '| worker + firm'. With one term, "
             "use effect_moments()."
         )
-    if sample.lagged_outcome or len(sample.slopes):
-        what = "a lagged outcome" if sample.lagged_outcome else "unit slopes"
-        raise ValueError(f"Variance components are not available with {what}: remove that.")
+    extras = {
+        "a lagged outcome": sample.lagged_outcome,
+        "unit slopes": len(sample.slopes),
+        "weights": is_weighted(sample),
+    }
+    for what, present in extras.items():
+        if present:
+            raise ValueError(f"Variance components are not available with {what}: remove that.")
     place, *others = sorted(range(1, len(terms)), key=lambda k: -sizes[k])
     if others and sizes[others[0]] > _MAX_CONTROL_LEVELS:
         raise ValueError(

@@ -10,9 +10,11 @@ import pandas as pd
 from ..data.columns import listed, rows_text
 from ..data.factors import factorize
 from ..data.panel import Panel
+from ..data.weighting import is_weighted
 from ..estimation.crossed.levels import is_nested
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
+from ..families.base import Distribution
 from .clusters import Clusters, Way
 
 # Each further way doubles the terms of the covariance.
@@ -38,12 +40,19 @@ def _by_rows(values: pd.Series, name: str, panel: Panel, system: LikelihoodSyste
     return Way(name, codes, int(system.units.first_values(codes)[1].sum()))
 
 
+def _exact_family(system: LikelihoodSystem) -> Distribution | None:
+    """Return the family if it is the Gaussian or the Poisson."""
+    likelihood = system.likelihood
+    exact = isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes
+    return likelihood.family if exact else None  # type: ignore[attr-defined]
+
+
 def _obstacle(way: Way, ways: list[Way], panel: Panel, system: LikelihoodSystem) -> str | None:
     """Say why a way may not cut across units, and what to do."""
-    likelihood, unit = system.likelihood, panel.sample.encoder.terms[0].name
+    unit = panel.sample.encoder.terms[0].name
     beside_units = any(not other.n_cut for other in ways)
     add_unit = f"Cluster by {unit!r} as well, as in groups=[{unit!r}, {way.name!r}]."
-    if isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes:
+    if _exact_family(system) is not None:
         if panel.rows.lagged is None or beside_units:
             return None
         return f"A lagged outcome ties a unit's rows together. {add_unit}"
@@ -87,6 +96,11 @@ def _given_clusters(
     return Clusters(tuple(ways), correction, True, n_rows / max(n_rows - absorbed, 1))
 
 
+def _has_precisions(system: LikelihoodSystem) -> bool:
+    family = _exact_family(system)
+    return family is not None and family.linear
+
+
 def covariance_choice(
     panel: Panel,
     system: LikelihoodSystem,
@@ -98,7 +112,13 @@ def covariance_choice(
     sample, correction = panel.sample, use_correction is None or bool(use_correction)
     if columns:
         return Choice(_given_clusters(columns, panel, system, correction), False)
-    model_based = cov_type == "nonrobust" or sample.linked
+    weighted = is_weighted(sample)
+    if weighted and cov_type == "nonrobust" and not _has_precisions(system):
+        raise ValueError(
+            "cov_type='nonrobust' is not available with weights, which are no part of the "
+            "likelihood outside the gaussian family. Use the default cov_type."
+        )
+    model_based = cov_type == "nonrobust" or sample.linked and not weighted
     if model_based and use_correction is not None:
         raise ValueError("use_correction would be ignored: links have no default clusters.")
     name = "link" if sample.linked else sample.encoder.terms[0].name

@@ -41,14 +41,15 @@ class CrossedAverage(SubgroupMean[CrossedSystem]):
         counts = (
             _shared(system, masks(system.units.unit))
             if self._per_unit
-            else pieces.sum(masks(pieces.row_numbers))
+            else pieces.sum(system.likelihood.rows.totals(pieces.rows, masks(pieces.row_numbers)))
         )
         return np.tile(counts.T, len(self.names) // len(counts))
 
     def by_block(self, system: CrossedSystem, point: Array, order: int) -> Array:
         order, graph = system.effective_order(order), system.levels.graph
         blocks = system.units if self._per_unit else system.pieces
-        multipliers = system.projection(point, order).multipliers
+        projection = system.projection(point, order)
+        multipliers = projection.settled_multipliers if self._per_unit else projection.multipliers
         out = np.zeros((len(self.names), len(blocks)))
         owners = (np.arange(len(blocks)) if self._per_unit else blocks.owners)[None]
         for where, (value, gain) in self._moments(system, point, order):

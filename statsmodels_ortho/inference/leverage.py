@@ -20,7 +20,7 @@ def _variation_within_units(system: PanelSystem, point: Array, by_row: bool) -> 
     theta, effects = system.coordinates.theta(point), system.unit_effects(point)
     for where, chunk in units.chunks(_CHUNK_ROWS):
         weights = likelihood.row_information(theta, chunk, effects[:, where])
-        x = likelihood.rows.x[:, chunk.rows]
+        x, weights = likelihood.rows.x[:, chunk.rows], likelihood.rows.weighted(chunk, weights)
         sums, total = chunk.weighted_sums(x, weights[None])[:, 0], chunk.sum(weights) + 1e-300
         if by_row:
             parts.append((x - chunk.spread(sums / total)) ** 2 * weights)

@@ -49,10 +49,15 @@ def _row_average(
 ) -> Average:
     groups = subgroups(panel, by, per_unit=False)
 
+    events = [f"P({panel.sample.outcome_name}={label})" for label in panel.sample.categories]
+    if events:  # each output then has a line for every category
+        names = events if names == ["mean"] else [f"{a}: {b}" for a in names for b in events]
+
     def masked(view: RowView) -> list[Any]:
+        lines = [line for output in outputs(view) for line in output] if events else outputs(view)
         if groups.codes is None:
-            return outputs(view)
-        return [output * mask for output in outputs(view) for mask in groups.masks(view.rows)]
+            return lines
+        return [line * mask for line in lines for mask in groups.masks(view.rows)]
 
     def moment(batch: Batch) -> Moment:
         return batch.row_moment(masked, uses_outcome=False)
@@ -68,6 +73,16 @@ def _is_count(values: Array) -> bool:
     return bool((values == np.round(values)).all() and values.min() >= 0 and not _is_dummy(values))
 
 
+def _typical(values: Array, weights: Array | None, at: str) -> float:
+    if at != "median":
+        return float(np.average(values, weights=weights)) if at == "mean" else 0.0
+    if weights is None:
+        return float(np.median(values))
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) / weights.sum()
+    return float(values[order[np.searchsorted(below, [0.5 - 1e-10, 0.5 + 1e-10])]].mean())
+
+
 def _column_effects(
     panel: Panel, at: str, atexog: Mapping[Any, float], dummy: bool, count: bool
 ) -> tuple[Scenario, Effects]:
@@ -75,8 +90,8 @@ def _column_effects(
     raw = panel.sample.x[panel.columns]
     held = {}
     if at != "overall":
-        summary: Any = {"mean": np.mean, "median": np.median, "zero": lambda values: 0.0}[at]
-        held = {place: summary(values) for place, values in enumerate(raw)}
+        weights = panel.rows.weights(panel.blocks)
+        held = {k: _typical(values[panel.order], weights, at) for k, values in enumerate(raw)}
     for key, value in atexog.items():
         place = names.index(key) if key in names else key
         if not isinstance(place, int | np.integer) or not 0 <= place < len(names) or np.ndim(value):

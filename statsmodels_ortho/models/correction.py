@@ -10,6 +10,7 @@ from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
 from ..data.panel import Panel
 from ..data.sample import Sample
+from ..data.weighting import is_weighted
 from ..families.base import Distribution
 
 # A term's share of the bias, in standard errors, grows as its levels over the root of the rows.
@@ -26,17 +27,23 @@ class Correction(NamedTuple):
 def wanted_terms(sample: Sample, correct: str) -> tuple[int, ...]:
     """Return the places of the terms that `correct` asks for. The first is always among them."""
     check_choice("correct", correct, ("auto", "all", "first"))
-    least = {"all": 0, "auto": LEVELS_PER_ROOT_OF_ROWS * np.sqrt(len(sample.y)), "first": np.inf}
+    least = {
+        "all": 0,
+        "auto": LEVELS_PER_ROOT_OF_ROWS * np.sqrt(sample.n_outcomes),
+        "first": np.inf,
+    }
     sizes = [len(factor.levels) for factor in sample.factors]
     return tuple(place for place, size in enumerate(sizes) if not place or size > least[correct])
 
 
-def hindrance(sample: Sample, prelim: object = "shrink") -> str | None:
+def hindrance(sample: Sample, family: Distribution, prelim: object = "shrink") -> str | None:
     """Name what rules out a correction of several terms, if anything does."""
     if sample.lagged_outcome:
         return "a lagged outcome"
     if len(sample.slopes):
         return "unit slopes"
+    if is_weighted(sample) and not family.exact_slopes:
+        return "weights"
     if not isinstance(prelim, str):
         return "effects of your own"
     return "prelim='split'" if prelim == "split" else None
@@ -93,7 +100,7 @@ def bias_notes(panel: Panel, family: Distribution, reason: str | None) -> list[N
     sample, notes = panel.sample, []
     missed = wanted_terms(sample, "first" if reason is None else "auto")
     for place, columns in panel.dummy_columns.items():
-        typical = np.median(np.bincount(sample.factors[place].codes))
+        typical = np.median(np.bincount(sample.factors[place].codes, sample.trials))
         few = typical < _FEW_ROWS_PER_LEVEL
         if (few or place in missed) and (columns < panel.rows.dummies.width).any():
             text = (

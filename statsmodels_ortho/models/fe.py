@@ -10,11 +10,13 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note
+from ..data.categories import with_categories
 from ..data.crossed import crossed_panel, unchanging_levels
 from ..data.panel import Panel, checked_sample, index_panel
-from ..data.sample import Sample
+from ..data.sample import OutcomeKind, Sample
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
+from ..families.ordered import Ordered
 from ..families.registry import FamilyLike, plain_family, resolve_family
 from .correction import (
     Correction,
@@ -49,8 +51,10 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         The name or position of the group term that is the unit. By default it is the first if
         there are slopes, and else the one with most levels among those that are not time.
     family : str, statsmodels family, Tobit or Family
-        "gaussian", "probit", "logit", "cloglog", "poisson", "negbin" (NB2), "gamma" or "tobit".
-        Counts and gamma use the log link.
+        "gaussian", "probit", "logit", "cloglog", "oprobit", "ologit", "poisson", "negbin" (NB2),
+        "gamma" or "tobit". Counts and gamma use the log link. The two ordered families take whole
+        numbers or an ordered categorical; their thresholds, of which the first is 0, follow the
+        slopes.
     slopes : array_like, optional
         The variables z on which each unit has its own slope.
     time : array_like, optional
@@ -61,6 +65,11 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         codes such as 201912, show their own step.
     offset, exposure : array_like or float, optional
         Added to the index, the exposure in logs.
+    weights : array_like, optional
+        Their scale does not matter, and a weight of zero drops its row. The gaussian and poisson
+        families take any; the others need one weight for each unit, and then correct only the unit.
+    trials : array_like or int, optional
+        For probit, logit and cloglog: the outcome is then the count of successes in so many trials.
     missing : {"drop", "raise"}
 
     See Also
@@ -89,9 +98,11 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         "time_step",
         "offset",
         "exposure",
+        "weights",
+        "trials",
         "missing",
     )
-    _ROLES = ("time", "offset", "exposure")
+    _ROLES = ("time", "offset", "exposure", "weights", "trials")
 
     def __init__(
         self,
@@ -106,15 +117,23 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         time_step: TimeStep | None = None,
         offset: Column | float | None = None,
         exposure: Column | float | None = None,
+        weights: Column | None = None,
+        trials: Column | int | None = None,
         missing: str = "drop",
         **unknown: object,
     ) -> None:
         check_keywords(type(self).__name__, unknown, self._KEYWORDS)
         self.family = self._family = plain_family(family)
         self._distribution = resolve_family(self.family)
-        self._binary = self._distribution.is_binary
+        self._outcome_is = self._outcome_kind({"family": self.family})
         if not isinstance(groups, Sample):
-            roles = {"time": time, "offset": offset, "exposure": exposure}
+            roles = {
+                "time": time,
+                "offset": offset,
+                "exposure": exposure,
+                "weights": weights,
+                "trials": trials,
+            }
             groups = self._read(
                 endog, exog, groups, slopes, missing, unit=unit, time_step=time_step, **roles
             )
@@ -122,8 +141,11 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         self._own_attributes = frozenset({*vars(self), "formula"})
 
     @classmethod
-    def _wants_binary(cls, keywords: dict[str, Any]) -> bool:
-        return resolve_family(keywords.get("family", "gaussian")).is_binary
+    def _outcome_kind(cls, keywords: dict[str, Any]) -> OutcomeKind:
+        family = resolve_family(keywords.get("family", "gaussian"))
+        return (
+            "ordered" if isinstance(family, Ordered) else "binary" if family.is_binary else "number"
+        )
 
     def _recipe(self) -> dict[str, Any]:
         recipe = super()._recipe()
@@ -144,10 +166,14 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         return self._panels[crossed]
 
     def _arrange(self, sample: Sample) -> tuple[Panel, Likelihood]:
+        if isinstance(self._distribution, Ordered):
+            sample = with_categories(sample)
+            self._distribution = self._distribution.with_categories(sample.categories)
+            self.extra_params_names = list(self._distribution.shape_names)
         self._sample = checked_sample(sample, self._distribution)
         self._panels: dict[tuple[int, ...], tuple[Panel, Likelihood]] = {}
         # Models of earlier formats were made for, and replay, a correction of the first term.
-        alone = hindrance(sample) is not None or sample.request.version < 3
+        alone = hindrance(sample, self._distribution) is not None or sample.request.version < 3
         self._crossed = self._crossing_for(wanted_terms(sample, "first" if alone else "auto"))
         return self._panel_for(self._crossed)
 
@@ -161,7 +187,10 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
 
     def _correction(self, options: dict[str, Any], user: str | None) -> tuple[OrthoFE, Correction]:
         sample, correct = self._sample, options["correct"]
-        places, reason = wanted_terms(sample, correct), user or hindrance(sample, options["prelim"])
+        places, reason = (
+            wanted_terms(sample, correct),
+            user or hindrance(sample, self._distribution, options["prelim"]),
+        )
         if reason is not None:
             refuse_hindered(sample, correct, reason)
             places, options["correct"] = (0,), "first"
@@ -186,5 +215,6 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             found = np.add.reduceat(flags, panel.crossing.first[:-1], dtype=int)
             counts = {f"level(s) of {name!r}": count for name, count in zip(names, found)}
         text = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
-        notes = [Note(f"In {text} the outcome never changes; they are kept.")] if text else []
+        stays = "stays at one end of its scale" if panel.sample.categories else "never changes"
+        notes = [Note(f"In {text} the outcome {stays}; they are kept.")] if text else []
         return notes, {"family": self._family}

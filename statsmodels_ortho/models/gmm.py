@@ -387,7 +387,7 @@ class OrthoGMM(Fitting, GMM):
         return self._fit_orders(orders, None, False, options)
 
     def momcond(self, params: Params, first_step: PanelResults | None = None) -> Array:
-        """Return each unit's orthogonalized moments at mu = `params`.
+        """Return each unit's orthogonalized moments at mu = `params`, times its weight.
 
         Theta, the order and the effects are those of `first_step`, or else of the default fit.
         """
@@ -397,7 +397,8 @@ class OrthoGMM(Fitting, GMM):
         at_mu = moment(parameter_vector(params, self._names, "params"))
         with fit.run.lock:
             values = system.moments(*system.at(fit.run.point(fit.q)), fit.q, at_mu)
-        return values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
+        values = values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
+        return values * system.likelihood.rows.block_weights(system.units)[:, None]
 
     def fitgmm(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: statsmodels' own solvers would ignore the estimation of theta."""

@@ -155,7 +155,8 @@ class LikelihoodMethods:
     ) -> float:
         """Return the log-likelihood, with the effects profiled out unless they are given.
 
-        The profile is what the uncorrected MLE maximizes; orthogonalized estimates do not.
+        The profile is what the uncorrected MLE maximizes; orthogonalized estimates do not. Any
+        weights are scaled to average 1, here and in the scores.
 
         Parameters
         ----------

@@ -15,7 +15,7 @@ from ..data.cluster_columns import as_saved, cluster_columns
 from ..data.columns import is_missing
 from ..data.panel import Panel, plain_panel
 from ..data.request import Request, array_request
-from ..data.sample import Sample, read_sample
+from ..data.sample import OutcomeKind, Sample, read_sample
 from ..data.syntax import FormulaError
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
@@ -68,6 +68,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         Orders the rows of a block; by default they keep the data's order.
     time_step : number, str or Timedelta, optional
         As in `OrthoFE`.
+    weights : array_like, optional
+        One for each row, and the same within a unit, whose whole block it weights.
     missing : {"drop", "raise"}
     extra_params_names : list of str, optional
         The parameters after the coefficients. This can be a class attribute instead.
@@ -102,9 +104,16 @@ class OrthoMixin(Fitting, LikelihoodMethods):
     _DEFAULT_OPTIONS = {"prelim": "shrink", "correct": "auto", **COMMON_OPTIONS}
     _TARGET_NAMES = ("margeff", "effect_moments")
     _CLUSTER_OPTIONS = ("groups", "use_correction")
-    _KEYWORDS: tuple[str, ...] = ("groups", "time", "time_step", "missing", "extra_params_names")
-    _ROLES: tuple[str, ...] = ("time",)
-    _binary = False
+    _KEYWORDS: tuple[str, ...] = (
+        "groups",
+        "time",
+        "time_step",
+        "weights",
+        "missing",
+        "extra_params_names",
+    )
+    _ROLES: tuple[str, ...] = ("time", "weights")
+    _outcome_is: OutcomeKind = "number"
     _crossed: tuple[int, ...] = ()
     _clusters_given: list[pd.Series] | None
 
@@ -116,6 +125,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         *,
         time: Column | None = None,
         time_step: TimeStep | None = None,
+        weights: Column | None = None,
         missing: str = "drop",
         extra_params_names: Sequence[str] | None = None,
         **unknown: object,
@@ -127,7 +137,9 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         self._adopt(
             groups
             if isinstance(groups, Sample)
-            else self._read(endog, exog, groups, None, missing, time=time, time_step=time_step)
+            else self._read(
+                endog, exog, groups, None, missing, time=time, time_step=time_step, weights=weights
+            )
         )
         self._own_attributes = frozenset(
             {*vars(self), "formula", "_own_attributes"} - before - {"extra_params_names"}
@@ -146,11 +158,11 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         request = array_request(endog, exog)
         request.set_groups(None, groups, slopes)
         request.configure(missing, **roles)
-        return read_sample(request, self._binary)
+        return read_sample(request, self._outcome_is)
 
     @classmethod
-    def _wants_binary(cls, keywords: dict[str, Any]) -> bool:
-        return cls.support is not None and set(cls.support) == {0, 1}
+    def _outcome_kind(cls, keywords: dict[str, Any]) -> OutcomeKind:
+        return "binary" if cls.support is not None and set(cls.support) == {0, 1} else "number"
 
     @classmethod
     def from_formula(
@@ -187,8 +199,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             Where the formula's other names are looked up. As in statsmodels, the default and 1
             mean the caller, 2 its caller, and -1 nowhere.
         **keywords
-            The model's own, such as `family` and `time_step`. `time`, `offset` and `exposure`
-            can be column names or arrays.
+            The model's own, such as `family` and `time_step`. `time`, `offset`, `exposure`,
+            `weights` and `trials` can be column names or arrays.
         """
         if "slopes" in keywords:
             raise TypeError("With a formula, write slopes in the group term: '| id[x]'.")
@@ -202,7 +214,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         request.set_groups(after_bar, options.pop("groups"))
         roles = {role: options.pop(role, None) for role in (*cls._ROLES, "time_step")}
         request.configure(*map(options.pop, ("missing", "subset", "unit")), **roles)
-        sample = read_sample(request, cls._wants_binary(options))
+        sample = read_sample(request, cls._outcome_kind(options))
         exog = pd.DataFrame(sample.x.T, columns=sample.names, copy=False)
         return cls(pd.Series(sample.y, name=sample.outcome_name), exog, groups=sample, **options)
 
@@ -290,7 +302,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         for place, values in enumerate(out._clusters_given, start=1):
             name = roles[f"cluster{place}"] = f"<{values.name or f'cluster{place}'}>"
             request = replace(request, frame=request.frame.assign(**{name: values}))
-        out._adopt(read_sample(replace(request, roles=request.roles | roles), self._binary))
+        out._adopt(read_sample(replace(request, roles=request.roles | roles), self._outcome_is))
         return out
 
     def _recipe(self) -> dict[str, Any]:
@@ -393,8 +405,9 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         correct : {"auto", "all", "first"}
             Which group terms to orthogonalize: the unit and every term with more levels than 0.2
             times the root of the rows; all terms; or the unit alone. The others' levels are
-            ordinary parameters. With a lagged outcome, unit slopes, "split" or your own effects,
-            "auto" acts as "first" and warns, and "all" is refused.
+            ordinary parameters. With a lagged outcome, unit slopes, "split", your own effects, or
+            weights outside the gaussian and poisson families, "auto" acts as "first" and warns,
+            and "all" is refused.
         n_splits : int
             Under "split", the number of random half splits, each used both ways (10).
         aggregate : {"pool", "mean"}

@@ -12,6 +12,13 @@ from ..inference.run import EstimationRun
 from .base import split_header
 
 
+def _weighting(sample: Sample) -> list[tuple[str, str]]:
+    out = [] if sample.trials is None else [("No. Trials", str(sample.n_outcomes))]
+    if sample.weights is not None:
+        out.append(("Weighted by", sample.request.roles["weights"].strip("<>")))
+    return out
+
+
 def sample_header(panel: Panel, run: EstimationRun) -> list[tuple[str, str]]:
     terms, clock = panel.sample.encoder.terms, panel.sample.encoder.clock
     sizes = np.bincount(panel.sample.factors[0].codes.ravel())
@@ -23,6 +30,7 @@ def sample_header(panel: Panel, run: EstimationRun) -> list[tuple[str, str]]:
         ("No. Observations", str(len(panel.sample.y))),
         (f"No. {word}s", str(len(sizes))),
         (f"Rows per {word}", lengths),
+        *_weighting(panel.sample),
         *([] if clock is None else [("Time Step", clock.describe())]),
         ("Prelim", run.system.plan.kind),  # type: ignore[attr-defined]
         *split_header(run),
@@ -37,5 +45,6 @@ def prediction_form(sample: Sample) -> dict[str, Any]:
         "from_formula": request.formula is not None,
         "borrowed": request.borrowed,
         "scalars": request.scalars,
+        "categories": sample.categories,
         "given_terms": [term.factors for term in request.terms],
     }

@@ -209,7 +209,7 @@ class PanelResults(FitResults):
         offset: Column | float | None = None,
         exposure: Column | float | None = None,
         slopes: ArrayLike | None = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict each row at the estimates and at its unit's `effects`.
 
         Single predictions are not bias-corrected; `average_outcome` is.
@@ -225,8 +225,10 @@ class PanelResults(FitResults):
 
         Returns
         -------
-        Series
-            NaN where a value is missing and, with a warning, for units that the fit never saw.
+        Series or DataFrame
+            NaN where a value is missing and, with a warning, for units that the fit never saw. The
+            mean of an ordered outcome is a column of probabilities for each category, and that of
+            successes out of trials is the probability of one.
         """
         check_choice("which", which, ("mean", "linear"))
         predictor = Predictor(self._state, self._deferred["form"].get())
@@ -253,7 +255,7 @@ class PanelResults(FitResults):
         return self._with_data._panel
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The predicted mean of each row used."""
         return self.predict()
 
@@ -301,6 +303,9 @@ class PanelResults(FitResults):
         by: Column | None = None,
     ) -> MarginalEffects:
         """Return marginal effects on E[y], averaged over rows and orthogonalized to order q.
+
+        For an ordered outcome they are those on each category's probability. Rows count by their
+        weights and trials.
 
         Parameters
         ----------
@@ -351,6 +356,8 @@ class PanelResults(FitResults):
         self, at: Mapping[str, Any] | None = None, *, by: Column | None = None
     ) -> AverageResults:
         """Return the mean of E[y] over rows, with some variables set to chosen values.
+
+        For an ordered outcome it is the mean of each category's probability.
 
         Parameters
         ----------

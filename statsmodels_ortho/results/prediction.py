@@ -21,6 +21,7 @@ from ..data.separation import TIE
 from ..data.tables import shown
 from ..data.unit import group_factor
 from ..estimation.likelihoods.block import as_argument
+from ..families.ordered import Ordered
 from ..families.registry import resolve_family
 from .new_data import OriginalData, prediction_table
 from .state import State
@@ -45,28 +46,34 @@ class Predictor:
     def __init__(self, fit: State, form: Mapping[str, Any]) -> None:
         self._fit, self._form = fit, form
         self._encoder = Encoder.restore(dict(form["encoder"]))
+        self._categories = form.get("categories", [])
 
-    def in_sample(self, sample: Sample, which: str) -> pd.Series:
+    def _labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        return pd.DataFrame(values, index, pd.Index(self._categories, name=self._fit["outcome"]))
+
+    def in_sample(self, sample: Sample, which: str) -> pd.Series | pd.DataFrame:
         offset = 0.0 if sample.offset is None else sample.offset
-        return pd.Series(
-            self._predict(sample.x, sample.slopes, offset, sample.factors, which), sample.labels
-        )
+        values = self._predict(sample.x, sample.slopes, offset, sample.factors, which)
+        return self._labelled(values, sample.labels)
 
     def new_data(
         self, exog: ArrayLike, which: str, extras: Mapping[str, Any], data: OriginalData
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         # This call's own offset= or exposure= must not outlast it.
         encoder = replace(self._encoder, roles=dict(self._encoder.roles))
         frame, index = prediction_table(exog, extras, encoder, self._form, data)
         frame = encoder.with_variables(frame, index)
-        x, out = encoder.build(frame), np.full(len(frame), np.nan)
+        width = [len(self._categories)] if self._categories and which == "mean" else []
+        x, out = encoder.build(frame), np.full([len(frame), *width], np.nan)
         known = ~np.isnan(x).any(axis=0)
         if known.any():
             frame = frame[known]
             factors = [group_factor(frame, term) for term in encoder.terms]
             offset = sum(encoder.shift(frame).values())
             out[known] = self._predict(x[:, known], encoder.slopes(frame), offset, factors, which)
-        return pd.Series(out, shown(index))
+        return self._labelled(out, shown(index))
 
     def _separated(self, x: Array, factors: list[Factor]) -> Array:
         """Flag the rows that are like those dropped as perfectly predicted."""
@@ -109,18 +116,19 @@ class Predictor:
                 PredictionWarning,
             )
             index[separated] = np.nan
-        if which == "linear":
-            return index
+        return index if which == "linear" else self._mean(index, fit["params"][len(coefficients) :])
+
+    def _mean(self, index: Array, shape: Array) -> Array:
+        """Return E[y], or else each category's probability as a column."""
         family, finite = resolve_family(self._form["family"]), np.isfinite(index)
-        mean = np.where(
-            index == -np.inf,
-            _or_nan(family.floor),
-            np.where(index == np.inf, _or_nan(family.ceiling), np.nan),
-        )
+        ends = np.array([_or_nan(family.floor), _or_nan(family.ceiling)])
+        if isinstance(family, Ordered):
+            family = family.with_categories(self._categories)
+            ends = np.eye(len(self._categories))[[0, -1]]
+        mean = np.full((len(index), *ends.shape[1:]), np.nan)
+        mean[index == -np.inf], mean[index == np.inf] = ends
         if finite.any():
-            mean[finite] = family.mean_series(index[finite], fit["params"][len(coefficients) :], 0)[
-                0
-            ]
+            mean[finite] = family.mean_series(index[finite], shape, 0)[0].T
         return mean
 
     def _from_row_mean(self, x: Array, effects: Array, unit: Array, which: str) -> Array:

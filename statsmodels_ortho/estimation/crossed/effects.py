@@ -9,6 +9,7 @@ import numpy as np
 from ...core.arrays import Array, spans
 from ...core.level_graph import StoppedShort, conjugate_gradients
 from ...families.base import Distribution
+from ...families.pooled import pooled
 from ..panel.preliminary import MLE_RIDGE, VARIANCE_INFLATION
 from .levels import Levels
 
@@ -24,6 +25,10 @@ class Outcomes(NamedTuple):
     y: Array
     base: Array
     shape: Array
+    sizes: Array | None  # how many outcomes each row is the mean of
+
+    def family_of(self, rows: slice = slice(None)) -> Distribution:
+        return pooled(self.family, self.sizes, rows)
 
 
 class Prior:
@@ -73,11 +78,11 @@ class _Expansion(NamedTuple):
 
 
 def _expand(levels: Levels, outcomes: Outcomes, prior: Prior, effects: Array) -> _Expansion:
-    family, y, base, shape = outcomes
+    _, y, base, shape, _ = outcomes
     value, rows = -prior.penalty(effects), np.empty((3, len(y)))
     for part in spans(len(y), CHUNK_ROWS):
         index = base[part] + levels.graph.at_rows(effects, part)
-        series = family.log_series(y[part], index, shape, 3)
+        series = outcomes.family_of(part).log_series(y[part], index, shape, 3)
         value, rows[:, part] = value + series[0].sum(), series[1:]
     return _Expansion(value if np.isfinite(rows.sum()) else np.nan, rows)
 

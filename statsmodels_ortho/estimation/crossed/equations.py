@@ -81,7 +81,8 @@ class CrossedEquations(LikelihoodSystem):
     def _solve(self, point: Array) -> _Found | None:
         likelihood, theta, rows = self.likelihood, self.coordinates.theta(point), self.units.rows
         base, shape = likelihood.common_index(theta, rows), likelihood.split(theta)[1]
-        outcomes = Outcomes(likelihood.family, likelihood.rows.y[rows], base, shape)
+        sizes = None if likelihood.rows.pooled is None else likelihood.rows.pooled[rows]
+        outcomes = Outcomes(likelihood.family, likelihood.rows.y[rows], base, shape, sizes)
         prior = self.prior(point)
         for start in self._starts(theta):
             try:
@@ -156,8 +157,8 @@ class CrossedEquations(LikelihoodSystem):
         return self.coordinates.theta(point), self.term_effects(point)[0][None]
 
     def loglike(self, point: Array) -> float:
-        family, y, _, shape = self.found(point).outcomes
-        return float(family.logpdf(y, self.index(point), *shape).sum())
+        outcomes, index = self.found(point).outcomes, self.index(point)
+        return float(outcomes.family_of().logpdf(outcomes.y, index, *outcomes.shape).sum())
 
     def unbounded(self, point: Array) -> Array:
         """Flag the levels whose MLE is infinite."""
@@ -196,8 +197,12 @@ class CrossedEquations(LikelihoodSystem):
 
     def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
         """Return the information in the named coordinates, and in the common levels as they are."""
-        index, (family, y, _, shape) = self.index(point), self.found(point).outcomes
-        parts = [family.information(index[part], shape) for part in spans(len(y), CHUNK_ROWS)]
+        index, outcomes = self.index(point), self.found(point).outcomes
+        family, y, shape = outcomes.family_of(), outcomes.y, outcomes.shape
+        parts = [
+            outcomes.family_of(part).information(index[part], shape)
+            for part in spans(len(y), CHUNK_ROWS)
+        ]
         rows, step = np.concatenate(parts, axis=-1), DIFFERENCE * self._scale
         if observed:
             before, after = (family.scores(y, index + side * step, shape) for side in (-1, 1))

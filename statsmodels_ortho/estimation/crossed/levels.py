@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.level_graph import LevelGraph
-from ...data.panel import Rows
+from ...data.rows import Rows
 from ..panel.preliminary import prior_design
 
 
@@ -20,6 +20,7 @@ class Levels:
     first: Array  # where each term's levels start, and where the last ends
     designs: list[Array]
     mean_x: Array  # (regressors, levels of the first term)
+    counts: Array  # of each level's outcomes
 
     @classmethod
     def of(cls, codes: Array, first: Array, rows: Rows, units: Blocks, axes: Array) -> Levels:
@@ -28,16 +29,16 @@ class Levels:
         graph = LevelGraph(codes, int(first[-1]), 0 if linked else int(first[1]))
         given = [*rows.regressors(units.rows)]
         given += [] if rows.offset is None else [rows.offset[units.rows]]
-        means = (
-            np.reshape([graph.by_level(line) for line in given], (-1, graph.size)) / graph.counts
-        )
+        counts = graph.counts if rows.pooled is None else graph.by_level(rows.pooled[units.rows])
+        totals = [graph.by_level(rows.totals(units.rows, line)) for line in given]
+        means = np.reshape(totals, (-1, graph.size)) / counts
         sizes, designs = np.array([np.abs(line).max() for line in given]), []
         for low, high in zip(first, first[1:]):
             own = means[:, low:high].copy()
             own[np.ptp(own, axis=1) <= 1e-13 * sizes] = 0.0  # they differ by rounding alone
             own[: len(axes)] = axes.T @ own[: len(axes)]
             designs.append(prior_design(own)[bool(low) :])
-        return cls(graph, first, designs, means[: len(axes), : first[1]])
+        return cls(graph, first, designs, means[: len(axes), : first[1]], counts)
 
     @property
     def spans(self) -> list[slice]:
@@ -45,7 +46,7 @@ class Levels:
 
     def caps(self, n_points: int | None) -> Array | None:
         """Return each level's highest usable order, if an outcome has only `n_points` values."""
-        return None if n_points is None else self.graph.counts * (n_points - 1)
+        return None if n_points is None else self.counts * (n_points - 1)
 
     @property
     def ends(self) -> int:

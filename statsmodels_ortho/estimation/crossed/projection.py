@@ -5,6 +5,8 @@ Sigma_ww is then sparse: its block for two levels is that of the rows which they
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ...core.arrays import Array, flat, spans
@@ -43,11 +45,11 @@ class CrossedProjection:
     ) -> None:
         self.graph = graph = levels.graph
         self.order = order
-        family, y, _, shape = outcomes
+        family, y, _, shape, _ = outcomes
         if not order:
             self.multipliers, self.scores = (
                 np.zeros((0, graph.size)),
-                family.scores(y, index, shape),
+                outcomes.family_of().scores(y, index, shape),
             )
             return
         lower = np.tril_indices(order)
@@ -58,7 +60,7 @@ class CrossedProjection:
         self.scores = np.empty((1 + len(shape), len(y)))
         self._cross = np.empty((order, *self.scores.shape))
         for part in spans(len(y), CHUNK_ROWS):
-            terms = family.row_terms(y[part], index[part], shape, order)
+            terms = outcomes.family_of(part).row_terms(y[part], index[part], shape, order)
             self.scores[:, part], self._cross[..., part] = terms.scores, terms.cross
             kernel = flat(terms.log_kernel[lower])
             add_rows(flat(terms.log_ratio), graph.codes, part.start, log_ratio)
@@ -76,6 +78,19 @@ class CrossedProjection:
         for part in spans(len(y), CHUNK_ROWS):
             by_row = graph.at_rows(self.multipliers, part)
             self.scores[:, part] -= np.einsum("kan,kn->an", self._cross[..., part], by_row)
+
+    @cached_property
+    def settled_multipliers(self) -> Array:
+        """Those of `multipliers` that have the least in the later terms.
+
+        At first order, one term's can rise as another's fall. No row sees that, so the solver
+        leaves it to chance, but a function of one term's effects does.
+        """
+        graph, out = self.graph, self.multipliers.copy()
+        if self.order:
+            totals = graph.by_level(graph.at_rows(out[0]))[None]
+            out[:1] = graph.gram(np.ones(graph.codes.shape[1])).solve(totals, 1e-11)
+        return out
 
     def gain(self, weights: Array) -> Array:
         """Return Sigma_wu for the sum of the rows' scores times `weights` (scores, rows)."""

@@ -171,7 +171,7 @@ class CrossedSystem(CrossedEquations):
             source = self._source = point.copy(), fresh.index(point)
         out = copy.copy(self.likelihood)
         shape = out.split(self.coordinates.theta(point))[1]
-        out.rows = replace(out.rows, y=out.family.sample(source[1], shape, rng))
+        out.rows = replace(out.rows, y=out.sampler(self.units).sample(source[1], shape, rng))
         return out
 
     def redraw(

@@ -15,7 +15,7 @@ from ...core.bordered import Bordered
 from ...core.matrices import Matrix
 from ...core.projection import Projection, correction
 from ...core.series import Series, Values
-from ...data.panel import Rows
+from ...data.rows import Rows
 from ..solving.system import Coordinates
 
 
@@ -118,7 +118,7 @@ class Likelihood(ABC):
 
     def caps(self, blocks: Blocks) -> Array | None:
         """Return each block's highest usable order: a finite support has only so many moments."""
-        return None if self.n_points is None else blocks.sizes * (self.n_points - 1)
+        return None if self.n_points is None else self.rows.counts(blocks) * (self.n_points - 1)
 
     @abstractmethod
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
@@ -126,7 +126,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def loglike(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
-        """Return each block's log-likelihood."""
+        """Return each block's log-likelihood, times its weight."""
 
     @abstractmethod
     def batches(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Iterator[Batch]:
@@ -134,7 +134,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Matrix:
-        """Return u*_q for theta, of shape (blocks, parameters); it may be sparse."""
+        """Return u*_q for theta times the weights, (blocks, parameters); it may be sparse."""
 
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         return self.scores(theta, blocks, effects, order).sum(axis=0)

@@ -170,7 +170,7 @@ class BlockLikelihood(Likelihood):
         return out
 
     def loglike(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
-        return self.log_series(theta, blocks, effects, 0)[0]
+        return self.log_series(theta, blocks, effects, 0)[0] * self.rows.block_weights(blocks)
 
     def batches(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
@@ -190,7 +190,7 @@ class BlockLikelihood(Likelihood):
             out[batch.where] = (
                 values - correction(batch.cross, batch.multipliers) if order else values
             ).T
-        return out
+        return out * self.rows.block_weights(blocks)[:, None]
 
     def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
         axes, theta = self.coordinates.jacobian(point), self.coordinates.theta(point)

@@ -14,7 +14,7 @@ import numpy as np
 from ...core.arrays import Array, Blocks
 from ...core.density import is_off_centre, lacks_unit_mass
 from ...core.dummies import Dummies
-from ...data.panel import Rows
+from ...data.rows import Rows
 from ...families.rules import Simulation
 from .index import IndexLikelihood
 

@@ -13,7 +13,8 @@ from ...core import binary_kernels, taylor
 from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
 from ...core.projection import Projection
-from ...data.panel import Panel, Rows
+from ...data.panel import Panel
+from ...data.rows import Rows
 from ...families.base import Distribution
 from ...families.binary import Cloglog, Logit, Probit
 from ...families.exponential import Gaussian, Poisson
@@ -82,8 +83,9 @@ class FastGaussian(_Remembering):
         return self.rows.y[rows] - index
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
-        gap = blocks.mean(self._base(theta, blocks.rows)) - effects[0]
-        precision, out = blocks.sizes / self.split(theta)[1][0], np.zeros((order + 1, len(blocks)))
+        gap = self.rows.means(blocks, self._base(theta, blocks.rows)) - effects[0]
+        precision = self.rows.counts(blocks) / self.split(theta)[1][0]
+        out = np.zeros((order + 1, len(blocks)))
         out[0], out[1:2], out[2:3] = -0.5 * precision * gap**2, precision * gap, -0.5 * precision
         return out
 
@@ -93,12 +95,17 @@ class FastPoisson(_Remembering):
 
     def _transform(self, index: Array, rows: Array | slice) -> Array:
         # Beyond this range a block's total could overflow or vanish.
-        return np.exp(index) if np.abs(index).max(initial=0) < 300 else np.full(len(index), np.nan)
+        if not np.abs(index).max(initial=0) < 300:
+            return np.full(len(index), np.nan)
+        return self.rows.totals(rows, np.exp(index))
+
+    def _events(self, blocks: Blocks) -> Array:
+        return self.rows.totals(blocks.rows, self.rows.y[blocks.rows])
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         exposure, count = (
             blocks.sum(self._base(theta, blocks.rows)),
-            blocks.sum(self.rows.y[blocks.rows]),
+            blocks.sum(self._events(blocks)),
         )
         if np.isnan(exposure).any():
             return super().log_series(theta, blocks, effects, order)
@@ -116,7 +123,7 @@ class FastPoisson(_Remembering):
             yield from super().row_weights(theta, blocks, effects, order)
             return
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
-            y, base = self.rows.y[chunk.rows], self._base(theta, chunk.rows)
+            y, base = self._events(chunk), self._base(theta, chunk.rows)
             residual = y - base * chunk.spread(chunk.sum(y) / chunk.sum(base))
             yield RowWeights(where, chunk, residual[None] / self.family.count_size)
 
@@ -223,6 +230,8 @@ def index_likelihood(panel: Panel, family: Distribution) -> IndexLikelihood:
     """Return the fastest likelihood that suits the panel."""
     rows, kind = panel.rows, IndexLikelihood
     if rows.lagged is None and not len(rows.slopes) and len(rows.y) >= MIN_ROWS:
-        fast = {**dict.fromkeys(_LINKS, FastBinary), Gaussian: FastGaussian, Poisson: FastPoisson}
+        fast: dict[type, type[IndexLikelihood]] = {Gaussian: FastGaussian, Poisson: FastPoisson}
+        if rows.pooled is None:
+            fast |= dict.fromkeys(_LINKS, FastBinary)
         kind = fast.get(type(family), kind)
     return kind(panel, family)

@@ -26,6 +26,7 @@ from ...data.collinearity import whitening
 from ...data.panel import Panel
 from ...data.redundant_levels import has_redundant_levels
 from ...families.base import Distribution, Start
+from ...families.pooled import pooled
 from ..solving.system import Coordinates
 from .base import Likelihood
 from .dynamics import periods
@@ -150,6 +151,17 @@ class IndexLikelihood(Likelihood):
         out.coordinates = replace(self.coordinates, matrix=matrix)
         return out
 
+    def family_of(self, rows: Array | slice) -> Distribution:
+        """Return the family of some rows, which may each be the mean of several outcomes."""
+        return pooled(self.family, self.rows.pooled, rows)
+
+    def sampler(self, blocks: Blocks) -> Distribution:
+        """Return what draws the blocks' outcomes. Only a Gaussian's weights are precisions."""
+        if not self.family.exact_slopes:
+            return self.family_of(blocks.rows)
+        precisions = self.rows.weights(blocks) if self.family.linear else None
+        return pooled(self.family, precisions, slice(None))
+
     def split(self, theta: Array) -> tuple[Array, Array, Array]:
         k = len(self.rows.x)
         return theta[:k], theta[k : len(self.names)], theta[len(self.names) :]
@@ -208,7 +220,7 @@ class IndexLikelihood(Likelihood):
         out = np.empty((len(basis), len(blocks)))
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
             index = self.index(theta, chunk, effects[:, where])
-            coef = self.family.log_series(
+            coef = self.family_of(chunk.rows).log_series(
                 self.rows.y[chunk.rows], index, self.split(theta)[1], order
             )
             powers = self.powers(chunk, order)
@@ -216,10 +228,9 @@ class IndexLikelihood(Likelihood):
         return out
 
     def loglike(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
-        index = self.index(theta, blocks, effects)
-        return blocks.sum(
-            self.family.logpdf(self.rows.y[blocks.rows], index, *self.split(theta)[1])
-        )
+        index, family = self.index(theta, blocks, effects), self.family_of(blocks.rows)
+        by_row = family.logpdf(self.rows.y[blocks.rows], index, *self.split(theta)[1])
+        return blocks.sum(by_row) * self.rows.block_weights(blocks)
 
     def batches(
         self, theta: Array, blocks: Blocks, effects: Array, order: int, floor: float = AVERAGE_FLOOR
@@ -269,13 +280,13 @@ class IndexLikelihood(Likelihood):
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros(len(theta))
         for _, chunk, weights in self.row_weights(theta, blocks, effects, order):
-            total += self.column_totals(chunk, weights)
+            total += self.column_totals(chunk, self.rows.weighted(chunk, weights))
         return total
 
     def scores(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Matrix:
         parts = self.row_weights(theta, blocks, effects, order)
         return ThetaColumns.join(
-            [self.columns(c, weights[None]) for _, c, weights in parts]
+            [self.columns(c, self.rows.weighted(c, weights)[None]) for _, c, weights in parts]
         ).matrix()
 
     def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
@@ -289,7 +300,8 @@ class IndexLikelihood(Likelihood):
             chunk, single, gains = batch.blocks, batch.blocks.single_rows(), []
             each = np.eye(n_scores)[..., None] * np.ones(len(single))
             for shift, index, probability, cross in batch.score_states():
-                weights = self.family.information(index, batch.shape) * probability
+                weights = batch.family.information(index, batch.shape) * probability
+                weights = self.rows.weighted(chunk, weights)
                 left, right = (self.columns(single, with_lag(w, shift)) for w in (weights, each))
                 products.add(left, right, by_row=True)
                 gains.append(with_lag(cross, shift))
@@ -297,13 +309,18 @@ class IndexLikelihood(Likelihood):
                 projection = batch.projection.take(chunk.owners)
                 lines = np.sum(gains, axis=0).swapaxes(0, 1)
                 white = np.stack([projection.whiten(line) for line in lines], axis=1)
-                products.add(self.columns(chunk, -white), self.columns(chunk, white))
-        # The model as written has counts of size 1.
+                weighted = self.rows.weighted(chunk, white)
+                products.add(self.columns(chunk, -weighted), self.columns(chunk, white))
+        # The model as written has counts of size 1. Its weights, as precisions, must average 1
+        # over the degrees of freedom that sigma2 has.
+        freedom, mean_weight = blocks.sizes - self.dim * (order > 1), 1.0
+        if self.rows.unit_weights is not None:
+            mean_weight = self.rows.block_weights(blocks) @ freedom / freedom.sum()
         axes, scale = self.coordinates.jacobian(point), self.coordinates.level_scale
-        return products.total(axes, scale, 1 / self.family.count_size)
+        return products.total(axes, scale, mean_weight / self.family.count_size)
 
     def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
-        return self.family.index_information(
+        return self.family_of(blocks.rows).index_information(
             self.index(theta, blocks, effects), self.split(theta)[1]
         )
 
@@ -335,7 +352,7 @@ class IndexLikelihood(Likelihood):
             x = x - (lag - lag.mean()) * rows.lagged.step[:, blocks.rows]
             x[np.ptp(x, axis=1) <= 1e-12 * np.ptp(rows.x, axis=1)] = 0.0
             extra.append(blocks.spread(lag[blocks.starts[:-1]]))
-        means = np.vstack([blocks.mean(x), *map(blocks.mean, extra)])
+        means = np.vstack([rows.means(blocks, values) for values in (x, *extra)])
         if self._version > 1:  # means that differ by rounding alone would depend on the row order
             sizes = [np.abs(values).max() for values in (*x, *extra)]
             means[np.ptp(means, axis=1) <= 1e-13 * np.array(sizes)] = 0.0
@@ -350,14 +367,15 @@ class IndexLikelihood(Likelihood):
         rows, out = self.rows, copy.copy(self)
         (beta, shape, _), index = self.split(theta), self.index(theta, blocks, effects)
         if rows.lagged is None:
-            out.rows = replace(rows, y=self.family.sample(index, shape, rng))
+            out.rows = replace(rows, y=self.sampler(blocks).sample(index, shape, rng))
             return out
         observed, step, restart = rows.lagged
         y, lag, persistence = np.empty_like(rows.y), observed.copy(), beta @ step
+        single = blocks.single_rows()
         for _, now in periods(blocks):
             lag[now] = np.where(restart[now], observed[now], y[now - 1])
             moved = index[now] + (lag[now] - observed[now]) * persistence[now]
-            y[now] = self.family.sample(moved, shape, rng)
+            y[now] = self.sampler(single.take(now)).sample(moved, shape, rng)
         x = rows.x + (lag - observed) * step
         out.rows = replace(rows, y=y, x=x, lagged=rows.lagged._replace(values=lag))
         return out

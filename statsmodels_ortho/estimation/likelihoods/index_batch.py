@@ -15,7 +15,7 @@ from ...core.basis import get_basis
 from ...core.index import linear_index
 from ...core.projection import Projection, expected_gain, pair_exp
 from ...core.series import Series, exp_terms, ratio_of
-from ...data.panel import Rows
+from ...data.rows import Rows
 from ...families.base import Distribution, RowTerms
 from ...families.rules import invert
 from .base import Batch, BlockFunction, Moment, Regressors, RowFunction, RowView, stacked
@@ -33,6 +33,7 @@ class IndexModel(Protocol):
     @property
     def dim(self) -> int: ...
     def caps(self, blocks: Blocks) -> Array | None: ...
+    def family_of(self, rows: Array | slice) -> Distribution: ...
     def split(self, theta: Array) -> tuple[Array, Array, Array]: ...
     def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array: ...
     def fixed_index(self, theta: Array, rows: Array | slice) -> Array | float: ...
@@ -60,7 +61,7 @@ class IndexBatch(Batch):
         self.model, self.theta, self.where, self.blocks = model, theta, where, blocks
         self.basis = get_basis(model.dim, order)
         self._effects, self.shape = effects, model.split(theta)[1]
-        self.y = model.rows.y[blocks.rows]
+        self.y, self.family = model.rows.y[blocks.rows], model.family_of(blocks.rows)
         self.index = model.index(theta, blocks, effects)
         self._floor, self._nudge = floor, nudge
         if nudge is not None:
@@ -70,9 +71,7 @@ class IndexBatch(Batch):
 
     def _project(self) -> None:
         model, blocks, order, floor = self.model, self.blocks, self.basis.order, self._floor
-        self.terms = (
-            model.family.row_terms(self.y, self.index, self.shape, order) if order else None
-        )
+        self.terms = self.family.row_terms(self.y, self.index, self.shape, order) if order else None
         self._binary_lags: LagLaw | None = None
         self.multipliers = np.zeros((0, len(blocks)))
         if self.terms is not None:
@@ -163,7 +162,7 @@ class IndexBatch(Batch):
     def row_scores(self) -> Array:
         """Return the rows' weights in u*_q, in the order of `theta_columns`."""
         if self.terms is None:
-            return self.model.family.scores(self.y, self.index, self.shape)
+            return self.family.scores(self.y, self.index, self.shape)
         scores, on_step = self.terms.scores, np.zeros(len(self.y))
         multipliers = self.blocks.spread(self.multipliers)
         for shift, _, _, cross in self.score_states():
@@ -223,6 +222,13 @@ class IndexBatch(Batch):
             index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
         )
 
+    def _need_single_outcomes(self) -> None:
+        if self.model.rows.pooled is not None:
+            raise ValueError(
+                "With trials, or weights that vary within a unit, a moment must have level='row' "
+                "and cannot read z.y. Give each trial a row, or each unit one weight."
+            )
+
     def _outcome_gain(self, function: RowFunction, index: Array, shift: Array | None) -> Series:
         """Return the gain of a function of each row's own outcome."""
         family, order, pieces = self.model.family, self.basis.order, []
@@ -247,6 +253,8 @@ class IndexBatch(Batch):
         def gain_at(index: Array, shift: Array | None) -> Series:
             return self._outcome_gain(function, index, shift) if uses_outcome else at(index, shift)
 
+        if uses_outcome:
+            self._need_single_outcomes()
         observed = at(self.index, None)
         if not self.basis.order:
             gain = observed.coef
@@ -255,7 +263,10 @@ class IndexBatch(Batch):
         else:
             states = ((gain_at(i, shift), weight) for shift, i, weight in self.lag_states(12))
             gain = np.sum([((each - each.value) * weight).coef for each, weight in states], axis=0)
-        return Moment(self.blocks.sum(observed.value), self.blocks.sum(gain[1:]))
+        parts = (
+            self.model.rows.totals(self.blocks.rows, part) for part in (observed.value, gain[1:])
+        )
+        return Moment(*map(self.blocks.sum, parts))
 
     def _joint_nodes(self, index: Array) -> tuple[Array, Array]:
         """Return outcomes (nodes, blocks, length) and weights (nodes, blocks)."""
@@ -273,6 +284,7 @@ class IndexBatch(Batch):
     def block_moment(self, function: BlockFunction) -> Moment:
         if self.model.rows.lagged is not None:
             raise ValueError("With a lagged outcome, moments must be written with level='row'.")
+        self._need_single_outcomes()
         family, order, pieces = self.model.family, self.basis.order, []
         rows, loadings = self.blocks.row_numbers, self.model.loadings(self.blocks)
         for chosen, table in self.blocks.renumbered().by_length():

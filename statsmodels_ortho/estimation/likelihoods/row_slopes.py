@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.basis import Basis
+from ...data.rows import Rows
 from ...families.base import RowTerms
 from .index_batch import IndexBatch
 
@@ -27,6 +28,11 @@ class RowSlopes(NamedTuple):
     diagonal: Array | None  # (weights, rows)
     left: Array  # (rank, weights, rows)
     right: Array  # (rank, rows)
+
+    def weighted(self, rows: Rows) -> RowSlopes:
+        """Return the slopes of u*_q times its unit's weight."""
+        diagonal = None if self.diagonal is None else rows.weighted(self.blocks, self.diagonal)
+        return self._replace(diagonal=diagonal, left=rows.weighted(self.blocks, self.left))
 
     def along(self, change: Array) -> Array:
         """Return the change in the weights when the index moves by `change`."""
@@ -75,7 +81,7 @@ def _multiplier_slopes(batch: IndexBatch, slopes: RowTerms) -> Array:
 
 def static_slopes(batch: IndexBatch, index_scale: float) -> RowSlopes:
     """Differentiate a batch without a lagged outcome. All rows take one step together."""
-    step, family, order = _CENTRAL_STEP * index_scale, batch.model.family, batch.basis.order
+    step, family, order = _CENTRAL_STEP * index_scale, batch.family, batch.basis.order
     indices = batch.index + step, batch.index - step
     if batch.terms is None:
         up, down = (family.scores(batch.y, index, batch.shape) for index in indices)

@@ -17,7 +17,7 @@ from ...core.bordered import Bordered, LevelBlock
 from ...core.dummies import Dummies
 from ...core.level_matrix import LevelMatrix
 from ...core.matrices import Matrix, side_by_side
-from ...data.panel import Rows
+from ...data.rows import Rows
 
 
 class ThetaColumns(NamedTuple):

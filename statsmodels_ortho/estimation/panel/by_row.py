@@ -60,7 +60,7 @@ class RowShares:
                 given = index - step * (lag - chunk.spread(lag[chunk.starts[:-1]]))
                 terms += step * scores[-1] if order else 0.0
             index = index - self._fitted(given, chunk, self.effects[:, where])
-            out.append(terms + index * scores[0])
+            out.append(rows.weighted(chunk, terms + index * scores[0]))
         return np.hstack(out)
 
     def through_effects(self, moment: Callable[[Batch], Moment]) -> Array:

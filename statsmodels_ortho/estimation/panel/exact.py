@@ -42,7 +42,7 @@ class _Fit(NamedTuple):
     levels: Array
     absorber: Absorber
     variation: Variation
-    scores: Array  # each row's residual, in the outcome's units
+    scores: Array  # each row's residual, in the outcome's units, times its weight
     iterations: int
 
 
@@ -69,10 +69,27 @@ class ExactSystem(PanelSystem):
     def _dummies(self) -> Dummies:
         return self.likelihood.rows.dummies.take(self.blocks.rows)
 
+    @cached_property
+    def _weights(self) -> Array | None:
+        return self.likelihood.rows.weights(self.blocks)
+
+    @cached_property
+    def _y_and_offset(self) -> tuple[Array, Array | None]:
+        """A weighted Poisson fit is that of the weighted outcome, with the weights as exposure."""
+        rows, weights = self.likelihood.rows, self._weights
+        y = rows.y[self.blocks.rows]
+        offset = None if rows.offset is None else rows.offset[self.blocks.rows]
+        if weights is None or self.likelihood.family.linear:
+            return y, offset
+        return y * weights, np.log(weights) + (0.0 if offset is None else offset)
+
+    @property
+    def _y(self) -> Array:
+        return self._y_and_offset[0]
+
     def _index(self, slopes: Array, levels: Array) -> Array:
-        offset = self.likelihood.rows.offset
-        out = slopes @ self._x + self._dummies.times(levels)
-        return out if offset is None else out + offset[self.blocks.rows]
+        out, offset = slopes @ self._x + self._dummies.times(levels), self._y_and_offset[1]
+        return out if offset is None else out + offset
 
     def _absorb(self, weights: Array) -> tuple[Absorber, Variation]:
         rows, blocks = self.likelihood.rows, self.blocks
@@ -84,9 +101,10 @@ class ExactSystem(PanelSystem):
         return absorber, variation
 
     def _least_squares(self, slopes: Array, levels: Array) -> _Fit:
-        y = self.likelihood.rows.y[self.blocks.rows]
-        known = self.likelihood.least_squares if isinstance(self.blocks.rows, slice) else None
-        absorber, variation = known or self._absorb(np.ones(len(y)))
+        y, weights = self._y, self._weights
+        as_made = isinstance(self.blocks.rows, slice) and weights is None
+        known = self.likelihood.least_squares if as_made else None
+        absorber, variation = known or self._absorb(np.ones(len(y)) if weights is None else weights)
         rest = absorber.within(y - self._index(slopes, levels))
         for iteration in range(1, 4):  # noqa: B007
             on_x, on_levels = absorber.regress(rest, self._x, variation)
@@ -96,7 +114,7 @@ class ExactSystem(PanelSystem):
                 break
         if not np.linalg.norm(rest) > 1e-13 * np.linalg.norm(y - y.mean()):
             raise _Unsolved("the model fits the outcome exactly")
-        return _Fit(slopes, levels, absorber, variation, rest, iteration)
+        return _Fit(slopes, levels, absorber, variation, rest * absorber.roots, iteration)
 
     def _means(self, index: Array, counts: Array) -> tuple[Array, float]:
         """Return the Poisson means at the best unit effects, and the profile log-likelihood."""
@@ -104,12 +122,12 @@ class ExactSystem(PanelSystem):
         index = index - blocks.spread(np.maximum.reduceat(index, blocks.starts[:-1]))
         means = np.exp(index)
         totals = blocks.sum(means)
-        value = self.likelihood.rows.y[blocks.rows] @ index - counts @ np.log(totals)
+        value = self._y @ index - counts @ np.log(totals)
         return means * blocks.spread(counts / totals), value
 
     def _matched_levels(self, slopes: Array, levels: Array, counts: Array) -> Array:
         """Match the totals of one term's levels after another's, which is safe from any start."""
-        y = self.likelihood.rows.y[self.blocks.rows]
+        y = self._y
         for line in self._dummies.codes:
             means = self._means(self._index(slopes, levels), counts)[0]
             seen, expected = map(Dummies(line[None], len(levels)).totals, (y, means))
@@ -118,7 +136,7 @@ class ExactSystem(PanelSystem):
         return levels
 
     def _poisson(self, slopes: Array, levels: Array, maxiter: int) -> _Fit:
-        y, size = self.likelihood.rows.y[self.blocks.rows], np.inf
+        y, size = self._y, np.inf
         counts = self.blocks.sum(y)
         least_gain = (_LEAST_GAIN_IN_DRAWS if self._is_draw else _LEAST_GAIN) * counts.sum()
         for iteration in range(1, maxiter + 1):
@@ -183,16 +201,21 @@ class ExactSystem(PanelSystem):
             out[len(self.names) - 1] += self._others_counted / (2 * len(self.blocks))
         return out
 
-    def _freedom(self, counted: int) -> int:
-        units = counted * len(self.blocks)
-        left = int(self.blocks.starts[-1]) - units - self._others_counted * (counted > 0)
-        return max(left, 1)  # a resample may lack levels that are counted
+    def _unit_freedom(self, counted: int) -> Array:
+        return (self.blocks.sizes - counted) * self.likelihood.rows.block_weights(self.blocks)
+
+    def _freedom(self, counted: int) -> float:
+        left = self._unit_freedom(counted).sum() - self._others_counted * (counted > 0)
+        return max(left, 1.0)  # a resample may lack levels that are counted
+
+    def _squares(self, fit: _Fit) -> Array:
+        return fit.scores**2 if self._weights is None else fit.scores**2 / self._weights
 
     def _theta(self, fit: _Fit, counted: int) -> Array:
         slopes = fit.slopes if self.likelihood.basis is None else fit.slopes @ self.likelihood.basis
         if not self.likelihood.family.linear:
             return np.r_[slopes, fit.levels]
-        return np.r_[slopes, fit.scores @ fit.scores / self._freedom(counted), fit.levels]
+        return np.r_[slopes, self._squares(fit).sum() / self._freedom(counted), fit.levels]
 
     def start(self, theta: Array | None = None) -> Array:
         if theta is None and self._found is not None:
@@ -264,7 +287,7 @@ class ExactSystem(PanelSystem):
         if self.likelihood.basis is not None:
             out = self.likelihood.basis.T @ out
         if self.likelihood.family.linear:
-            squares, freedom = blocks.sum(fit.scores**2), self.blocks.sizes - counted
+            squares, freedom = blocks.sum(self._squares(fit)), self._unit_freedom(counted)
             if self.by_row:
                 freedom = self.blocks.spread(freedom / self.blocks.sizes)
             share = (squares - squares.sum() * freedom / freedom.sum()) / self._freedom(counted)

@@ -81,6 +81,7 @@ class IndexDerivatives:
         """Add the derivative at fixed effects, and return each block's in each of its effects."""
         likelihood, pulls = self.likelihood, []
         for slopes in likelihood.row_slopes(self._theta, self.blocks, self.effects, self.order):
+            slopes = slopes.weighted(likelihood.rows)
             chunk, columns = slopes.blocks, likelihood.columns
             if slopes.diagonal is not None:
                 single, ones = chunk.single_rows(), np.ones((1, 1, chunk.starts[-1]))

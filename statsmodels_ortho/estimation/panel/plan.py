@@ -37,6 +37,7 @@ class Plan:
             data = [*rows.x[:, units.rows], *rows.slopes[:, units.rows], rows.y[units.rows]]
             data += [*rows.dummies.take(units.rows).codes]
             data += [] if rows.offset is None else [rows.offset[units.rows]]
+            data += [] if (weights := rows.weights(units)) is None else [weights]
             folds = random_folds(units, row_ranks(data, units), likelihood.dim, self.n_splits, rng)
         else:
             raise ValueError(

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ...core.arrays import Array, Blocks, spans
+from ...data.weighting import weight_of_one
 from ..likelihoods.base import Likelihood
 from ..likelihoods.modes import Modes, find_modes
 
@@ -114,14 +115,15 @@ class Maximised(Solved):
         return np.einsum("aan,a->n", self.modes.variance, MLE_RIDGE / scale**2) > 1e-4
 
 
-def prior_design(regressors: Array) -> Array:
+def prior_design(regressors: Array, weights: Array | None = None) -> Array:
     """Return a constant and the leading principal components of the units' regressors."""
     n = regressors.shape[1]
-    centred = regressors - regressors.mean(axis=1, keepdims=True)
-    spread = np.sqrt(np.mean(centred**2, axis=1))
+    shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    centred = regressors - (regressors @ shares)[:, None]
+    spread = np.sqrt(centred**2 @ shares)
     varies = spread > 1e-9 * np.abs(regressors).max(axis=1, initial=0)
     standard = centred[varies] / spread[varies, None]
-    values, vectors = np.linalg.eigh(standard @ standard.T / n)
+    values, vectors = np.linalg.eigh((standard * shares) @ standard.T)
     kept = np.flatnonzero(values > 1e-9)[-MAX_PRIOR_REGRESSORS:]
     return np.vstack([np.ones(n), (vectors[:, kept] / np.sqrt(values[kept])).T @ standard])
 
@@ -138,10 +140,14 @@ class Shrunken(Solved):
     ) -> None:
         super().__init__(likelihood, blocks)
         self.design = np.ascontiguousarray(design[:, blocks.unit])
-        self._has_rows = blocks.sizes > 0
+        unit_weights = likelihood.rows.unit_weights
+        self._weights = likelihood.rows.block_weights(blocks)
+        self.weighted_design = self.design if unit_weights is None else self.design * self._weights
+        self._counts = self._weights * (blocks.sizes > 0)
         # A ridge worth one unit per regressor keeps the mean finite in small samples.
-        self._ridge = np.diag(np.r_[0.0, np.full(len(design) - 1, folds * (len(design) - 1.0))])
-        self._cross = self.design @ self.design.T
+        ridge = folds * (len(design) - 1) * weight_of_one(unit_weights)
+        self._ridge = np.diag(np.r_[0.0, np.full(len(design) - 1, ridge)])
+        self._cross = self.weighted_design @ self.design.T
         self._lower = np.tril_indices(likelihood.dim)
         self.coefficients: Array | None = None
         self._precision = np.zeros(0)
@@ -161,7 +167,7 @@ class Shrunken(Solved):
         return unit[self._lower]
 
     def _regress(self, values: Array) -> Array:
-        return np.linalg.solve(self._cross + self._ridge, self.design @ values.T).T
+        return np.linalg.solve(self._cross + self._ridge, self.weighted_design @ values.T).T
 
     def _mean_curvature(self, variance: Array, precision: Array) -> Array:
         """Return the curvature in the mean's coefficients once the modes have adjusted."""
@@ -173,7 +179,7 @@ class Shrunken(Solved):
                 "ab,bcn,cd->adn", precision, variance[..., part], precision, optimize=dim > 1
             )
             for a, b in np.ndindex(dim, dim):
-                cells[a, :, b] += (design * weights[a, b]) @ design.T
+                cells[a, :, b] += (self.weighted_design[:, part] * weights[a, b]) @ design.T
         return out
 
     def _solve(
@@ -197,7 +203,8 @@ class Shrunken(Solved):
                     coefficients = self._regress(effects)  # too far for Newton's method
                 else:
                     slope = precision @ (
-                        (effects + step - mean) @ self.design.T - coefficients @ self._ridge
+                        (effects + step - mean) @ self.weighted_design.T
+                        - coefficients @ self._ridge
                     )
                     change = np.linalg.solve(
                         self._mean_curvature(variance, precision), slope.ravel()
@@ -226,7 +233,7 @@ class Shrunken(Solved):
             if modes is None:
                 break
             prior, warm = (
-                self._prior_for(self._second_moments(modes)[..., self._has_rows].mean(-1)),
+                self._prior_for(self._second_moments(modes) @ self._counts / self._counts.sum()),
                 modes.effects,
             )
         return prior
@@ -237,7 +244,7 @@ class Shrunken(Solved):
         white = (
             np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)
         ).reshape(dim, dim, -1)
-        return (white - np.eye(dim)[..., None])[self._lower] * self._has_rows
+        return (white - np.eye(dim)[..., None])[self._lower] * self._counts
 
     def equation_slopes(self, prior: Array) -> tuple[Array, Array]:
         whiten, modes = np.linalg.inv(self._root(prior)), self.modes
@@ -246,10 +253,10 @@ class Shrunken(Solved):
         on_gap = forms @ (modes.effects - modes.mean)
         half = np.einsum("oab,bcn->oacn", forms, modes.variance)
         on_hessian = np.einsum("abn,obcn->oacn", modes.variance, half) * (VARIANCE_INFLATION / 2)
-        return on_gap * self._has_rows, on_hessian * self._has_rows
+        return on_gap * self._counts, on_hessian * self._counts
 
     def mean_change(self, moves: list[Array]) -> Array:
-        """Return the change in the mean's coefficients, from ``design @`` each effect's moves."""
+        """Return the change in the mean's coefficients, from each effect's moves on the design."""
         pull = np.einsum("ab,bjp->ajp", self._precision, np.array(moves))
         curvature = self._mean_curvature(self.modes.variance, self._precision)
         return np.linalg.solve(curvature, np.concatenate(pull))
@@ -257,9 +264,9 @@ class Shrunken(Solved):
     def mean_influence(self) -> Array:
         """Return each block's influence on the mean's coefficients: (blocks, coefficients)."""
         modes = self.modes
-        pull = (self._precision @ (modes.effects - modes.mean))[:, None] * self.design
+        pull = (self._precision @ (modes.effects - modes.mean))[:, None] * self.weighted_design
         pull = pull.reshape(-1, len(self.blocks))
-        pull -= pull.mean(axis=1, keepdims=True)
+        pull -= pull.sum(axis=1, keepdims=True) * (self._weights / self._weights.sum())
         return (np.linalg.inv(self._mean_curvature(modes.variance, self._precision)) @ pull).T
 
     def mean_response(self, effect: int) -> Array:

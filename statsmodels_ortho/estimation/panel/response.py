@@ -50,7 +50,9 @@ class EffectResponse:
         if isinstance(prelim, Shrunken):
             design = prelim.design
             self.mean_responses = [prelim.mean_response(k).T for k in range(likelihood.dim)]
-            self.mean = prelim.mean_change([each.combined(design) for each in self.local])
+            self.mean = prelim.mean_change(
+                [each.combined(prelim.weighted_design) for each in self.local]
+            )
             direct -= (on_gap @ design.T).reshape(len(prior), -1) @ self.mean
         self.prior_equations = direct + self.through(on_effects)
 

@@ -65,7 +65,7 @@ class PanelSystem(LikelihoodSystem):
             likelihood = likelihood.with_known_effects()
         design = None
         if plan.kind in ("shrink", "split"):
-            design = prior_design(likelihood.prior_regressors(units))
+            design = prior_design(likelihood.prior_regressors(units), likelihood.rows.unit_weights)
         folds = plan.folds(likelihood, units, rng)
         if folds is not None and likelihood.rows.lagged is not None:
             plan = replace(plan, unseen=likelihood.unseen_directions(units, folds[1]))

@@ -1,0 +1,71 @@
+"""The numbers that a panel's likelihood reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array, Blocks
+from ..core.dummies import Dummies
+
+
+class Lagged(NamedTuple):
+    """The lagged outcome. The regressors are linear in it, with slopes `step`."""
+
+    values: Array
+    step: Array
+    restart: Array  # rows whose lag is an initial condition, not an outcome of the model
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows are sorted by unit, and matrices are (columns, rows).
+
+    A row counts for its entry in `pooled` times its unit's in `unit_weights`. The first belongs to
+    the block's likelihood, and the second multiplies all that the block adds to any sum.
+    """
+
+    y: Array
+    x: Array  # less `centre`
+    centre: Array
+    slopes: Array  # standardized
+    dummies: Dummies  # of the later terms
+    offset: Array | None = None
+    lagged: Lagged | None = None
+    # How many outcomes each row is the mean of: its trials, or its weight over its unit's.
+    pooled: Array | None = None
+    unit_weights: Array | None = None  # they average 1 over the rows
+
+    def regressors(self, rows: Array | slice) -> Array:
+        """Return ``x[:, rows]``, by a way that is several times faster for scattered rows."""
+        return self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, axis=1)
+
+    def totals(self, rows: Array | slice, values: Array) -> Array:
+        """Turn values for one outcome of each row into those for all of its outcomes."""
+        return values if self.pooled is None else values * self.pooled[rows]
+
+    def counts(self, blocks: Blocks) -> Array:
+        """Return the number of outcomes in each block."""
+        return blocks.sizes if self.pooled is None else blocks.sum(self.pooled[blocks.rows])
+
+    def means(self, blocks: Blocks, values: Array) -> Array:
+        """Average the rows' values over each block's outcomes; 0 if it has none."""
+        sums = blocks.sum(self.totals(blocks.rows, values))
+        return sums / np.where(blocks.sizes, self.counts(blocks), 1)
+
+    def block_weights(self, blocks: Blocks) -> Array:
+        return np.ones(len(blocks)) if self.unit_weights is None else self.unit_weights[blocks.unit]
+
+    def weighted(self, blocks: Blocks, values: Array) -> Array:
+        """Multiply values by row, on the last axis, by their units' weights."""
+        if self.unit_weights is None:
+            return values
+        return values * blocks.spread(self.block_weights(blocks))
+
+    def weights(self, blocks: Blocks) -> Array | None:
+        """Return what each row counts for, unless all count alike."""
+        if self.pooled is None and self.unit_weights is None:
+            return None
+        return self.totals(blocks.rows, blocks.spread(self.block_weights(blocks)))
