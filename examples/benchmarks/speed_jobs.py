@@ -16,6 +16,8 @@ def outcome(family, index, rng):
     if family == "cloglog":
         return (rng.random(len(index)) < -np.expm1(-np.exp(index))).astype(int)
     latent = (rng.logistic if family == "logit" else rng.normal)(index)
+    if family == "oprobit":
+        return np.digitize(latent, [0.0, 0.6, 1.2, 2.0])
     if family == "gaussian":
         return latent
     return np.maximum(latent, 0.0) if family == "tobit" else (latent > 0).astype(int)
@@ -115,6 +117,7 @@ JOBS = [
         lambda times=1: workers_and_firms(times * 100_000, times * 10_000),
     ),
     job("id", "cloglog", rival="probit"),
+    job("five categories", "oprobit", rival="probit"),
     job("id", "tobit", rival="probit"),
     job("id", "negbin", rival="poisson"),
     job("400 regressors on 10,000 rows", "probit", n_units=1250, n_regressors=400),

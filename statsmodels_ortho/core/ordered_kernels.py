@@ -106,37 +106,47 @@ def observed(
 
 
 @compiled
-def expected(logistic: bool, index: Array, cuts: Array, order: int) -> tuple[Array, Array]:
-    """Return E[r_a r_b], and E[r_a score] for the index and then each cut but the first."""
+def probabilities(logistic: bool, index: Array, cuts: Array, order: int) -> tuple[Array, Array]:
+    """Return each category's probability as a series, (categories, degrees, rows), and each g."""
     n, top = len(index), len(cuts)
-    gram, cross = np.zeros((order, order, n)), np.zeros((order, top + 1, n))
-    high, high_tail, above = np.full(n, np.inf), np.zeros(n), np.zeros(n)
-    entering, ratio = np.zeros((order, n)), np.empty((order, n))
-    for k in range(top + 1):
-        low, low_tail, below = np.full(n, -np.inf), np.zeros(n), np.zeros(n)
-        leaving, inverse = np.zeros((order, n)), np.empty(n)
-        if k < top:
-            for row in range(n):
-                low[row] = index[row] - cuts[k]
-                low_tail[row], below[row] = _tail(logistic, low[row])
-            _add_change(logistic, low, low_tail, below, leaving)
+    out, densities = np.zeros((top + 1, order + 1, n)), np.empty((top, n))
+    high, high_tail = np.full(n, np.inf), np.zeros(n)
+    for k in range(top):
+        low, low_tail = np.empty(n), np.empty(n)
         for row in range(n):
-            p = _between(high[row], high_tail[row], low[row], low_tail[row])
-            inverse[row] = 0.0 if p < 1e-290 else 1 / p
+            low[row] = index[row] - cuts[k]
+            low_tail[row], densities[k, row] = _tail(logistic, low[row])
+            out[k, 0, row] = _between(high[row], high_tail[row], low[row], low_tail[row])
+        _add_change(logistic, low, low_tail, densities[k], out[k + 1, 1:])
+        for m in range(1, order + 1):
+            for row in range(n):
+                out[k, m, row] -= out[k + 1, m, row]
+        high, high_tail = low, low_tail
+    for row in range(n):
+        out[top, 0, row] = _between(high[row], high_tail[row], -np.inf, 0.0)
+    return out, densities
+
+
+@compiled
+def expected(series: Array, densities: Array) -> tuple[Array, Array]:
+    """Return E[r_a r_b], and E[r_a score] for the index and then each cut but the first."""
+    top, order, n = len(densities), series.shape[1] - 1, series.shape[2]
+    gram, cross = np.zeros((order, order, n)), np.zeros((order, top, n))
+    inverse, ratio = np.empty(n), np.empty(n)
+    for k in range(top + 1):
+        for row in range(n):
+            inverse[row] = 0.0 if series[k, 0, row] < 1e-290 else 1 / series[k, 0, row]
         for a in range(order):
             for row in range(n):
-                ratio[a, row] = (entering[a, row] - leaving[a, row]) * inverse[row]
-                cross[a, k, row] += below[row] * ratio[a, row]
-            for row in range(n if k else 0):
-                cross[a, k - 1, row] -= above[row] * ratio[a, row]
-            for b in range(a + 1):
+                ratio[row] = series[k, a + 1, row] * inverse[row]
+            for cut in range(max(k - 1, 1), min(k + 1, top)):
+                sign = 1.0 if cut == k else -1.0
                 for row in range(n):
-                    gram[a, b, row] += (entering[b, row] - leaving[b, row]) * ratio[a, row]
-        high, high_tail, above, entering = low, low_tail, below, leaving
+                    cross[a, cut, row] += sign * densities[cut, row] * ratio[row]
+            for b in range(order):
+                for row in range(n):
+                    gram[a, b, row] += series[k, b + 1, row] * ratio[row]
     for a in range(order):
         for row in range(n):
             cross[a, 0, row] = gram[a, 0, row]
-        for b in range(a):
-            for row in range(n):
-                gram[b, a, row] = gram[a, b, row]
-    return gram, cross[:, :top]
+    return gram, cross

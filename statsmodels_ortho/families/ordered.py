@@ -72,8 +72,12 @@ class Ordered(Distribution):
     def shape_scores(self, y: Array, index: Array, shape: Array) -> Array:
         return self._by_threshold(y, self._observed(y, index, shape, 0)[1])
 
+    def _probabilities(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
+        cuts = self._cuts(shape)
+        return ordered_kernels.probabilities(self._logistic, flat(index, 0), cuts, order)
+
     def _expected(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
-        return ordered_kernels.expected(self._logistic, flat(index, 0), self._cuts(shape), order)
+        return ordered_kernels.expected(*self._probabilities(index, shape, order))
 
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
         series, scores = self._observed(y, index, shape, order)
@@ -93,10 +97,7 @@ class Ordered(Distribution):
 
     def mean_series(self, index: Array, shape: Array, order: int) -> Array:
         """Expand each category's probability: (degrees, categories, rows)."""
-        exceeds = self._link.mean_series(index - self._cuts(shape)[:, None], shape[:0], order)
-        out = -np.diff(exceeds, axis=1, prepend=0.0, append=0.0)
-        out[0] = self.nodes(index, shape)[1]  # these keep their precision in the tails
-        return out
+        return self._probabilities(index, shape, order)[0].swapaxes(0, 1)
 
     def sample(self, index: Array, shape: Array, rng: np.random.Generator) -> Array:
         exceeds = self._link.probability(index - self._cuts(shape)[:, None])

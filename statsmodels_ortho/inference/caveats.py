@@ -94,7 +94,8 @@ def _cluster_notes(
         text = (
             f"One or a few clusters dominate what is known about {listed(thin)}: the effective "
             f"number of clusters is as low as {counts.min():.1f}. Clustered standard errors are "
-            "then too small; compare them with those of cov_type='nonrobust'."
+            "then too small; compare them with those of cov_type='nonrobust', or of a parametric "
+            "bootstrap."
         )
         # The rare levels of a factor are seldom what a model is fitted for.
         terms = [re.sub(r"\[.*?\]", "[]", name) for name in system.names]

@@ -88,6 +88,14 @@ def panel_notes(run: EstimationRun, q: int) -> list[Note]:
             "effects come from whole units, as under prelim='shrink'."
         )
         notes.append(Note(text))
+    likelihood = system.likelihood
+    exact = isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes
+    if exact and likelihood.rows.pooled is not None:
+        text = (
+            "Weights that differ within a unit count as precisions for the effects and for any "
+            "sigma2. The coefficients do not rest on that."
+        )
+        notes.append(Note(text))
     if system.count_size != 1:
         size = f"{system.count_size:.3g}"
         text = f"The outcome is not a plain count. For the effects, {size} is taken as one event."
