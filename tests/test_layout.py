@@ -18,7 +18,7 @@ LAYERS = [
     ["estimation.solving"],
     ["estimation.likelihoods"],
     ["estimation.panel", "estimation.network"],
-    ["estimation.crossed", "estimation.components"],
+    ["estimation.crossed", "estimation.components", "estimation.posterior"],
     ["inference"],
     ["results"],
     ["models"],

@@ -1,49 +1,43 @@
 """Bias, RMSE, coverage and failures of probit estimators in short panels.
 
-Usage: python examples/benchmarks/accuracy.py [--draws 200] [--units 500] [--jobs 2] [DESIGN ...]
+Usage: python examples/benchmarks/accuracy.py [corrections] [large] [small] [--design NAME ...]
+
+"corrections" sets our orders against other corrections. "large" and "small" try effects of many
+shapes, against correlated random effects.
 """
 
 import argparse
+from typing import NamedTuple
 
 import numpy as np
-from common import print_table, repeat
-from rivals import analytical, half_panel_jackknife
-from scipy import stats
+from common import publish, repeat
+from panel_designs import BUILT_IN, DESIGNS, simulate, truth
+from rivals import analytical, correlated_random_effects, half_panel_jackknife
 
-from statsmodels_ortho import OrthoFE, datasets
+from statsmodels_ortho import OrthoFE
 
-LOGISTIC_SD = np.pi / np.sqrt(3)
-DESIGNS = {
-    "A": {},
-    "H": {"design": "trending"},
-    "D": {"design": "dynamic"},
-    "skewed": {"effects": "skewed"},
-    "clusters": {"effects": "clusters"},
-    "wrong-link": {},
-}
-ORDERS = (2, 3, 4)
 N_SPLITS = 3
-ESTIMATORS = ["MLE", "analytical", "jackknife"] + [
-    f"{prelim}, q={q}" for prelim in ("split", "shrink") for q in ORDERS
-]
+ORDERS = [f"{prelim}, q={q}" for prelim in ("split", "shrink") for q in (2, 3, 4)]
+SHAPES = ["random effects", "shrink, q=3", "posterior, q=3"]
 
 
-def simulate(design, n_units, n_periods, rng):
-    data = datasets.simulate_panel(n_units, n_periods, rng=rng, **DESIGNS[design])
-    if design == "wrong-link":  # logistic errors with the probit's variance
-        noise = rng.logistic(size=len(data)) / LOGISTIC_SD
-        data["y"] = (data.x + data.effect + noise > 0).astype(int)
-    return data
+class Study(NamedTuple):
+    n_units: int
+    samples: dict[int, int]  # by the number of periods
+    designs: list[str]
+    estimators: list[str]
 
 
-def truth(design, n_periods):
-    """Return the coefficient and the population's average effect: of x, or in D of the lag."""
-    data = simulate(design, 1_000_000, n_periods, np.random.default_rng(10**6))
-    if design == "D":
-        index = (data.x / 2 + data.effect)[data.time > 0]
-        return 0.5, np.mean(stats.norm.cdf(index + 0.5) - stats.norm.cdf(index))
-    density = stats.logistic(scale=1 / LOGISTIC_SD) if design == "wrong-link" else stats.norm
-    return 1.0, density.pdf(data.x + data.effect).mean()
+STUDIES = {
+    "corrections": Study(
+        500,
+        dict.fromkeys((3, 4, 8), 200),
+        [*BUILT_IN, "wrong link"],
+        ["MLE", "analytical", "jackknife", *ORDERS],
+    ),
+    "large": Study(20_000, {4: 12, 3: 4}, DESIGNS, SHAPES),
+    "small": Study(1000, {4: 400}, DESIGNS[:-1], SHAPES[1:]),
+}
 
 
 def measure(res):
@@ -56,72 +50,89 @@ def measure(res):
     )
 
 
-def one_draw(seed, design, n_units, n_periods):
+def random_effects(data, dynamic):
+    """A dynamic model has the first outcome among its controls, as in Wooldridge (2005)."""
+    y, x = (data[name].to_numpy().reshape(data.id.nunique(), -1) for name in "yx")
+    if not dynamic:
+        return correlated_random_effects(y, x[..., None], x.mean(axis=1))
+    controls = np.column_stack([y[:, 0], x[:, 0], x[:, 1:].mean(axis=1)])
+    return correlated_random_effects(y[:, 1:], np.dstack([y[:, :-1], x[:, 1:]]), controls, True)
+
+
+def one_draw(seed, design, n_units, n_periods, estimators):
     data = simulate(design, n_units, n_periods, np.random.default_rng([seed, n_periods]))
-    dynamic = design == "D"
+    dynamic = design == "dynamic"
 
     def model(first, last):
         part = data[data.time.between(first - dynamic, last)]
         formula = "y ~ lag(y) + x | id" if dynamic else "y ~ x | id"
         return OrthoFE.from_formula(formula, part, family="probit", time="time")
 
-    whole, rows = model(1, n_periods), np.full((len(ESTIMATORS), 4), np.nan)
-    rows[0] = rows[1] = rows[2] = mle = measure(whole.fit(q=0, prelim="mle"))
-    rows[1:3, :2] = np.nan
-    if not dynamic:
-        rows[1, :2] = np.ravel(
-            analytical(data.y.to_numpy(), data[["x"]].to_numpy(), data.id.to_numpy(), mle[:1])
-        )
-    if n_periods > 3:
-        rows[2, :2] = half_panel_jackknife(
-            lambda first, last: measure(model(first, last).fit(q=0, prelim="mle"))[:2],
-            mle[:2],
-            n_periods,
-        )
-    splits = {} if dynamic else {"n_splits": N_SPLITS, "rng": seed}
-    rows[3:6] = [measure(whole.fit(q=q, prelim="split", **splits)) for q in ORDERS]
-    rows[6:] = [measure(whole.fit(q=q)) for q in ORDERS]
-    return rows
+    def by_mle(first, last):
+        return measure(model(first, last).fit(q=0, prelim="mle"))
+
+    whole, mle = model(1, n_periods), by_mle(1, n_periods) if "MLE" in estimators else None
+
+    def estimate(name):
+        if name == "MLE":
+            return mle
+        if name == "analytical":
+            arrays = data.y.to_numpy(), data[["x"]].to_numpy(), data.id.to_numpy()
+            return [*np.ravel(analytical(*arrays, mle[:1])), *mle[2:]]
+        if name == "jackknife":
+            return [*half_panel_jackknife(by_mle, mle, n_periods)[:2], *mle[2:]]
+        if name == "random effects":
+            return random_effects(data, dynamic)
+        prelim, q = name.split(", q=")
+        splits = {"n_splits": N_SPLITS, "rng": seed} if prelim == "split" and not dynamic else {}
+        return measure(whole.fit(q=int(q), prelim=prelim, **splits))
+
+    return [estimate(name) for name in estimators]
 
 
 def describe(draws, true):
-    """Return bias and RMSE in percent of the truth, and coverage, for both quantities."""
+    """Return bias, RMSE and spread in percent of the truth, and coverage, for both quantities."""
     done = draws[np.isfinite(draws).all(axis=1)]
-    cells = []
+    if not len(done):
+        return [*[""] * 8, len(draws)]
+    figures = []
     for place, value in enumerate(true):
-        error = done[:, place] - value
-        covered = np.abs(error) < 1.96 * done[:, place + 2]
-        figures = (
-            (error.mean() / value, np.sqrt(np.mean(error**2)) / value, covered.mean())
-            if len(done)
-            else ()
-        )
-        cells += [f"{100 * x:.1f}" for x in figures] or ["", "", ""]
-    return [*cells, len(draws) - len(done)]
+        error = done[:, place] / value - 1
+        covered = np.abs(error) < 1.96 * done[:, place + 2] / value
+        figures += [error.mean(), np.sqrt(np.mean(error**2)), error.std(), covered.mean()]
+    return [*(f"{100 * x:.1f}" for x in figures), len(draws) - len(done)]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--units", type=int, default=500)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    header = ["T", "estimator", "bias", "RMSE", "cover", "AE bias", "AE RMSE", "AE cover", "failed"]
-    for design in options.designs:
-        rows = []
-        for n_periods in (3, 4, 8):
-            draws = repeat(one_draw, options.draws, options.jobs, design, options.units, n_periods)
-            true = truth(design, n_periods)
-            skipped = {"analytical"} if design == "D" else set()
+def run(study, designs):
+    measures = ["bias", "RMSE", "spread", "cover"]
+    header = ["design", "T", "estimator", *measures, *(f"AE {m}" for m in measures), "failed"]
+    for n_periods, n_samples in study.samples.items():
+        for design in designs:
+            skipped = {"analytical"} if design == "dynamic" else set()
             skipped |= {"jackknife"} if n_periods == 3 else set()
-            rows += [
-                [n_periods, name, *describe(draws[:, place], true)]
-                for place, name in enumerate(ESTIMATORS)
-                if name not in skipped
+            names = [name for name in study.estimators if name not in skipped]
+            slow = design == "dynamic" and SHAPES[-1] in names
+            draws = repeat(
+                one_draw,
+                n_samples // (2 if slow else 1),
+                -1,
+                design,
+                study.n_units,
+                n_periods,
+                names,
+            )
+            true = truth(design, n_periods)
+            rows = [
+                [design, n_periods, name, *describe(draws[:, place], true)]
+                for place, name in enumerate(names)
             ]
-        print_table(f"Design {design}", header, rows)
+            publish(f"Probit panels of {study.n_units} units", header, rows, labels=3)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES))
+    parser.add_argument("--design", action="append", choices=DESIGNS)
+    options = parser.parse_args()
+    for name in options.studies:
+        run(STUDIES[name], options.design or STUDIES[name].designs)

@@ -1,11 +1,15 @@
 """Helpers that the benchmark scripts share."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 
 from statsmodels_ortho import OrthoWarning
+
+FIGURES = Path(__file__).parents[2] / "docs" / "accuracy.csv"
 
 
 def _quietly(function, *arguments):
@@ -26,3 +30,24 @@ def print_table(title, header, rows):
     lines = [header, ["---"] * len(header), *rows]
     print(f"\n### {title}\n")
     print("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines), flush=True)
+
+
+def read_figures():
+    return pd.read_csv(FIGURES, dtype=str, keep_default_na=False)
+
+
+def publish(title, header, rows, labels=1):
+    """Print a table, and put its rows in place of the same ones in the manual's CSV file.
+
+    The first `labels` columns name a row.
+    """
+    print_table(title, header, rows)
+    cells = [
+        (title, "; ".join(map(str, row[:labels])), measure, str(value))
+        for row in rows
+        for measure, value in zip(header[labels:], row[labels:])
+    ]
+    table = pd.DataFrame(cells, columns=["table", "row", "measure", "value"])
+    table = pd.concat([read_figures(), table]) if FIGURES.exists() else table
+    table = table.groupby(["table", "row", "measure"], sort=False, as_index=False).last()
+    table.to_csv(FIGURES, index=False, lineterminator="\n")

@@ -1,11 +1,11 @@
-"""Established corrections of the fixed-effect MLE, for comparison.
+"""Established estimators, for comparison.
 
-All are first-order corrections, which leave the MLE's asymptotic variance unchanged, so its
+The corrections are of first order, and leave the MLE's asymptotic variance unchanged. So its
 standard errors serve for them.
 """
 
 import numpy as np
-from scipy import sparse, special, stats
+from scipy import optimize, sparse, special, stats
 from scipy.sparse.linalg import lsmr
 
 from statsmodels_ortho import OrthoFE
@@ -75,3 +75,41 @@ def half_panel_jackknife(estimate, whole, n_periods):
         for cut in {n_periods // 2, (n_periods + 1) // 2}
     ]
     return 2 * whole - np.mean(halves, axis=0)
+
+
+def correlated_random_effects(y, x, controls, discrete=False):
+    """A probit whose effects are normal, with a mean that is linear in the units' `controls`.
+
+    `y` is (units, periods) and `x` (units, periods, columns). Returns the first coefficient and
+    its average effect, a change from 0 to 1 if `discrete`, and then their clustered errors.
+    """
+    nodes, masses = special.roots_hermitenorm(24)
+    n, k, signs = len(y), x.shape[-1], 2.0 * y - 1
+    constant = np.column_stack([np.ones(n), controls])[:, None]
+    z = np.concatenate([x, np.repeat(constant, y.shape[1], axis=1)], axis=-1)
+
+    def by_unit(params):
+        index = signs * (z @ params[:-1] + params[-1] * nodes[:, None, None])
+        logs = special.log_ndtr(index)
+        joint = logs.sum(axis=-1) + np.log(masses)[:, None]
+        slopes = signs * np.exp(-(index**2) / 2 - logs) / np.sqrt(2 * np.pi)
+        slopes *= special.softmax(joint, axis=0)[..., None]
+        on_z = np.einsum("nt,ntk->nk", slopes.sum(axis=0), z)
+        return special.logsumexp(joint, axis=0), np.column_stack([on_z, nodes @ slopes.sum(-1)])
+
+    def average(params):
+        spread = np.hypot(1, params[-1])
+        index, slope = z @ params[:-1] / spread, params[0] / spread
+        if not discrete:
+            return slope * stats.norm.pdf(index).mean(axis=1)
+        index -= slope * x[..., 0]
+        return (special.ndtr(index + slope) - special.ndtr(index)).mean(axis=1)
+
+    start = np.r_[np.zeros(k + constant.shape[-1]), 1.0]
+    fit = optimize.minimize(lambda p: [-a.mean(axis=0) for a in by_unit(p)], start, jac=True)
+    if not fit.success:
+        return np.full(4, np.nan)
+    hessian = optimize.approx_fprime(fit.x, lambda p: by_unit(p)[1].mean(axis=0))
+    influence, effects = -by_unit(fit.x)[1] @ np.linalg.inv(hessian), average(fit.x)
+    on_average = effects + influence @ optimize.approx_fprime(fit.x, lambda p: average(p).mean())
+    return np.array([fit.x[0], effects.mean(), *np.std([influence[:, 0], on_average], 1) / n**0.5])

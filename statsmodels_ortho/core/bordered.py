@@ -42,6 +42,13 @@ class Bordered:
             out[:, self.levels.places] = self.levels.top[:count]
         return out
 
+    def leading(self, size: int) -> Bordered:
+        """Return the first rows and columns, which must include any levels."""
+        if self.levels is None:
+            return Bordered(self.columns[:size, :size])
+        m = self.levels.places.start
+        return Bordered(self.columns[:size, :m], self.levels._replace(top=self.levels.top[:m]))
+
     def toarray(self) -> Array:
         if self.levels is None:
             return self.columns

@@ -32,6 +32,11 @@ from .targets import Derived, Expansion
 class PanelAverage(SubgroupMean[PanelSystem]):
     """Each block's moment is corrected for its unit's effects."""
 
+    _last: tuple[object, int, Array] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_last": None}
+
     def _row_counts(self, system: PanelSystem) -> Array:
         blocks = system.blocks
         return system.likelihood.rows.totals(blocks.rows, self._groups.masks(blocks.row_numbers))
@@ -50,12 +55,16 @@ class PanelAverage(SubgroupMean[PanelSystem]):
             counts = blocks.sum(self._row_counts(system)) * weights
         return weights, np.tile(counts.T, len(self.names) // len(counts))
 
-    def _sums(self, system: PanelSystem, theta: Array, effects: Array, order: int) -> Array:
+    def _sums(self, system: PanelSystem, point: Array, order: int) -> Array:
+        """Return the blocks' weighted moments. Checks, notes and errors all ask for the same."""
+        place, last = (system, point.tobytes()), self._last
+        if last is not None and last[:2] == (place, order):
+            return last[2]
         with np.errstate(all="ignore"):
-            return (
-                system.moments(theta, effects, order, self._moment)
-                * self._weights(system)[0][:, None]
-            )
+            out = system.moments(point, order, self._moment) * self._weights(system)[0][:, None]
+        if last is None or last[0] != place or order > last[1]:
+            self._last = place, order, out
+        return out
 
     def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         sums = self.by_block(system, point, order).sum(axis=0)
@@ -64,26 +73,23 @@ class PanelAverage(SubgroupMean[PanelSystem]):
 
     def check(self, system: PanelSystem, point: Array, order: int, units: pd.Index) -> None:
         """Refuse an average that is not finite, naming units."""
-        theta, effects = system.at(point)
-        prelim = system.prelim
+        sums, prelim = self._sums(system, point, order), system.prelim
         if self._needs_finite and isinstance(prelim, Maximised) and prelim.unbounded.any():
             raise UndefinedError(
                 f"Under prelim='mle' the effects of {prelim.unbounded.sum()} unit(s) are infinite "
                 f"({listed(units[prelim.unbounded])}), so this average does not exist. Use "
                 "prelim='shrink'."
             )
-        broken = ~np.isfinite(self._sums(system, theta, effects, order)).all(axis=1)
+        broken = ~np.isfinite(sums).all(axis=1)
         refuse_broken(units[np.unique(system.blocks.unit[broken])])
 
     def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        theta, effects = system.at(point)
-        sums, counts = self._sums(system, theta, effects, order), self._weights(system)[1]
-        pull, response = system.through_prior(
-            effects, sums, lambda at: self._sums(system, theta, at, order)
-        )
+        weights, counts = self._weights(system)
+        with np.errstate(all="ignore"):
+            sums, through_prior = system.moments_with_prior(point, order, self._moment, weights)
         total = counts.sum(axis=0)
         mean = sums.sum(axis=0) / total
-        values = sums - counts * mean + pull @ response.T
+        values = sums - counts * mean + through_prior
         if not system.by_row:
             return [Part(values / total, system.blocks.unit)]
         return [Part(self._by_row(system, point, mean, values) / total, system.blocks.row_numbers)]
@@ -99,23 +105,14 @@ class PanelAverage(SubgroupMean[PanelSystem]):
                 out += shares.plugged_in(self._moment) - counts * mean[:, None]
         return shares.completed(out * blocks.spread(self._weights(system)[0]), by_block)
 
-    def _level_gradient(self, system: PanelSystem, point: Array, order: int) -> Array:
-        (theta, effects), (weights, counts) = system.at(point), self._weights(system)
-
-        def sums(at: Array) -> Array:
-            return self._sums(system, theta, at, order)
-
-        slopes = np.array(system.effect_slopes(effects, sums(effects), sums)).transpose(2, 0, 1)
-        with np.errstate(all="ignore"):
-            out = system.derivatives(point, order).of_sum_in_levels(self._moment, weights, slopes)
-        return out / counts.sum(axis=0)[:, None]
-
     def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
         sizes, n_dummies = system.blocks.sizes, system.likelihood.rows.dummies.width
         if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
             return super().expand(system, point, order)
         direct, m = self.direct(system, point, order), len(system.names)
-        in_levels = self._level_gradient(system, point, order)
+        weights, counts = self._weights(system)
+        with np.errstate(all="ignore"):
+            in_levels = system.moments_in_levels(point, order, self._moment, weights)
         levels = point[m : len(system.coordinates)]
 
         def estimate(others: Array) -> Array:
@@ -123,12 +120,11 @@ class PanelAverage(SubgroupMean[PanelSystem]):
 
         others = np.r_[point[:m], point[m + len(levels) :]]
         gradient = forward_jacobian(estimate, others, estimate(others))
-        parts = [gradient[:, :m], in_levels, gradient[:, m:]]
+        parts = [gradient[:, :m], in_levels / counts.sum(axis=0)[:, None], gradient[:, m:]]
         return Expansion(direct, np.hstack(parts))
 
     def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
-        theta, effects = system.at(point)
-        sums = self._sums(system, theta, effects, order)
+        sums = self._sums(system, point, order)
         return sums.reshape(system.n_folds, -1, sums.shape[1]).sum(axis=0)
 
     def last_correction_variance(self, system: PanelSystem, point: Array, order: int) -> Array:

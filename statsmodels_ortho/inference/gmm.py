@@ -150,8 +150,7 @@ class MomentEstimator(Target[PanelSystem]):
 
     def rescale(self, system: PanelSystem, point: Array) -> None:
         """Measure mu by how much it moves the moments, relative to their spread over blocks."""
-        theta, effects = system.at(point)
-        spread = system.moments(theta, effects, 0, self.moments.moment(self.start)).std(axis=0)
+        spread = system.moments(point, 0, self.moments.moment(self.start)).std(axis=0)
 
         def standardized(mu: Array) -> Array:
             return self.moments.average(mu, self.count).estimate(system, point, 0) / (

@@ -15,6 +15,7 @@ from .run import EstimationRun
 
 _PERSISTENT = 0.9
 _DEFAULT_ORDER = 3
+_SHORT_PANEL = 8
 
 
 def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
@@ -70,6 +71,21 @@ def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
         f"prelim='split' differs from prelim='shrink' by well over its standard error: {pairs}. "
         "With few rows per unit it can be far off, above all for the shape of a negbin or a gamma, "
         "which 'shrink' gets right. Do not rely on this estimate or its error."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def split_average_notes(run: EstimationRun) -> list[Note]:
+    """An outcome that held-out rows make unlikely can get an enormous correction."""
+    system = run.system
+    if not isinstance(system, PanelSystem) or system.plan.kind != "split":
+        return []
+    typical = np.median(system.likelihood.rows.counts(system.units))
+    if system.likelihood.n_points != 2 or typical > _SHORT_PANEL:
+        return []
+    text = (
+        f"Under prelim='split', averages in a binary panel of about {typical:g} rows per unit can "
+        "be far off, by more than their standard errors show. Use prelim='shrink' or 'posterior'."
     )
     return [Note(text, InferenceWarning)]
 

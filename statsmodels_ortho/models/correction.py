@@ -8,6 +8,7 @@ import numpy as np
 
 from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
+from ..data.columns import listed
 from ..data.panel import Panel
 from ..data.sample import Sample
 from ..data.weighting import is_weighted
@@ -46,7 +47,7 @@ def hindrance(sample: Sample, family: Distribution, prelim: object = "shrink") -
         return "weights"
     if not isinstance(prelim, str):
         return "effects of your own"
-    return "prelim='split'" if prelim == "split" else None
+    return f"prelim={prelim!r}" if prelim in ("split", "posterior") else None
 
 
 def refuse_hindered(sample: Sample, correct: str, reason: str) -> None:
@@ -54,10 +55,16 @@ def refuse_hindered(sample: Sample, correct: str, reason: str) -> None:
     first = sample.encoder.terms[0].name
     if sample.linked:
         raise ValueError(f"A model with {first} is not available with {reason}.")
+    cure = (
+        f"correct='first', which corrects only {first!r} and leaves the bias from the other terms"
+    )
     if correct == "all" and len(sample.factors) > 1:
+        raise ValueError(f"correct='all' is not available with {reason}. Use {cure}.")
+    others = [sample.encoder.terms[place].name for place in wanted_terms(sample, correct)[1:]]
+    if others and "posterior" in reason:
         raise ValueError(
-            f"correct='all' is not available with {reason}. Use correct='first', which corrects "
-            f"only {first!r} and leaves the bias from the other terms."
+            f"{reason} averages over one effect for each unit, but {listed(others)} has enough "
+            f"levels to be corrected too. Use prelim='shrink', or {cure}."
         )
 
 

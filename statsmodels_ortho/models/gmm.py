@@ -396,7 +396,7 @@ class OrthoGMM(Fitting, GMM):
         moment = UserMoments(self._inner._panel, self.moment, self.level, system.names).moment
         at_mu = moment(parameter_vector(params, self._names, "params"))
         with fit.run.lock:
-            values = system.moments(*system.at(fit.run.point(fit.q)), fit.q, at_mu)
+            values = system.moments(fit.run.point(fit.q), fit.q, at_mu)
         values = values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
         return values * system.likelihood.rows.block_weights(system.units)[:, None]
 

@@ -398,10 +398,12 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         ----------
         q : int
             The order. 0 plugs the preliminary effects in without correction.
-        prelim : {"shrink", "mle", "split"}, Series, DataFrame or callable
-            The preliminary effects: posterior modes, each unit's MLE, or modes from held-out
-            rows; your own values by unit; or a function from the parameters (a Series) to such
-            values. ``fit(q=0, prelim="mle")`` is the usual fixed-effect MLE.
+        prelim : {"shrink", "posterior", "mle", "split"}, Series, DataFrame or callable
+            The preliminary effects: posterior modes under a normal prior; each unit's whole
+            posterior under a prior of flexible shape; each unit's MLE; modes from held-out rows;
+            your own values by unit; or a function from the parameters (a Series) to such values.
+            ``fit(q=0, prelim="mle")`` is the usual fixed-effect MLE. "posterior" needs a linear
+            index with one effect for each unit, and corrects the unit alone.
         correct : {"auto", "all", "first"}
             Which group terms to orthogonalize: the unit and every term with more levels than 0.2
             times the root of the rows; all terms; or the unit alone. The others' levels are

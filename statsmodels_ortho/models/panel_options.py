@@ -16,8 +16,11 @@ from ..data.factors import locate
 from ..data.panel import Panel
 from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
+from ..estimation.likelihoods.index import IndexLikelihood
+from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.exact import panel_system
 from ..estimation.panel.plan import Plan
+from ..estimation.posterior.system import posterior_system
 from ..inference.covariance_choice import covariance_choice
 from ..inference.run import EstimationRun
 from .base import make_run, split_options
@@ -62,7 +65,7 @@ def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> 
     prelim, names = options["prelim"], likelihood.names
     kind = "callable" if callable(prelim) else "given"
     if isinstance(prelim, str) or prelim is None:
-        kind = check_choice("prelim", prelim, ("shrink", "mle", "split"))
+        kind = check_choice("prelim", prelim, ("shrink", "mle", "split", "posterior"))
     forward = kind == "split" and panel.rows.lagged is not None
     reason = (
         "a lagged outcome allows one split only, forward in time"
@@ -84,6 +87,23 @@ def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> 
     return Plan(kind, n_splits + forward)
 
 
+def _system(
+    panel: Panel, likelihood: Likelihood, plan: Plan, options: dict[str, Any]
+) -> LikelihoodSystem:
+    rng = np.random.default_rng(options["rng"])
+    if panel.crossing is not None:
+        return crossed_system(likelihood, panel.blocks, plan, panel.crossing)
+    if plan.kind != "posterior":
+        return panel_system(likelihood, panel.blocks, plan, rng)
+    if not isinstance(likelihood, IndexLikelihood) or likelihood.dim > 1:
+        raise ValueError(
+            "prelim='posterior' needs one effect for each unit in a linear index, since it places "
+            "that effect on a grid. It takes neither unit slopes nor your own block likelihood, "
+            "but it does take a Family. Use prelim='shrink'."
+        )
+    return posterior_system(likelihood, panel.blocks, rng, panel.screening.obstacle is None)
+
+
 def panel_run(
     panel: Panel,
     likelihood: Likelihood,
@@ -94,11 +114,7 @@ def panel_run(
     """Set a fit up, with the system and the covariance that the options ask for."""
     likelihood, crossing = likelihood.for_one_fit(panel.blocks), panel.crossing
     plan = replace(make_plan(options, panel, likelihood), corrected=correction.places)
-    system = (
-        panel_system(likelihood, panel.blocks, plan, np.random.default_rng(options["rng"]))
-        if crossing is None
-        else crossed_system(likelihood, panel.blocks, plan, crossing)
-    )
+    system = _system(panel, likelihood, plan, options)
     use_correction = options["cov_kwds"].get("use_correction")
     choice = covariance_choice(panel, system, options["cov_type"], clusters, use_correction)
     run = make_run(system, choice.clusters, options)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._typing import Axes, Figure
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
+from ..inference.panel_caveats import split_average_notes
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from . import plots
@@ -156,7 +157,11 @@ class FitResults(Estimates):
         """Return results for a target at this fit's order, splits and kind of covariance."""
         run = self._source.run
         state: State = {**about_sample(self._state), "title": title, "label": label, "notes": []}
-        notes = [*notes, *target.notes(run.system, run.point(self.q), self.q)]
+        notes = [
+            *notes,
+            *target.notes(run.system, run.point(self.q), self.q),
+            *split_average_notes(run),
+        ]
         return kind._build(
             Source(run, target, self.q), state, self._then(step), notes, first_time=False
         )
@@ -164,11 +169,15 @@ class FitResults(Estimates):
     def plot_effects(self, *, ax: Axes | None = None) -> Figure:
         """Plot a histogram of `effects`, and return the figure.
 
+        Under ``prelim="posterior"`` the fitted distribution of the effects is drawn over it.
+
         Parameters
         ----------
         ax : Axes or array of Axes, optional
             One for each effect.
         """
+        if "density" in self._state:
+            return plots.plot_distribution(self.effects, self._state["density"], ax)
         return plots.plot_histograms(
             pd.DataFrame(self.effects), None, self._state["group_word"], ax
         )

@@ -19,6 +19,7 @@ from ..data.tables import owned
 from ..estimation.components.decomposition import METHODS
 from ..estimation.crossed.system import CrossedSystem
 from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.posterior.system import PosteriorSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
 from ..inference.components import study
@@ -82,7 +83,8 @@ class PanelResults(FitResults):
     ----------
     effects : Series or DataFrame
         By unit or node: the preliminary effects at the estimate, or under ``prelim="split"`` the
-        shrunken effects from all rows. Under "mle" they can be infinite (NaN with slopes).
+        shrunken effects from all rows. Under "posterior" they are posterior means, and under "mle"
+        they can be infinite (NaN with slopes).
     later_effects : dict of Series
         The levels of the other group terms, each relative to its first. Those of a corrected
         term are preliminary effects too.
@@ -133,6 +135,8 @@ class PanelResults(FitResults):
             "df_resid": len(sample.y) - n_effects - len(system.names),
             "group_word": "nodes" if sample.linked else "units",
         }
+        if found and isinstance(system, PosteriorSystem):
+            state["density"] = system.prelim.density(system.at(point)[0])
         several = len(sample.factors) > 1 or sample.linked
         state["header"] = [
             *state["header"],

@@ -72,23 +72,32 @@ def plot_orders(
     return figure
 
 
+def _bins(count: int) -> int:
+    return int(np.clip(np.sqrt(count) * 1.5, 8, 60))
+
+
 def plot_histograms(
     values: pd.DataFrame, marks: pd.Series | None, unit: str, ax: Axes | None
 ) -> Figure:
     figure, axes = _axes(ax, values.shape[1])
     for axis, (name, column) in zip(axes, values.items()):
         finite = column[np.isfinite(column)]
-        axis.hist(
-            finite,
-            bins=int(np.clip(np.sqrt(len(finite)) * 1.5, 8, 60)),
-            edgecolor="white",
-            linewidth=0.4,
-        )
+        axis.hist(finite, bins=_bins(len(finite)), edgecolor="white", linewidth=0.4)
         left_out = f" ({len(column) - len(finite)} not finite)" * (len(finite) < len(column))
         axis.set(xlabel=_plain(name), ylabel=f"{unit}{left_out}")
         if marks is not None:
             axis.axvline(marks[name], color="black", linestyle="--", label="estimate")
             axis.legend(frameon=False)
+    return figure
+
+
+def plot_distribution(means: pd.Series, density: pd.Series, ax: Axes | None) -> Figure:
+    figure, (axis,) = _axes(ax, 1)
+    axis.hist(means, bins=_bins(len(means)), density=True, color="0.8", label="posterior means")
+    axis.plot(density.index, density, label="fitted distribution")
+    seen = density.index[density > 2e-3 * density.max()]
+    axis.set(xlabel="effect", ylabel="density", xlim=(seen[0], seen[-1]))
+    axis.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
     return figure
 
 

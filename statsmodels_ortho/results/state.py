@@ -50,6 +50,7 @@ class State(TypedDict, total=False):
     separated: list[Certificate]
     predicted: list[tuple[Array, float]]  # as format 1 recorded separation
     llf: float | None
+    density: pd.Series  # of the effects, if it was fitted
 
     # Networks
     rows: Array

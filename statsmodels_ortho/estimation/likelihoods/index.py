@@ -49,6 +49,8 @@ class RowWeights(NamedTuple):
 
 
 class IndexLikelihood(Likelihood):
+    ridge = 0.0  # added to the diagonal of Sigma_ww, for effects on their typical scale
+
     def __init__(self, panel: Panel, family: Distribution) -> None:
         self.rows, self.family = panel.rows, family
         self.names = [*panel.names, *family.shape_names]
@@ -319,6 +321,11 @@ class IndexLikelihood(Likelihood):
         axes, scale = self.coordinates.jacobian(point), self.coordinates.level_scale
         return products.total(axes, scale, mean_weight / self.family.count_size)
 
+    def index_scores(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
+        """Return the slope of each row's log-likelihood in its index."""
+        single = blocks.single_rows()
+        return self.log_series(theta, single, blocks.spread(effects), 1)[1]
+
     def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         return self.family_of(blocks.rows).index_information(
             self.index(theta, blocks, effects), self.split(theta)[1]
@@ -342,15 +349,22 @@ class IndexLikelihood(Likelihood):
             )
         return effects
 
-    def prior_regressors(self, blocks: Blocks) -> Array:
-        rows = self.rows
-        x, extra = rows.x[:, blocks.rows], [*rows.slopes[:, blocks.rows]]
-        if rows.offset is not None:
-            extra.append(rows.offset[blocks.rows])
+    def exogenous(self, blocks: Blocks) -> Array:
+        """Return the regressors with any lagged outcome held at its mean."""
+        rows, x = self.rows, self.rows.x[:, blocks.rows]
         if rows.lagged is not None:
             lag = rows.lagged.values[blocks.rows]
             x = x - (lag - lag.mean()) * rows.lagged.step[:, blocks.rows]
             x[np.ptp(x, axis=1) <= 1e-12 * np.ptp(rows.x, axis=1)] = 0.0
+        return x
+
+    def prior_regressors(self, blocks: Blocks) -> Array:
+        rows = self.rows
+        x, extra = self.exogenous(blocks), [*rows.slopes[:, blocks.rows]]
+        if rows.offset is not None:
+            extra.append(rows.offset[blocks.rows])
+        if rows.lagged is not None:
+            lag = rows.lagged.values[blocks.rows]
             extra.append(blocks.spread(lag[blocks.starts[:-1]]))
         means = np.vstack([rows.means(blocks, values) for values in (x, *extra)])
         if self._version > 1:  # means that differ by rounding alone would depend on the row order

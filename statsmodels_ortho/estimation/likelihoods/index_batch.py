@@ -29,6 +29,8 @@ class IndexModel(Protocol):
     rows: Rows
     family: Distribution
     n_points: int | None
+    effect_scale: Array
+    ridge: float
 
     @property
     def dim(self) -> int: ...
@@ -77,6 +79,8 @@ class IndexBatch(Batch):
         if self.terms is not None:
             self.w = exp_terms(blocks.sum(self.lift(self.terms.log_ratio)), self.basis)
             self.sigma = self._sigma(self.terms)
+            for term, degree in enumerate(self.basis.degree[1:]) if model.ridge else ():
+                self.sigma[term, term] += model.ridge / model.effect_scale[0] ** (2 * degree)
             self.projection = Projection(self.sigma, self.basis, model.caps(blocks), floor)
             self.multipliers = self.projection.solve(self.w)
 

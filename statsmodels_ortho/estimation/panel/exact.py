@@ -225,28 +225,40 @@ class ExactSystem(PanelSystem):
     def coarse(self) -> None:
         return None
 
-    def redraw(
-        self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
+    def on_draw(
+        self, likelihood: Likelihood, units: Blocks, plan: Plan, folds: tuple[Blocks, Blocks] | None
     ) -> ExactSystem:
-        out = super().redraw(point, rng, n_splits, clusters)
-        assert isinstance(out, ExactSystem)
+        out = ExactSystem(likelihood, units, plan, self._design, folds)
         out._is_draw = True
         return out
 
-    def direct_root(
+    def exact_theta(
         self, order: int, given: Array | None, hint: Array | None, maxiter: int
     ) -> Root | None:
-        size, counted = len(self.coordinates), self._effects_counted(order)
+        """As `direct_root`, but without the prior."""
+        counted = self._effects_counted(order)
         start = self.theta_point(given) if hint is None else hint
         try:
             fit = self._fit(start, maxiter)
         except (_Unsolved, np.linalg.LinAlgError) as error:
             # The general search has other starts to try, which can only help a Poisson sample.
-            final = self._is_draw or self.likelihood.family.linear or size > MAX_DENSE
+            final = (
+                self._is_draw or self.likelihood.family.linear or len(self.coordinates) > MAX_DENSE
+            )
             return Root(start, False, 0, str(error)) if final and counted is not None else None
         if counted is None:
             return None
-        point = self.coordinates.point(self._theta(fit, counted))
+        return Root(
+            self.coordinates.point(self._theta(fit, counted)), True, fit.iterations, "converged"
+        )
+
+    def direct_root(
+        self, order: int, given: Array | None, hint: Array | None, maxiter: int
+    ) -> Root | None:
+        exact = self.exact_theta(order, given, hint, maxiter)
+        if exact is None or not exact.converged:
+            return exact
+        point = exact.point
         theta = self.coordinates.theta(point)
 
         def equations(prior: Array) -> Array:
@@ -255,11 +267,11 @@ class ExactSystem(PanelSystem):
             return self.prelim.equations(prior).mean(axis=1)
 
         with np.errstate(all="ignore"):
-            prior = self.prelim.start(theta) if hint is None else hint[size:]
+            prior = self.prelim.start(theta) if hint is None else hint[len(point) :]
         root = find_root(equations, prior, maxiter, self.tolerance)
         if not (root.converged and root.is_maximum):
             return None
-        return Root(np.r_[point, root.point], True, fit.iterations, "converged")
+        return exact._replace(point=np.r_[point, root.point])
 
     def _unit_moments(self, fit: _Fit) -> Array:
         """Return the residuals times the absorbed regressors, summed within units."""

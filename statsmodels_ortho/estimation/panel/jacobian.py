@@ -56,6 +56,60 @@ def with_differences(
     return Bordered(columns + missing, through_index.levels)
 
 
+def bordered_sum(
+    products: CrossProducts,
+    coordinates: Coordinates,
+    point: Array,
+    n_blocks: int,
+    on_prior: Array,
+    of_prior: Array,
+    prior_equations: Array,
+) -> Bordered:
+    """Return a Jacobian in the coordinates, from derivatives of the summed equations in theta.
+
+    Through the prior every block reaches every other: that part is ``on_prior.T @ of_prior``.
+    """
+    m = len(coordinates.matrix)
+    left, right = (
+        coordinates.gradient(point, on_prior).T / n_blocks,
+        coordinates.gradient(point, of_prior),
+    )
+    prior_rows = coordinates.gradient(point, prior_equations) / n_blocks
+    local_part = products.total(coordinates.jacobian(point), coordinates.level_scale, n_blocks)
+    columns = np.vstack([local_part.columns + left @ right[:, :m], prior_rows[:, :m]])
+    columns, block = np.pad(columns, [(0, 0), (0, len(prior_rows))]), local_part.levels
+    if block is not None:
+        top = np.vstack([block.top + left[:m] @ right[:, m:], prior_rows[:, m:]])
+        block = block._replace(top=top, left=left[m:], right=right[:, m:])
+    return Bordered(columns, block)
+
+
+def nudged_sums(
+    likelihood: IndexLikelihood,
+    theta: Array,
+    blocks: Blocks,
+    effects: Array,
+    order: int,
+    moment: Callable[[Batch], Moment],
+    weights: Array,
+) -> Array:
+    """Differentiate a weighted sum of u*_q in the levels, with the effects held fixed.
+
+    Blocks do not see each other, so one pass moves the same position in all of them.
+    """
+    step, out = FORWARD_STEP * likelihood.effect_scale[0], np.zeros(())
+    for batch in likelihood.batches(theta, blocks, effects, order):
+        chunk, values = batch.blocks, batch.orthogonalized(moment)
+        by_row = np.empty((len(values), chunk.starts[-1]))
+        for position, (chosen, nudged) in enumerate(batch.nudged(step)):
+            change = nudged.orthogonalized(moment) - values[:, chosen]
+            by_row[:, chunk.starts[chosen] + position] = change
+        shares = chunk.spread(weights[batch.where]) / step
+        by_row = np.where(shares == 0, 0.0, by_row * shares)
+        out = out + list(map(likelihood.rows.dummies.take(chunk.rows).totals, by_row))
+    return out
+
+
 @dataclass
 class IndexDerivatives:
     """The moment blocks of a system at one point, where `prelim` has just found `effects`."""
@@ -94,28 +148,17 @@ class IndexDerivatives:
 
     def of_equations(self) -> Bordered:
         """Return the Jacobian in the system's coordinates, with zeros for what is not an index."""
-        coordinates, n_blocks = self.likelihood.coordinates, len(self.blocks)
-        m, size = len(self.likelihood.names), len(coordinates)
-        products, response = CrossProducts(m, self.likelihood.rows.dummies), self._response()
-        pulls = self._partial(products)
-        # Through the prior's mean every block reaches every other: that part is left @ right.
-        left, right, prior_rows = np.zeros((size, 0)), np.zeros((0, size)), np.zeros((0, size))
+        likelihood, none = self.likelihood, np.zeros((0, len(self._theta)))
+        products = CrossProducts(len(likelihood.names), likelihood.rows.dummies)
+        response, pulls = self._response(), self._partial(products)
+        through_prior = none, none, none
         if response is not None:
             for pull, local in zip(pulls, response.local):
                 products.add(pull, local)
             parts = [pull.combined(by) for pull, by in zip(pulls, response.mean_responses)]
-            left = coordinates.gradient(self.point, np.sum(parts, axis=0)).T / n_blocks
-            right = coordinates.gradient(self.point, response.mean)
-            prior_rows = coordinates.gradient(self.point, response.prior_equations) / n_blocks
-        local_part = products.total(
-            coordinates.jacobian(self.point), coordinates.level_scale, n_blocks
-        )
-        columns = np.vstack([local_part.columns + left @ right[:, :m], prior_rows[:, :m]])
-        columns, block = np.pad(columns, [(0, 0), (0, len(prior_rows))]), local_part.levels
-        if block is not None:
-            top = np.vstack([block.top + left[:m] @ right[:, m:], prior_rows[:, m:]])
-            block = block._replace(top=top, left=left[m:], right=right[:, m:])
-        return Bordered(columns, block)
+            through_prior = np.sum(parts, axis=0), response.mean, response.prior_equations
+        coordinates, n_blocks = likelihood.coordinates, len(self.blocks)
+        return bordered_sum(products, coordinates, self.point, n_blocks, *through_prior)
 
     def of_sum_in_levels(
         self, moment: Callable[[Batch], Moment], weights: Array, effect_slopes: Array
@@ -123,19 +166,11 @@ class IndexDerivatives:
         """Differentiate a weighted sum over blocks in the levels' coordinates.
 
         `effect_slopes` are those of the weighted u*_q, of shape (outputs, effects, blocks).
-        Blocks do not see each other, so one pass moves the same position in all of them.
         """
-        likelihood, rows, response = self.likelihood, self.likelihood.rows, self._response()
-        out = np.zeros((len(effect_slopes), rows.dummies.width))
+        likelihood, response = self.likelihood, self._response()
+        out = nudged_sums(
+            likelihood, self._theta, self.blocks, self.effects, self.order, moment, weights
+        )
         if response is not None:
             out += response.through(effect_slopes)[:, len(likelihood.names) :]
-        step = FORWARD_STEP * likelihood.effect_scale[0]
-        for batch in likelihood.batches(self._theta, self.blocks, self.effects, self.order):
-            chunk, values = batch.blocks, batch.orthogonalized(moment)
-            by_row = np.empty((len(out), chunk.starts[-1]))
-            for position, (chosen, nudged) in enumerate(batch.nudged(step)):
-                change = nudged.orthogonalized(moment) - values[:, chosen]
-                by_row[:, chunk.starts[chosen] + position] = change
-            by_row *= chunk.spread(weights[batch.where]) / step
-            out += list(map(rows.dummies.take(chunk.rows).totals, by_row))
         return out * likelihood.coordinates.level_scale

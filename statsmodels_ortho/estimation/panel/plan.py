@@ -14,7 +14,7 @@ from ..solving.splits import forward_fold, random_folds, row_ranks
 
 @dataclass(frozen=True)
 class Plan:
-    """`kind` is "shrink", "mle", "split", "given" or "callable"."""
+    """`kind` is "shrink", "mle", "split", "posterior", "given" or "callable"."""
 
     kind: str
     n_splits: int = 0

@@ -152,7 +152,7 @@ class Shrunken(Solved):
         self.coefficients: Array | None = None
         self._precision = np.zeros(0)
 
-    def _root(self, prior: Array) -> Array:
+    def root(self, prior: Array) -> Array:
         """Return the Cholesky factor of the prior covariance."""
         unit = np.zeros((self.likelihood.dim,) * 2)
         unit[self._lower] = prior
@@ -186,7 +186,7 @@ class Shrunken(Solved):
         self, theta: Array, prior: Array, warm: Array | None, accuracy: float = 1e-5
     ) -> Modes | None:
         try:
-            whiten = np.linalg.inv(self._root(prior))
+            whiten = np.linalg.inv(self.root(prior))
             precision = whiten.T @ whiten
             if warm is None:
                 known = self.coefficients if self._last is None else None
@@ -239,7 +239,7 @@ class Shrunken(Solved):
         return prior
 
     def equations(self, prior: Array) -> Array:
-        whiten = np.linalg.inv(self._root(prior))
+        whiten = np.linalg.inv(self.root(prior))
         dim = len(whiten)
         white = (
             np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)
@@ -247,7 +247,7 @@ class Shrunken(Solved):
         return (white - np.eye(dim)[..., None])[self._lower] * self._counts
 
     def equation_slopes(self, prior: Array) -> tuple[Array, Array]:
-        whiten, modes = np.linalg.inv(self._root(prior)), self.modes
+        whiten, modes = np.linalg.inv(self.root(prior)), self.modes
         forms = np.einsum("oa,ob->oab", whiten[self._lower[0]], whiten[self._lower[1]])
         forms = forms + forms.swapaxes(1, 2)
         on_gap = forms @ (modes.effects - modes.mean)

@@ -27,6 +27,24 @@ from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 _COARSE_ROWS, _MAX_STRIDE = 10_000, 32
 
 
+def moment_values(
+    likelihood: Likelihood,
+    theta: Array,
+    blocks: Blocks,
+    effects: Array,
+    order: int,
+    moment: Callable[[Batch], Moment],
+) -> Array:
+    """Return any moment's u*_q at given effects, of shape (blocks, outputs)."""
+    out = None
+    for batch in likelihood.batches(theta, blocks, effects, order):
+        value = batch.orthogonalized(moment)
+        out = np.empty((len(value), len(blocks))) if out is None else out
+        out[:, batch.where] = value
+    assert out is not None
+    return out.T
+
+
 class PanelSystem(LikelihoodSystem):
     """`units` are the whole blocks. `blocks` enter the moments, and differ under splitting."""
 
@@ -37,6 +55,7 @@ class PanelSystem(LikelihoodSystem):
         plan: Plan,
         design: Array | None,
         folds: tuple[Blocks, Blocks] | None = None,
+        prelim: Preliminary | None = None,
     ) -> None:
         super().__init__(likelihood, units, plan)
         self._design = design
@@ -45,7 +64,9 @@ class PanelSystem(LikelihoodSystem):
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary
-        if design is not None:
+        if prelim is not None:
+            self.prelim = prelim
+        elif design is not None:
             self.prelim = Shrunken(likelihood, held, design, self.n_folds)
         elif plan.by_unit is not None:
             self.prelim = Given(likelihood, held, plan.by_unit)
@@ -113,8 +134,11 @@ class PanelSystem(LikelihoodSystem):
         effects, order = self.at(point)[1], self.effective_order(order)
         return IndexDerivatives(self.likelihood, self.blocks, self.prelim, point, effects, order)
 
+    def _through_index(self, point: Array, order: int) -> Bordered:
+        return self.derivatives(point, order).of_equations()
+
     def _index_jacobian(self, point: Array, order: int) -> Bordered:
-        out = self.derivatives(point, order).of_equations()
+        out = self._through_index(point, order)
         columns, block, m = out.columns, out.levels, len(self.names)
         if self._whole is not None:
             whole, completion = (
@@ -158,7 +182,7 @@ class PanelSystem(LikelihoodSystem):
                 self.coordinates, self._beyond_index,
             )  # fmt: skip
 
-    def effect_slopes(
+    def _effect_slopes(
         self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
     ) -> list[Matrix]:
         """Differentiate each block's `values` in each of its effects."""
@@ -169,26 +193,33 @@ class PanelSystem(LikelihoodSystem):
             out.append((evaluate(nudged) - values) / (FORWARD_STEP * scale))
         return out
 
-    def through_prior(
+    def _through_prior(
         self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
     ) -> tuple[Array, Array]:
         """Return (a, B): via the prior mean, block b adds ``B @ a[b]`` to the sum of `values`."""
         if not isinstance(self.prelim, Shrunken):
             return np.zeros((len(self.blocks), 0)), np.zeros((values.shape[1], 0))
-        slopes = enumerate(self.effect_slopes(effects, values, evaluate))
+        slopes = enumerate(self._effect_slopes(effects, values, evaluate))
         response = [slope.T @ self.prelim.mean_response(effect) for effect, slope in slopes]
         return self.prelim.mean_influence(), np.sum(response, axis=0)
 
-    def scores(self, point: Array, order: int) -> Scores:
+    def _scores_with_prior(self, point: Array, order: int) -> tuple[Matrix, Array, Array]:
+        """Return each block's u*_q for theta, and the two parts of `_through_prior`."""
         theta, effects = self.at(point)
 
         def evaluate(at: Array) -> Matrix:
             return self.likelihood.scores(theta, self.blocks, at, self.effective_order(order))
 
         values = evaluate(effects)
-        influence, response = self.through_prior(effects, values, evaluate)
-        prior, m = self.prelim.equations(point[len(theta) :]).T, len(self.names)
-        on_levels = np.full(len(theta) - m, self.coordinates.level_scale)
+        return values, *self._through_prior(effects, values, evaluate)
+
+    def scores(self, point: Array, order: int) -> Scores:
+        (values, influence, response), size = (
+            self._scores_with_prior(point, order),
+            len(self.coordinates),
+        )
+        prior, m = self.prelim.equations(point[size:]).T, len(self.names)
+        on_levels = np.full(size - m, self.coordinates.level_scale)
         chain = block_diagonal(
             self.coordinates.jacobian(point).T, on_levels, np.ones(prior.shape[1])
         )
@@ -222,19 +253,38 @@ class PanelSystem(LikelihoodSystem):
         order = max(self.effective_order(order), int(self.plan.kind == "mle"))
         return self.likelihood.information(point, self.blocks, effects, order)
 
-    def moments(
-        self, theta: Array, effects: Array, order: int, moment: Callable[[Batch], Moment]
-    ) -> Array:
+    def moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:
         """Return any moment's u*_q, of shape (blocks, outputs)."""
-        out = None
-        for batch in self.likelihood.batches(
-            theta, self.blocks, effects, self.effective_order(order)
-        ):
-            value = batch.orthogonalized(moment)
-            out = np.empty((len(value), len(self.blocks))) if out is None else out
-            out[:, batch.where] = value
-        assert out is not None
-        return out.T
+        (theta, effects), order = self.at(point), self.effective_order(order)
+        return moment_values(self.likelihood, theta, self.blocks, effects, order, moment)
+
+    def _weighted_moments(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """Return the effects, `moments` times the weights, and that as a function of effects."""
+        (theta, effects), order = self.at(point), self.effective_order(order)
+
+        def evaluate(at: Array) -> Array:
+            values = moment_values(self.likelihood, theta, self.blocks, at, order, moment)
+            return values * weights[:, None]
+
+        return effects, evaluate(effects), evaluate
+
+    def moments_with_prior(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> tuple[Array, Array]:
+        """Return the weighted `moments`, and what each block adds to their sum via the prior."""
+        effects, values, evaluate = self._weighted_moments(point, order, moment, weights)
+        pull, response = self._through_prior(effects, values, evaluate)
+        return values, pull @ response.T
+
+    def moments_in_levels(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> Array:
+        """Differentiate the weighted sum of `moments` in the levels' coordinates."""
+        slopes = self._effect_slopes(*self._weighted_moments(point, order, moment, weights))
+        derivatives = self.derivatives(point, order)
+        return derivatives.of_sum_in_levels(moment, weights, np.array(slopes).transpose(2, 0, 1))
 
     def unit_effects(self, point: Array) -> Array:
         """Return each unit's effects from all of its rows."""
@@ -289,4 +339,10 @@ class PanelSystem(LikelihoodSystem):
         else:
             units = units.take(resampled(clusters, rng).row_numbers)
         plan = replace(self.plan, n_splits=n_splits)
-        return type(self)(likelihood, units, plan, self._design, plan.folds(likelihood, units, rng))
+        return self.on_draw(likelihood, units, plan, plan.folds(likelihood, units, rng))
+
+    def on_draw(
+        self, likelihood: Likelihood, units: Blocks, plan: Plan, folds: tuple[Blocks, Blocks] | None
+    ) -> PanelSystem:
+        """Return a system of this kind on a bootstrap sample."""
+        return type(self)(likelihood, units, plan, self._design, folds)

@@ -106,7 +106,9 @@ class Ladder:
         return None
 
     def _attempts(self, order: int) -> Iterator[Root]:
-        rough = self._hints.get(order)
+        rough = self._hints.get(order) or (
+            self.system.first_hint() if self._given is None else None
+        )
         if self._coarse is not None:
             rough = self._coarse.root(order)
             self.system.learn_from(self._coarse.system)

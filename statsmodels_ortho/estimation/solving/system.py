@@ -202,6 +202,10 @@ class System(ABC):
         """Return a system whose root is a good start, such as a small part of a large sample."""
         return None
 
+    def first_hint(self) -> Root | None:
+        """Return the root of a similar system, if one is at hand."""
+        return None
+
     def learn_from(self, coarse: System) -> None:  # noqa: B027
         """Take warm starts for the preliminary effects from the solved coarse system."""
 

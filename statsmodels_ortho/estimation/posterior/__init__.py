@@ -1,0 +1,1 @@
+"""Averaging u*_q over each unit's posterior, under a prior of flexible shape."""
