@@ -18,14 +18,15 @@ from ...data.weighting import weight_of_one
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.modes import find_modes
 from ..panel.preliminary import Preliminary, Shrunken
-from .prior import PENALTY, STEP, Fit, Marginal, Shape, normalized
+from .marginal import PENALTY, Fit, Marginal
+from .prior import STEP, Shape, normalized
 
 # A unit's nodes, in the deviations of its posterior under the default prior.
 NODES = np.linspace(-5.0, 5.0, 18)
 # The prior means may lie this many deviations from their centre. The rest becomes a shift.
 _REACH = 8.0
 _ACCURACY = 1e-10
-_PLOTTED_UNITS = 2000
+_PLOTTED_UNITS = 1000
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Posterior(Preliminary):
         super().__init__(likelihood, blocks)
         self.anchor, self.within = anchor, anchor.within(likelihood)
         self._last: tuple[Array, Fit, Array] | None = None  # with theta and the curvature
-        self.first_guess = anchor.shape.normal
+        self.first_guess: Array | None = None  # at the prior's coefficients
 
     @cached_property
     def marginal(self) -> Marginal:
@@ -107,9 +108,13 @@ class Posterior(Preliminary):
             [self.within.log_series(theta, self.blocks, at, 0) for at in self.nodes]
         )
         loglike -= loglike.max(axis=0)
-        if self._last is None:
-            return self.marginal.maximized(loglike, self.first_guess, None, _ACCURACY)
-        return self.marginal.maximized(loglike, self.fit.coefficients, self._last[2], _ACCURACY)
+        if not np.isfinite(loglike.max(axis=0)).all():
+            return None
+        start, curvature = self.first_guess, None
+        if self._last is not None:
+            start, curvature = self.fit.coefficients, self._last[2]
+        start = self.marginal.first_guess(loglike) if start is None else start
+        return Fit(self.marginal, loglike, start).maximized(curvature, _ACCURACY)
 
     def effects(self, theta: Array, prior: Array) -> Array | None:
         if self._last is None or not np.array_equal(theta, self._last[0]):
@@ -127,16 +132,17 @@ class Posterior(Preliminary):
 
     def log_slopes(self, node: int, where: slice = slice(None)) -> Array:
         """Return how a node's log weight moves with the prior's coefficients, in some blocks."""
-        gaps = self.marginal.terms[:, node, where] - self.fit.posterior_means[:, where]
+        gaps = self.marginal.node_terms(node, where) - self.fit.posterior_means[:, where]
         return self.marginal.by_coefficient(gaps, where)
 
     def solved(self, pulls: Array) -> Array:
         """Return the change in the prior's coefficients, from one in its equations."""
-        return np.linalg.solve(self.marginal.curvature(self.fit), pulls)
+        return np.linalg.solve(self.fit.curvature, pulls)
 
     def influence(self) -> Array:
         """Return each block's influence on the prior's coefficients: (blocks, coefficients)."""
-        pull, weights = self.marginal.scores(self.fit), self.marginal.weights
+        fit, weights = self.fit, self.marginal.weights
+        pull = self.marginal.by_coefficient((fit.posterior_means - fit.prior_means) * weights)
         pull -= pull.sum(axis=1, keepdims=True) * (weights / weights.sum())
         return self.solved(pull).T
 
@@ -150,9 +156,9 @@ class Posterior(Preliminary):
         marginal, scale = self.marginal, self.anchor.scale
         shape, origins = marginal.shape, self.anchor.origins(theta, self.blocks.unit)
         origins = self.likelihood.to_user(theta, origins[None])[0]
-        order = np.argsort(origins + scale * shape.lattice @ self.fit.prior)
+        order = np.argsort(self.fit.tilts)
         chosen = order[:: -(-len(order) // _PLOTTED_UNITS)]
-        masses = normalized(shape.log_masses(self.fit.coefficients, marginal.design[:, chosen]))[0]
+        masses = normalized(shape.log_masses(self.fit.coefficients, self.fit.tilts[chosen]))[0]
         places = origins[chosen] + scale * shape.lattice[:, None]
         seen = places[masses > 1e-3 * masses.max(axis=0)]
         values, total = np.linspace(seen.min(), seen.max(), 241), np.zeros(241)

@@ -31,9 +31,9 @@ def _log_weight_slopes(posterior: Posterior, theta: Array) -> Array:
 def _prior_slopes(posterior: Posterior, log_slopes: Array) -> Array:
     """Return the derivative of the prior's coefficients in theta, through the index."""
     marginal, blocks, within = posterior.marginal, posterior.blocks, posterior.within
-    by_row = np.zeros((len(marginal.terms), log_slopes.shape[1]))
+    by_row = np.zeros((len(marginal.shape.terms), log_slopes.shape[1]))
     for node, shares in enumerate(posterior.fit.posterior * marginal.weights):
-        by_row += blocks.spread(marginal.terms[:, node] * shares) * log_slopes[node]
+        by_row += blocks.spread(marginal.node_terms(node) * shares) * log_slopes[node]
     lines = [*by_row, *(by_row[0] * blocks.spread(marginal.design))]
     return posterior.solved(np.array([within.column_totals(blocks, line[None]) for line in lines]))
 
