@@ -24,7 +24,9 @@ from .columns import (
 )
 from .design import Design, learn_design, restore_design
 from .design_size import check_design_size, least_columns
+from .evaluation import evaluate
 from .factors import factorize, locate
+from .indicators import PENDING, Indicators, Scale, learn_indicators
 from .lags import Lag, Timeline
 from .pieces import Piece, as_column, complete_rows, on_all_rows, row_values
 from .scope import DEFAULT_NAMES
@@ -61,6 +63,7 @@ class Encoder:
     categories: dict[str, tuple[list[Any], bool]] = field(default_factory=dict)  # of variables
     casts: dict[str, str] = field(default_factory=dict)  # the dtypes that inputs must take
     clock: Clock | None = None
+    indicators: dict[str, Indicators] = field(default_factory=dict)
 
     def state(self) -> dict[str, Any]:
         """Return the encoder as built-in types and arrays."""
@@ -68,6 +71,7 @@ class Encoder:
         state["terms"] = [tuple(term) for term in self.terms]
         state["lags"] = [tuple(lag) for lag in self.lags]
         state["pieces"] = {name: tuple(piece) for name, piece in self.pieces.items()}
+        state["indicators"] = {name: each.state() for name, each in self.indicators.items()}
         state["clock"] = self.clock and tuple(self.clock)
         state["designs"] = {text: design.state() for text, design in self.designs.items()}
         state["env"] = {k: v for k, v in self.env.items() if not isinstance(v, pd.DataFrame)}
@@ -79,6 +83,7 @@ class Encoder:
         out.terms = [GroupTerm(*term) for term in out.terms]
         out.lags = [Lag(*lag) for lag in out.lags]
         out.pieces = {name: Piece(*piece) for name, piece in out.pieces.items()}
+        out.indicators = {n: Indicators.restore(*each) for n, each in out.indicators.items()}
         out.clock = out.clock and Clock(*out.clock)
         out.designs = {text: restore_design(d, out.names) for text, d in state["designs"].items()}
         return out
@@ -86,15 +91,24 @@ class Encoder:
     @property
     def names(self) -> dict[str, Any]:
         """What a formula can use besides columns."""
-        return {**DEFAULT_NAMES, **self.env, **self.constants}
+        return {**DEFAULT_NAMES, **self.env, **self.constants, **self.indicators}
 
     def display(self, name: str) -> str:
         """Put the user's own expressions back into a column's name."""
+        for placeholder, indicators in self.indicators.items():
+            name = indicators.shown_in(name, placeholder)
+        name = name.replace(f"{PENDING}(", "i(")
         texts = {placeholder: piece.text for placeholder, piece in self.pieces.items()}
         texts |= self.constant_texts | {lag.placeholder: lag.text for lag in self.lags}
         for placeholder, text in texts.items():
             name = name.replace(placeholder, text)
         return name
+
+    def term_text(self, term: str) -> str:
+        """Return one of the regressors' terms as the user wrote it."""
+        for placeholder, indicators in self.indicators.items():
+            term = indicators.shown_in(term, placeholder, as_term=True)
+        return self.display(term)
 
     @contextmanager
     def _in_users_words(self) -> Iterator[None]:
@@ -228,6 +242,7 @@ class Encoder:
             for _, arguments in calls(text, "C")
             for name in names_in(arguments[0])
         }
+        wrapped = {scale.column: False for scale in self.factor_scales} | wrapped
         for name in inputs:
             values = native(inputs[name])
             if name not in wrapped and values.dtype.kind not in "fib":
@@ -257,10 +272,35 @@ class Encoder:
             out[name] = values.astype(self.casts[name]) if name in self.casts else values
         return pd.DataFrame(out, frame.index, copy=False)
 
+    @property
+    def factor_scales(self) -> list[Scale]:
+        """The arguments of i() that have levels."""
+        return [scale for each in self.indicators.values() for scale in each.scales if scale.levels]
+
+    def _learn_indicators(self, text: str, frame: pd.DataFrame) -> str:
+        """Give each call of i() its levels, and a placeholder that the engine can call."""
+
+        def value_of(code: str) -> Any:
+            try:
+                return evaluate(code, frame, [], self.names)
+            except Exception as error:  # a formula can run any code
+                raise cannot_evaluate(code, error) from error
+
+        for call, arguments in dict(calls(text, PENDING)).items():
+            placeholder = f"{PENDING}{len(self.indicators)}_"
+            self.indicators[placeholder], passed = learn_indicators(
+                self.display(call), arguments, frame, value_of, self.display
+            )
+            text = text.replace(call, f"{placeholder}({', '.join(passed)})")
+        check_design_size({i.text: len(i.cells) for i in self.indicators.values()}, len(frame))
+        return text
+
     def learn(self, key: str, frame: pd.DataFrame, labels: pd.Index, strict: bool) -> None:
         """Learn the levels and the engine's transforms, from rows that have no missing input."""
         text, inputs = self.rewritten[key], self.inputs_of(key, frame)
         frame = self.with_pieces(inputs, frame)
+        if key == REGRESSORS:
+            text = self.rewritten[key] = self._learn_indicators(text, frame)
         self._learn_inputs(text, {n: column(frame, n, "variable") for n in inputs}, labels, strict)
         table = self._for_engine(inputs, frame)
         # A sum of numeric columns needs no engine, which would copy them several times.

@@ -14,6 +14,7 @@ from .columns import is_categorical, native, plain
 from .dissection import Dissection, Learnt
 from .encoder import REGRESSORS, Encoder, fingerprint
 from .factors import Factor
+from .indicators import mark_indicators
 from .lags import extract_lags
 from .pieces import complete_rows
 from .request import Request
@@ -91,7 +92,7 @@ def read_formula(
 ) -> Reading:
     """Learn all that must be known before any row is dropped."""
     regressors = request.regressors
-    # A function of the user's own that is called lead() keeps its meaning.
+    # A function of the user's own that is called lead() or i() keeps its meaning.
     functions = ("lag",) if "lead" in request.env else ("lag", "lead")
     lagged = any(calls(request.formula or "", name) for name in functions)
     terms, factors, notes = unit_first(request, frame, lagged)
@@ -107,6 +108,8 @@ def read_formula(
             raise FormulaError("The outcome cannot use lag() or lead(): make the column first.")
         if request.version > 1:
             refuse_misleading(regressors, request.engine)
+        if not callable(request.env.get("i")):
+            regressors = mark_indicators(regressors)
         (regressors, *slopes), encoder.lags = extract_lags([regressors, *slopes], functions)
         terms[:1] = [term._replace(slopes=tuple(slopes)) for term in terms[:1]]
     lagged_outcome, ticks = _lagged_outcome(encoder, request, frame), None

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .._warnings import Note
+from .._warnings import Note, SpecificationWarning
 from ..core.arrays import Array
 from .clock import time_order
 from .columns import is_categorical, is_missing, listed, native, numbers, plain, rows_text
@@ -214,6 +214,23 @@ class _Losses:
         return notes
 
 
+def _lost_controls(encoder: Encoder, frame: pd.DataFrame, factors: list[Factor]) -> list[Note]:
+    """Warn of units that never have a level of i(), as never-treated ones lack an event time."""
+    notes = []
+    for name in dict.fromkeys(scale.column for scale in encoder.factor_scales) if factors else ():
+        unit = factors[0].codes
+        known = pd.Series(~is_missing(frame[name])).groupby(np.atleast_2d(unit)[0]).any()
+        count = int((~known.drop(-1, errors="ignore")).sum())
+        if count and unit.ndim == 1:
+            text = (
+                f"{encoder.display(name)!r} is missing in every row of {count} unit(s), which are "
+                "dropped. If they are never treated and should be controls, fill it with a "
+                "reference level, such as -1."
+            )
+            notes.append(Note(text, SpecificationWarning))
+    return notes
+
+
 def read_sample(request: Request, kind: OutcomeKind = "number") -> Sample:
     """Select, check and encode the rows of a request."""
     frame = request.frame if request.subset is None else request.frame.iloc[request.subset]
@@ -271,9 +288,10 @@ def read_sample(request: Request, kind: OutcomeKind = "number") -> Sample:
     if len(rows) < len(frame):
         factors = [restrict(factor, rows) for factor in factors]
     offset = np.sum(list(shift.values()), axis=0) if shift else None
+    notes = read.notes + losses.notes() + _lost_controls(encoder, frame, read.factors)
     sample = Sample(
         request, encoder, variables, y, x, names, factors, slopes, offset, period,
-        read.lagged_outcome, read.notes + losses.notes(),
+        read.lagged_outcome, notes,
         amounts.get("weights"), amounts.get("trials"),
     )  # fmt: skip
     return sample.take(np.searchsorted(rows, losses.kept())) if unusual else sample

@@ -133,14 +133,20 @@ def split_formula(formula: str) -> tuple[str, str, str | None]:
         raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
     sides = split(formula, "~")
     if len(sides) != 2 or not sides[0]:
-        raise FormulaError(f"Write the formula as 'y ~ x | id', with one '~'; got {formula!r}.")
+        second = " Instruments are not supported." if len(sides) > 2 else ""
+        raise FormulaError(
+            f"Write the formula as 'y ~ x | id', with one '~'; got {formula!r}.{second}"
+        )
     if sides[0] != split(sides[0], "+|")[0]:
         raise FormulaError(
             f"There must be one outcome, not {sides[0]!r}. For a sum write I(a + b)."
         )
     parts = split(sides[1], "|")
     if len(parts) > 2:
-        raise FormulaError(f"{formula!r} has two '|'. Join group terms with '+': '| id + year'.")
+        raise FormulaError(
+            f"{formula!r} has two '|'. Join group terms with '+': '| id + year'. Clusters go to "
+            "fit(cov_kwds={'groups': ...}), and instruments are not supported."
+        )
     return sides[0], parts[0] or "1", parts[1] if len(parts) == 2 else None
 
 

@@ -212,6 +212,14 @@ class Distribution:
         """Return E[y] as a series in the effects."""
         return index.compose(self.mean_series(index.value, shape, index.basis.order))
 
+    def variance(self, index: Array, shape: Array) -> Array:
+        """Return the outcome's variance."""
+        out = np.empty(len(index))
+        for part in spans(len(index), 2048):
+            y, weights = self.nodes(index[part], shape)
+            out[part] = np.sum(weights * (y - np.sum(weights * y, axis=0)) ** 2, axis=0)
+        return out
+
     def start(self, y: Array, within_variance: float) -> Start:
         """Return a rough fit with one index for all rows."""
         y = (

@@ -75,6 +75,9 @@ class _QuadraticVariance(Distribution):
     def index_information(self, index: Array, shape: Array) -> Array:
         return self._spread(index, shape)[0]
 
+    def variance(self, index: Array, shape: Array) -> Array:
+        return self.mean_series(index, shape, 1)[1] ** 2 / self._spread(index, shape)[0]
+
     def mean_series(self, index: Array, shape: Array, order: int) -> Array:
         if self.log_link:
             return taylor.exp(index, order)

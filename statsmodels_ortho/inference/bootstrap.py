@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._context import set_within
-from .._progress import hiding_progress
+from .._progress import counting_draws, hiding_progress
 from ..core.arrays import Array
 from ..estimation.solving.orders import OrderSolver, Solution
 from ..estimation.solving.solver import Root
@@ -160,18 +160,15 @@ class Draws:
 
     def compute(self, quantities: list[Quantity], first_run: bool = False) -> None:
         """Fill in `values`. An interrupt of the first run keeps the finished draws."""
-        from tqdm.auto import tqdm
-
         quantities = [
             quantity for quantity in dict.fromkeys(quantities) if quantity not in self.values
         ]
         if not quantities or _POSTPONED.get():
             return
         self.job.quantities, finished = quantities, []
-        hidden = None if self.settings.progress is None else not self.settings.progress
         results = _run(self.job, self.roots)
         try:
-            with tqdm(total=len(self.roots), desc="Bootstrap", unit="draw", disable=hidden) as bar:
+            with counting_draws(len(self.roots), "Bootstrap", self.settings.progress) as bar:
                 for result in results:
                     finished.append(result)
                     bar.update()

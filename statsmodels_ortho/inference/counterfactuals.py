@@ -16,6 +16,7 @@ from ..data.absorption import Absorber
 from ..data.collinearity import independent_columns
 from ..data.columns import is_categorical, is_date, listed
 from ..data.factors import factorize
+from ..data.indicators import Scale
 from ..data.panel import Panel
 from ..data.syntax import FormulaError, calls, column_name
 from ..estimation.likelihoods.base import Regressors, RowView
@@ -62,6 +63,15 @@ class Scenario(NamedTuple):
         step = alone(-self.step[place]) if absolute and self.step is not None else None
         x = alone(amount - self.x[place] if absolute else np.array([amount], dtype=float))
         return Scenario(x, np.zeros((len(self.z), 1)), np.zeros(1), step)
+
+    def switched(self, siblings: list[int], on: int | None) -> Scenario:
+        """Return the change that sets some indicators to 0, but for one that is `on`."""
+        pick = sparse.diags_array(np.isin(np.arange(len(self.x)), siblings) * -1.0)
+        x = pick @ sparse.csc_array(self.x)
+        if on is not None:
+            x = x + self.column_change(on, 1.0).x @ sparse.csc_array(np.ones((1, x.shape[1])))
+        step = None if self.step is None else sparse.csc_array(pick @ self.step)
+        return Scenario(sparse.csc_array(x), np.zeros((len(self.z), 1)), np.zeros(1), step)
 
 
 def observed_scenario(panel: Panel) -> Scenario:
@@ -179,9 +189,15 @@ class Variables:
         """Return the levels of a variable that is a factor, and else None."""
         values, terms = self._frame[column], self._encoder.regressors.terms
         wrapped = [column_name(arguments[0]) for term in terms for _, arguments in calls(term, "C")]
+        wrapped += [scale.column for scale in self._encoder.factor_scales]
         if column in wrapped or values.dtype.kind not in "fi" and not self.is_time(column):
             return factorize(values).levels.tolist()
         return None
+
+    def scale(self, column: str) -> Scale | None:
+        """Return the levels and the references that i() gave a variable, if it did."""
+        scales = self._encoder.factor_scales
+        return next((each for each in scales if each.column == column and each.references), None)
 
     def _stack(self, changes: Mapping[str, Any], rows: Array | None = None) -> Array:
         frame = (self._frame if rows is None else self._frame.iloc[rows]).reset_index(drop=True)

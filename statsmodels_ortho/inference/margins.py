@@ -13,6 +13,7 @@ from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.columns import listed
+from ..data.indicators import PENDING, level_label
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, RowView
 from .averages import Average, average_type
@@ -83,6 +84,17 @@ def _typical(values: Array, weights: Array | None, at: str) -> float:
     return float(values[order[np.searchsorted(below, [0.5 - 1e-10, 0.5 + 1e-10])]].mean())
 
 
+def _exclusive_dummies(panel: Panel) -> dict[int, list[int]]:
+    """Return for each column of i() those of its term, of which only one can be 1."""
+    out: dict[int, list[int]] = {}
+    for term, columns in panel.sample.encoder.regressors.terms.items():
+        places = np.flatnonzero(np.isin(panel.columns, columns)).tolist()
+        values = panel.sample.x[panel.columns[places]]
+        if PENDING in term and all(map(_is_dummy, values)) and values.sum(axis=0).max() <= 1:
+            out |= dict.fromkeys(places, places)
+    return out
+
+
 def _column_effects(
     panel: Panel, at: str, atexog: Mapping[Any, float], dummy: bool, count: bool
 ) -> tuple[Scenario, Effects]:
@@ -102,8 +114,12 @@ def _column_effects(
         held[int(place)] = float(value)
     base = base.holding(held) if held else base
     effects: Effects = {}
+    siblings = _exclusive_dummies(panel) if dummy else {}
     for place, name in enumerate(names):
-        if dummy and _is_dummy(raw[place]):
+        if place in siblings:
+            high, low = (base.switched(siblings[place], on) for on in (place, None))
+            effects[name] = _Contrast(high, low)
+        elif dummy and _is_dummy(raw[place]):
             high, low = (base.column_change(place, value, absolute=True) for value in (1, 0))
             effects[name] = _Contrast(high, low)
         elif count and _is_count(raw[place]):
@@ -119,7 +135,7 @@ def _column_effects(
 def _level_effects(
     variables: Variables, name: str, column: str, levels: list[Any], notes: list[Note]
 ) -> Effects:
-    """Compare each level with the first, leaving out those that the fit has nothing on."""
+    """Compare each level that the fit has something on with the reference, or the first."""
     changes, errors = {}, {}
     for level in levels:
         try:
@@ -130,6 +146,15 @@ def _level_effects(
         raise next(iter(errors.values()))
     if errors:
         notes.append(Note(f"The effect of {name} = {listed(list(errors))} is not identified."))
+    scale = variables.scale(column)
+    references = [] if scale is None else [scale.levels[place] for place in scale.references]
+    if references and references[0] in changes:
+        notes.append(Note(f"The effects of {name} are changes from {level_label(references[0])}."))
+        return {
+            f"{name}::{level_label(one)}": _Contrast(change, changes[references[0]])
+            for one, change in changes.items()
+            if one not in references
+        }
     first, *others = changes
     return {f"{name}: {one} vs {first}": _Contrast(changes[one], changes[first]) for one in others}
 

@@ -11,9 +11,9 @@ import pandas as pd
 from .._typing import Column
 from ..core.arrays import Array
 from ..data.columns import listed, rows_text
-from ..data.factors import factorize
+from ..data.factors import Factor, factorize
 from ..data.panel import Panel
-from ..data.tables import aligned
+from ..data.tables import aligned, several
 from ..estimation.likelihoods.base import Batch, Moment
 from .targets import Solved, Target
 
@@ -65,23 +65,17 @@ def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
     return sample.values(name, role).iloc[panel.order]
 
 
-def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
-    if by is None:
-        return Subgroups(None, [""])
+def _subgroup_factor(panel: Panel, by: Column, unnamed: str, per_unit: bool) -> Factor:
     sample = panel.sample
     if isinstance(by, str):
         values = exogenous(panel, by, "subgroup variable")
     else:
         values = aligned(by, sample.request.index, "by").iloc[sample.positions[panel.order]]
     codes, levels = factorize(values)
-    name = "group" if values.name is None else values.name
+    name = unnamed if values.name is None else values.name
     if (codes < 0).any():
         rows = rows_text(sample.labels[panel.order[codes < 0]])
         raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
-    if len(levels) > _MAX_SUBGROUPS:
-        raise ValueError(
-            f"by={name!r} has {len(levels)} values; bin it into {_MAX_SUBGROUPS} or fewer."
-        )
     if per_unit:
         codes, mixed = panel.blocks.first_values(codes)
         if mixed.any():
@@ -89,7 +83,31 @@ def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
                 f"by={name!r} changes within unit(s) {listed(panel.units[mixed])}. An average over "
                 "units needs one subgroup per unit."
             )
-    return Subgroups(codes, [f" | {name}={level}" for level in levels])
+    return Factor(codes, levels.rename(name))
+
+
+def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
+    """Return the combinations of one or several columns that occur."""
+    if by is None:
+        return Subgroups(None, [""])
+    parts = several(by, len(panel.sample.request.index))
+    if not parts:
+        raise ValueError("by is empty: name a column, or leave it out.")
+    factors = [
+        _subgroup_factor(panel, part, "group" if len(parts) == 1 else f"group{k + 1}", per_unit)
+        for k, part in enumerate(parts)
+    ]
+    codes = factors[0].codes
+    for factor in factors[1:]:
+        codes = np.unique(codes * len(factor.levels) + factor.codes, return_inverse=True)[1]
+    firsts = np.unique(codes, return_index=True)[1]
+    if len(firsts) > _MAX_SUBGROUPS:
+        raise ValueError(
+            f"by={listed([factor.levels.name for factor in factors])} has {len(firsts)} values; "
+            f"bin it into {_MAX_SUBGROUPS} or fewer."
+        )
+    columns = [[f"{f.levels.name}={level}" for level in f.levels[f.codes[firsts]]] for f in factors]
+    return Subgroups(codes, [" | " + ", ".join(cell) for cell in zip(*columns)])
 
 
 def refuse_broken(units: pd.Index) -> None:

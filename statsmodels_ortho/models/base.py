@@ -16,6 +16,7 @@ from .._typing import Environment, Table, Targets
 from .._warnings import silenced
 from ..core.arrays import Array
 from ..data.columns import listed
+from ..data.foreign_spellings import respelling
 from ..data.request import Dialect, Request, current_dialect, formula_request, using_dialect
 from ..data.sample import Sample
 from ..data.tables import owned
@@ -126,8 +127,10 @@ class Fitting(Recorded):
         cls: type[Fitted], formula: str, data: Table, eval_env: Environment, options: dict[str, Any]
     ) -> Fitted:
         """Do the work of `from_formula`, and record the call."""
-        request, after_bar, names = formula_request(formula, data, eval_env)
-        model = cls._on_request(request, after_bar, **options)
+        with respelling(formula) as known, showing_progress():
+            request, after_bar, names = formula_request(formula, data, eval_env)
+            known.update(names, (name for name in request.frame if "." in str(name)))
+            model = cls._on_request(request, after_bar, **options)
         model.formula = formula
         model._record("from_formula", (formula, request.original), {**options, "eval_env": names})
         return model
@@ -187,10 +190,10 @@ class Fitting(Recorded):
         q = check_integer("q", q, 0)
         options, bootstrap = self._options("fit()", given)
         private = self._copy()
-        model, run = private._start(options)
-        if bootstrap is not None:
-            run.bootstrap_settings(**bootstrap)  # refuse bad options before the work
         with _progress(options):
+            model, run = private._start(options)
+            if bootstrap is not None:
+                run.bootstrap_settings(**bootstrap)  # refuse bad options before the work
             res = model._results(run, q, options, first_time=bootstrap is None)
         res._users_model = self if model is private else None
         _report(options, run, [q])
@@ -222,13 +225,13 @@ class Fitting(Recorded):
         computations = self._targets(targets)
         options, bootstrap = self._options("fit_orders()", given)
         private = self._copy()
-        model, run = private._start(options)
-        run.solver.expect(orders[-1])
-        run.lenient = True
-        if bootstrap is not None:
-            run.bootstrap_settings(**bootstrap)
         fits: dict[Any, Any] = {}
         with _progress(options):
+            model, run = private._start(options)
+            run.solver.expect(orders[-1])
+            run.lenient = True
+            if bootstrap is not None:
+                run.bootstrap_settings(**bootstrap)
             if mle:
                 plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
                 fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)

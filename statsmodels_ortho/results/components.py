@@ -129,6 +129,10 @@ class VarianceComponents(Estimates):
     def _header(self, outcome: str | None = None) -> list[tuple[str, str]]:
         return [("Dep. Variable", outcome or self._state["outcome"]), *self._state["header"]]
 
+    @property
+    def _estimator(self) -> str:
+        return _TITLES[self.method]
+
     def _further_tables(self, names: list[str]) -> list[Table]:
         rows: list[list[Cell]] = []
         tables = (table.to_numpy() for table in self._state["comparison"])

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._typing import Axes, Figure
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
+from ..data.tables import owned
 from ..inference.panel_caveats import split_average_notes
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
@@ -107,6 +108,18 @@ class FitResults(Estimates):
         self.n_splits: int = state["n_splits"]
         self.seed: int | None = state["seed"]
         self.mle_retvals: dict[str, Any] = copy.deepcopy(state["retvals"])
+
+    @property
+    def mle_settings(self) -> dict[str, Any]:
+        """The arguments of the fit, but for the covariance. After `remove_data`, q and prelim."""
+        steps = self._deferred["steps"].get()
+        given = steps[0][1] if steps else {}
+        names = ("correct", "n_splits", "aggregate", "rng", "start_params", "maxiter")
+        return {
+            "q": self.q,
+            "prelim": self.prelim,
+            **{n: owned(given[n]) for n in names if n in given},
+        }
 
     @staticmethod
     def _solver_state(run: EstimationRun, q: int) -> State:

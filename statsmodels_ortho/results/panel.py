@@ -1,8 +1,7 @@
-"""The results of panel models, and their marginal effects."""
+"""The results of panel models."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -10,59 +9,37 @@ import pandas as pd
 
 from .._options import check_choice, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
-from .._typing import ArrayLike, Column, Names, Seed
-from .._warnings import InferenceWarning, Note
+from .._typing import Column, Seed
+from .._warnings import Note
 from ..data.cluster_columns import as_saved, cluster_columns
+from ..data.columns import listed
+from ..data.encoder import Encoder
+from ..data.indicators import level_label
 from ..data.panel import Panel
-from ..data.request import Request
 from ..data.tables import owned
 from ..estimation.components.decomposition import METHODS
 from ..estimation.crossed.system import CrossedSystem
 from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.posterior.system import PosteriorSystem
-from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
+from ..inference.common_levels import common_levels
 from ..inference.components import study
 from ..inference.covariance_choice import covariance_choice
 from ..inference.panel_caveats import panel_notes
+from ..inference.patterns import Patterns, periods
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
 from .effects import labelled_effects
-from .estimates import Estimates, Source
-from .fitted import AverageResults, FitResults, averaging_note, root_notes
-from .prediction import Predictor
+from .estimates import Source
+from .fitted import AverageResults, root_notes
+from .likelihood_check import LikelihoodCheck
+from .panel_averages import PanelAverages
+from .panel_rows import PanelRows
 from .replay import exclusive
-from .state import State
+from .state import Levels, State
 from .storage import Deferred
+from .term_tests import TermTests
 from .unavailable import NotAvailableError
-
-
-class MarginalEffects(Estimates):
-    """Average marginal effects, with the names that statsmodels' margins use.
-
-    Attributes
-    ----------
-    margeff, margeff_se, margeff_cov : ndarray
-        The same numbers as ``params``, ``bse`` and ``cov_params()``.
-    """
-
-    _kind = "margeff"
-
-    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
-        super().__init__(state, deferred)
-        self.margeff, self.margeff_se = self.params.to_numpy(), self.bse.to_numpy()
-        self.margeff_cov = self.cov_params().to_numpy()
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effects as a DataFrame, with the columns of statsmodels' margins."""
-        names = [
-            "Std. Err.",
-            self._statistic,
-            f"Pr(>|{self._statistic}|)",
-            "Conf. Int. Low",
-            "Cont. Int. Hi.",
-        ]
-        return super().summary_frame(alpha).set_axis([self._state["label"], *names], axis=1)
 
 
 def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
@@ -76,7 +53,17 @@ def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
     return [Note(text)] if capped else []
 
 
-class PanelResults(FitResults):
+def _indicator_levels(encoder: Encoder) -> list[Levels]:
+    out: list[Levels] = []
+    for _, (first, *second), _ in encoder.indicators.values():
+        labels = list(map(level_label, first.levels))
+        references = [labels[place] for place in first.references]
+        by = second[0].shown if second else ""
+        out.append({"variable": first.shown, "by": by, "labels": labels, "references": references})
+    return out
+
+
+class PanelResults(PanelAverages, PanelRows, TermTests):
     """A fitted `OrthoFE`, or another model with `OrthoMixin`.
 
     Attributes
@@ -133,6 +120,7 @@ class PanelResults(FitResults):
             "nobs": len(sample.y),
             "n_groups": len(panel.units),
             "df_resid": len(sample.y) - n_effects - len(system.names),
+            "levels": _indicator_levels(sample.encoder),
             "group_word": "nodes" if sample.linked else "units",
         }
         if found and isinstance(system, PosteriorSystem):
@@ -204,247 +192,86 @@ class PanelResults(FitResults):
         out.use_t = self.use_t if use_t is None else use_t
         return out
 
-    def predict(
-        self,
-        exog: ArrayLike | None = None,
-        *,
-        which: str = "mean",
-        groups: Column | None = None,
-        offset: Column | float | None = None,
-        exposure: Column | float | None = None,
-        slopes: ArrayLike | None = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Predict each row at the estimates and at its unit's `effects`.
+    @exclusive
+    def term_effects(self, term: str) -> AverageResults:
+        """Return the levels of a small later term, such as the years, with standard errors.
 
-        Single predictions are not bias-corrected; `average_outcome` is.
+        They are those in `later_effects`, less the first, which is 0.
 
         Parameters
         ----------
-        exog : DataFrame or array, optional
-            New data. By default, the rows that the fit used.
-        which : {"mean", "linear"}
-        groups, offset, exposure, slopes : array_like, optional
-            Needed when the model has them and `exog` has no such columns. An offset or an
-            exposure may be one number.
+        term : str
+            A key of `later_effects`.
 
         Returns
         -------
-        Series or DataFrame
-            NaN where a value is missing and, with a warning, for units that the fit never saw. The
-            mean of an ordered outcome is a column of probabilities for each category, and that of
-            successes out of trials is the probability of one.
+        AverageResults
+            Its ``plot_coefficients`` draws them along the term.
         """
-        check_choice("which", which, ("mean", "linear"))
-        predictor = Predictor(self._state, self._deferred["form"].get())
-        extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
-        if exog is not None:
-            return predictor.new_data(exog, which, extras, self._request)
-        if any(values is not None for values in extras.values()):
+        run = self._need_root("level").run
+        name = check_choice("term", str(term).replace("^", ":"), self._state["later_effects"])
+        place = 1 + list(self._state["later_effects"]).index(name)
+        target, labels, references = common_levels(self._panel, run, place)
+        note = Note(f"The levels are relative to {listed(references)}.")
+        step = "term_effects", {"term": term}
+        out = self._derive(AverageResults, target, step, f"Levels of {name}", [note], "coef")
+        out._state["levels"] = [
+            {"variable": name, "by": "", "labels": labels, "references": references}
+        ]
+        return out
+
+    @exclusive
+    def check_likelihood(
+        self,
+        n_draws: int = 199,
+        *,
+        time: Column | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LikelihoodCheck:
+        """Compare patterns within units with those in samples that are drawn from the fit.
+
+        The correction assumes the likelihood, and above all that a unit's rows are independent
+        given its effect and any lagged outcome. Each sample is fitted again, so this takes about
+        as long as a bootstrap.
+
+        Parameters
+        ----------
+        n_draws : int
+        time : str or array_like, optional
+            The periods, if the model was not given them. Serial correlation needs them.
+        rng : int or Generator, optional
+            By default the fit's seed, or a new one that the summary prints.
+        n_jobs : int, optional
+        progress : bool, optional
+            As in `bootstrap`.
+
+        Returns
+        -------
+        LikelihoodCheck
+        """
+        run = self._need_root("check").run
+        self._need_index("check_likelihood")
+        likelihood, panel = run.system.likelihood, self._panel  # type: ignore[attr-defined]
+        if panel.sample.linked:
+            raise NotAvailableError("check_likelihood is not available: links have no units.")
+        if self.q < 2 or self.prelim not in ("shrink", "posterior", "split"):
             raise ValueError(
-                "groups, offset, exposure and slopes describe new data: pass exog too."
+                "check_likelihood draws samples from the fit, which must not be biased itself: "
+                "use q of 2 or more, with prelim='shrink', 'posterior' or 'split'."
             )
-        sample = self._panel.sample
-        if sample.request.version == 1 and self.converged:
-            self._need_root("prediction")  # checks that the old data are still read as they were
-        return predictor.in_sample(sample, which)
-
-    def _request(self) -> Request | None:
-        return self._panel.sample.request if "model" in self._deferred else None
-
-    def _arranged(self, model: Any) -> Any:
-        return model._arranged(self._state["crossed"])
-
-    @property
-    def _panel(self) -> Panel:
-        return self._with_data._panel
-
-    @property
-    def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The predicted mean of each row used."""
-        return self.predict()
-
-    @property
-    def _over_rows(self) -> Note:
-        panel, over = self._panel, "all rows"
-        if panel.screening.n_separated:
-            over += f" but the {panel.screening.n_separated} that were predicted perfectly"
-        return averaging_note(over, "rows" if panel.sample.linked else "units")
-
-    def _over_units(self) -> list[Note]:
-        notes = [averaging_note("units", "units")]
-        if self._source.run.is_crossed:
-            text = "The effects' origin, the other terms' first levels, is taken as known."
-            notes.append(Note(text))
-        elif len(self.corrected_terms) > 1:
-            text = "The noise in the other terms' levels is not removed from this average."
-            notes.append(Note(text))
-        return notes
-
-    def _run_with_units(self) -> EstimationRun:
-        run = self._need_root("average").run
-        if self._panel.sample.linked:
-            raise NotAvailableError(
-                "Averages of the nodes' effects are not available. get_margeff() and "
-                "average_outcome() average over links."
-            )
-        return run
-
-    def _checked(self, target: averages.Average) -> averages.Average:
-        run = self._source.run
-        target.check(run.system, run.point(self.q), self.q, self._panel.units)  # type: ignore[arg-type]
-        return target
-
-    @exclusive
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Mapping[Any, Any] | None = None,
-        dummy: bool = False,
-        count: bool = False,
-        *,
-        variables: bool | str | list[str] | None = None,
-        by: Column | None = None,
-    ) -> MarginalEffects:
-        """Return marginal effects on E[y], averaged over rows and orthogonalized to order q.
-
-        For an ordered outcome they are those on each category's probability. Rows count by their
-        weights and trials.
-
-        Parameters
-        ----------
-        at : {"overall", "mean", "median", "zero"}
-            Where the regressors are held. The units' effects are always averaged over.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            A derivative, an elasticity or a semi-elasticity.
-        atexog : dict, optional
-            Values to hold columns at, by name or position; with `variables`, by variable.
-        dummy : bool
-            Use the change from 0 to 1 for what is always 0 or 1.
-        count : bool
-            Use half the change from x - 1 to x + 1 for what is always a count.
-        variables : True, str or list of str, optional
-            Give one effect per variable, differentiating through the formula, instead of one
-            per column. Factors, and codes in a comparison such as ``I(status == 1)``, give
-            contrasts with their first level. True takes all that have an effect.
-        by : str or array, optional
-            Average within these subgroups of rows.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        self._need_root("marginal effect")
-        arguments = {
-            "at": at,
-            "method": method,
-            "atexog": atexog,
-            "dummy": dummy,
-            "count": count,
-            "variables": variables,
-            "by": by,
-        }
-        arguments = owned(arguments)
-        target, notes = margins.marginal_effects(self._panel, **arguments)
-        if at != "overall" or atexog:
-            text = f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}"
-            notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
-        return self._derive(
-            MarginalEffects, self._checked(target), ("get_margeff", arguments),
-            "Orthogonalized Marginal Effects", [self._over_rows, *notes],
-            margins.METHOD_LABELS[method],
-        )  # fmt: skip
-
-    @exclusive
-    def average_outcome(
-        self, at: Mapping[str, Any] | None = None, *, by: Column | None = None
-    ) -> AverageResults:
-        """Return the mean of E[y] over rows, with some variables set to chosen values.
-
-        For an ordered outcome it is the mean of each category's probability.
-
-        Parameters
-        ----------
-        at : dict, optional
-            A value, or a list of values, for variables of the formula. Each combination gives
-            one mean; compare them with ``t_test``.
-        by : str or array, optional
-            Average within these subgroups of rows.
-
-        Returns
-        -------
-        AverageResults
-        """
-        self._need_root("average")
-        target = self._checked(margins.mean_outcomes(self._panel, at, by))
-        step = ("average_outcome", owned({"at": at, "by": by}))
-        return self._derive(
-            AverageResults, target, step, "Orthogonalized Mean Outcome", [self._over_rows]
+        check_integer("n_draws", n_draws, 19)
+        target = Patterns(likelihood, periods(panel, time))
+        quantity = Quantity(target, self.q, self.q)
+        settings = run.bootstrap_settings(
+            n_draws, "parametric", rng=rng, n_jobs=n_jobs, progress=progress
         )
-
-    @exclusive
-    def average(
-        self, h: Callable[..., Any], *, names: Names | None = None, by: Column | None = None
-    ) -> AverageResults:
-        """Return the average over units of a smooth function of their effects.
-
-        Parameters
-        ----------
-        h : callable
-            ``h(eta)``, ``h(eta, params)`` or ``h(eta, params, data)``, in plain NumPy. With
-            several effects, ``eta[0]`` is the intercept and ``eta[1]`` the first slope.
-            `params` is a Series, and ``data["x"]`` is the unit's mean of a column. Return a
-            list or a dict for several averages.
-        names : list of str, optional
-        by : str or array, optional
-            Average within these subgroups of units.
-
-        Returns
-        -------
-        AverageResults
-        """
-        run = self._run_with_units()
-        target = averages.function_average(self._panel, run.system, run.point(self.q), h, names, by)  # type: ignore[arg-type]
-        step = ("average", owned({"h": h, "names": names, "by": by}))
-        return self._derive(
-            AverageResults,
-            self._checked(target),
-            step,
-            "Orthogonalized Average",
-            self._over_units(),
-        )
-
-    @exclusive
-    def effect_moments(self, *, by: Column | None = None) -> AverageResults:
-        """Return the corrected mean, variance and standard deviation of the effects.
-
-        With slopes, each effect has its own rows, and their covariances follow.
-
-        Parameters
-        ----------
-        by : str or array, optional
-            Describe these subgroups of units.
-
-        Returns
-        -------
-        AverageResults
-        """
-        run = self._run_with_units()
-        target = averages.effect_moments(self._panel, run.system, run.point(self.q), by)  # type: ignore[arg-type]
-        self._checked(target.sources[0])  # type: ignore[arg-type]
-        notes = self._over_units()
-        if np.isnan(run.value(Quantity(target, self.q, self.q))).any():
-            text = (
-                "A corrected variance is negative, so it has no standard deviation: the data "
-                "show no spread beyond noise."
-            )
-            notes.append(Note(text, InferenceWarning))
-        return self._derive(
-            AverageResults,
-            target,
-            ("effect_moments", owned({"by": by})),
-            "Distribution of the Effects",
-            notes,
+        observed, draws = run.value(quantity), run.bootstrapped(settings, [quantity]).draws
+        assert draws is not None
+        robust = likelihood.family.exact_slopes and likelihood.rows.lagged is None
+        return LikelihoodCheck._of(
+            target.patterns, observed, draws.of(quantity), self._state, settings.seed, robust
         )
 
     def variance_components(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._options import check_choice
-from .._typing import Axes, Figure
+from .._typing import Axes, Figure, Names
 from .._warnings import silenced
 from ..estimation.solving.system import UndefinedError
 from ..inference.bootstrap import Quantity
@@ -20,10 +20,12 @@ from ..inference.diagnostic import gap_quantities
 from . import plots
 from .diagnostic import QDiagnostic
 from .estimates import Estimates, bootstrap_step
+from .path_tables import Entry, Section, path_tables
 from .replay import check_replayed, replay
+from .selection import selected
 from .state import State
 from .storage import Deferred, Saveable
-from .tables import Cell, Summary, Table, number, pairs_table, rounded
+from .tables import Summary, Table, pairs_table, rounded
 
 Key = int | str
 Column = dict[Key, Estimates]
@@ -248,44 +250,46 @@ class OrderPath(Saveable):
         names = "table q name estimate std_err lower upper converged statistic df pvalue move"
         return pd.DataFrame(rows, columns=names.split())
 
-    def _table(self, tables: list[str], title: str) -> Table:
-        shown = [name for name in tables if self._columns[name]]
-        names = [list(next(iter(self._columns[name].values())).params.index) for name in shown]
-        header, rows = [""], []
-        for table, labels in zip(shown, names):
-            header += [table] if table != PARAMETERS and len(labels) == 1 else labels
-            header += ["S_q", "move"]
-        for key in self.orders:
-            first: list[Cell] = [_label(key)]
-            second: list[Cell] = [""]
-            for table, labels in zip(shown, names):
-                res, test = self._columns[table].get(key), self.diagnostics[table].get(key)
-                if res is None or not res.converged:
-                    first += ["none" if key in self._undefined.get(table, ()) else "no root"] * len(
-                        labels
-                    )
-                    second += [""] * len(labels)
-                else:
-                    first += map(number, res.params)
-                    second += [number(se, template="({})") for se in res.bse]
-                if test is None or test._verdict:
-                    first += [(test and test._verdict) or "", ""]
-                    second += ["", ""]
-                else:
-                    first += [rounded(test.statistic, 2), rounded(test.move.abs().max(), 2)]
-                    second += [f"[{test.pvalue:.3f}]", ""]
-            rows += [first, second] if any(second) else [first]
-        return Table(header, rows, title)
+    def _section(self, table: str, chosen: list[str] | None) -> Section:
+        column, undefined = self._columns[table], self._undefined.get(table, ())
+        every = next(iter(column.values())).params.index
+        names = list(every) if chosen is None else [name for name in chosen if name in every]
+        entries = [
+            Entry(
+                column.get(key),
+                self.diagnostics[table].get(key),
+                "none" if key in undefined else "no root",
+            )
+            for key in self.orders
+        ]
+        if table == PARAMETERS:
+            return Section("", names, names, entries)
+        return Section(table, names, [table] if len(every) == 1 else names, entries)
 
-    def summary(self) -> Summary:
+    def to_list(self) -> list[Any]:
+        """Return the orders as columns for maketables' ``ETable``, which calls this itself."""
+        return [column for res in self._fits.values() for column in res.to_list()]
+
+    def summary(self, keep: Names | None = None, drop: Names | None = None) -> Summary:
         """Return the estimates by order, with standard errors and the diagnostic.
 
-        Targets follow in a second table. The CSV form is `to_frame`.
+        Targets follow the parameters. Each order is a row if that fits a page, and else a column.
+        The CSV form is `to_frame`.
+
+        Parameters
+        ----------
+        keep, drop : str or list of str, optional
+            The estimates to show, as in a result's ``plot_coefficients``. S_q still tests all.
 
         Returns
         -------
         Summary
         """
+        frame, chosen, orders = self.to_frame(), None, list(map(_label, self.orders))
+        if keep is not None or drop is not None:
+            chosen = selected(list(dict.fromkeys(frame["name"])), keep, drop)
+            frame = frame[frame["name"].isin(chosen)]
+        sections = [self._section(name, chosen) for name in dict.fromkeys(frame["table"])]
         fits = list(self._fits.values())
         top = fits[-1]
         pairs = [
@@ -293,9 +297,11 @@ class OrderPath(Saveable):
             for pair in top._header()
             if pair[0] not in ("Order q", "Converged") and "Hansen" not in pair[0]
         ]
-        tables = [pairs_table(pairs, top._state["title"]), self._table([PARAMETERS], "")]
-        if any(self.targets.values()):
-            tables.append(self._table(list(self.targets), "Targets"))
+        tables = [
+            pairs_table(pairs, top._state["title"]),
+            *path_tables([part for part in sections if not part.title], orders, ""),
+            *path_tables([part for part in sections if part.title], orders, "Targets"),
+        ]
         legend = (
             "Standard errors in parentheses. S_q tests order q against q + 1, with its p-value in "
             "brackets; move is the largest change of an estimate between them, in standard errors."
@@ -303,7 +309,6 @@ class OrderPath(Saveable):
         notes = dict.fromkeys(note for res in self._members() for note in res.notes)
         for name, reasons in self._undefined.items():
             notes |= dict.fromkeys(f"The MLE has no {name}. {text}" for text in reasons.values())
-        frame = self.to_frame()
         cells = [
             [rounded(v) if isinstance(v, float) else str(v) for v in row]
             for row in frame.to_numpy().tolist()
@@ -314,6 +319,8 @@ class OrderPath(Saveable):
         self,
         names: str | list[str] | None = None,
         *,
+        keep: Names | None = None,
+        drop: Names | None = None,
         target: str | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
@@ -324,6 +331,8 @@ class OrderPath(Saveable):
         ----------
         names : str or list of str, optional
             The estimates to show; all by default.
+        keep, drop : str or list of str, optional
+            Choose among those by variable or pattern, as in `summary`.
         target : str, optional
             Show this target instead of the parameters.
         alpha : float
@@ -331,8 +340,8 @@ class OrderPath(Saveable):
             One for each name.
         """
         table = PARAMETERS if target is None else check_choice("target", target, self.targets)
-        chosen = next(iter(self._columns[table].values()))._chosen(names)
+        chosen = selected(next(iter(self._columns[table].values()))._chosen(names), keep, drop)
         frame = self.to_frame(alpha)
         frame = frame[(frame["table"] == table) & frame["name"].isin(chosen)]
-        labels = ["MLE" if key == "mle" else str(key) for key in self.orders]
+        labels = [_label(key).removeprefix("q=") for key in self.orders]
         return plots.plot_orders(frame, labels, alpha, ax)

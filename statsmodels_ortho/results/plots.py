@@ -13,7 +13,9 @@ from ..core.arrays import Array
 from ..core.ces import log_output
 
 
-def _axes(ax: Axes | None, count: int) -> tuple[Any, list[Any]]:
+def new_axes(
+    ax: Axes | None, count: int, single: tuple[float, float] = (5.5, 3.8)
+) -> tuple[Any, list[Any]]:
     if ax is not None:
         axes = list(np.ravel(np.array(ax, dtype=object)))
         if len(axes) != count:
@@ -28,14 +30,14 @@ def _axes(ax: Axes | None, count: int) -> tuple[Any, list[Any]]:
         raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    size = (5.5, 3.8) if count == 1 else (3.8 * columns, 2.9 * rows)
+    size = single if count == 1 else (3.8 * columns, 2.9 * rows)
     figure, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
     for spare in grid.ravel()[count:]:
         spare.remove()
     return figure, list(grid.ravel()[:count])
 
 
-def _plain(text: object) -> str:
+def plain_text(text: object) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -45,7 +47,7 @@ def plot_orders(
 ) -> Figure:
     """Draw estimates and intervals; `frame` has one row per name and order."""
     names = list(dict.fromkeys(frame["name"]))
-    figure, axes = _axes(ax, len(names))
+    figure, axes = new_axes(ax, len(names))
     places = np.arange(len(labels))
     for axis, name in zip(axes, names):
         part = frame[frame["name"] == name]
@@ -64,7 +66,7 @@ def plot_orders(
             )
         axis.set_xticks(places, labels)
         axis.set(
-            title=_plain(name),
+            title=plain_text(name),
             xlabel="order q",
             ylabel=f"estimate, {1 - alpha:.0%} interval",
             xlim=(-0.5, len(labels) - 0.5),
@@ -79,12 +81,12 @@ def _bins(count: int) -> int:
 def plot_histograms(
     values: pd.DataFrame, marks: pd.Series | None, unit: str, ax: Axes | None
 ) -> Figure:
-    figure, axes = _axes(ax, values.shape[1])
+    figure, axes = new_axes(ax, values.shape[1])
     for axis, (name, column) in zip(axes, values.items()):
         finite = column[np.isfinite(column)]
         axis.hist(finite, bins=_bins(len(finite)), edgecolor="white", linewidth=0.4)
         left_out = f" ({len(column) - len(finite)} not finite)" * (len(finite) < len(column))
-        axis.set(xlabel=_plain(name), ylabel=f"{unit}{left_out}")
+        axis.set(xlabel=plain_text(name), ylabel=f"{unit}{left_out}")
         if marks is not None:
             axis.axvline(marks[name], color="black", linestyle="--", label="estimate")
             axis.legend(frameon=False)
@@ -92,7 +94,7 @@ def plot_histograms(
 
 
 def plot_distribution(means: pd.Series, density: pd.Series, ax: Axes | None) -> Figure:
-    figure, (axis,) = _axes(ax, 1)
+    figure, (axis,) = new_axes(ax, 1)
     axis.hist(means, bins=_bins(len(means)), density=True, color="0.8", label="posterior means")
     axis.plot(density.index, density, label="fitted distribution")
     seen = density.index[density > 2e-3 * density.max()]
@@ -104,7 +106,7 @@ def plot_distribution(means: pd.Series, density: pd.Series, ax: Axes | None) -> 
 def plot_production(
     effects: Array, beta: float, gamma: float, variance: float, ax: Axes | None
 ) -> Figure:
-    figure, (axis,) = _axes(ax, 1)
+    figure, (axis,) = new_axes(ax, 1)
     low, high = np.exp(np.quantile(effects, [0.02, 0.95]))
     first = np.linspace(low, high, 200)
     for share in (0.9, 0.75, 0.5, 0.25, 0.1):

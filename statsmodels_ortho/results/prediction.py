@@ -23,6 +23,7 @@ from ..data.unit import group_factor
 from ..estimation.likelihoods.block import as_argument
 from ..families.ordered import Ordered
 from ..families.registry import resolve_family
+from ..inference.prediction_errors import Located
 from .new_data import OriginalData, prediction_table
 from .state import State
 
@@ -47,6 +48,15 @@ class Predictor:
         self._fit, self._form = fit, form
         self._encoder = Encoder.restore(dict(form["encoder"]))
         self._categories = form.get("categories", [])
+        # Of the last prediction: the rows with all regressors, and where those rows are.
+        self._known: Array | slice = slice(None)
+        self._rows: Located | None = None
+
+    def located(self, wanted: Array) -> Located:
+        """Return some rows of the last prediction."""
+        assert self._rows is not None
+        (x, slopes, places), rows = self._rows, wanted[self._known]
+        return Located(x[:, rows], slopes[:, rows], [each[..., rows] for each in places])
 
     def _labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
         if values.ndim == 1:
@@ -67,7 +77,7 @@ class Predictor:
         frame = encoder.with_variables(frame, index)
         width = [len(self._categories)] if self._categories and which == "mean" else []
         x, out = encoder.build(frame), np.full([len(frame), *width], np.nan)
-        known = ~np.isnan(x).any(axis=0)
+        known = self._known = np.asarray(~np.isnan(x).any(axis=0))
         if known.any():
             frame = frame[known]
             factors = [group_factor(frame, term) for term in encoder.terms]
@@ -102,10 +112,12 @@ class Predictor:
         if self._form["family"] is None:
             return self._from_row_mean(x, effects, unit, which)
         coefficients = fit["params"][: len(fit["columns"])]
+        self._rows = Located(x[fit["columns"]], slopes, [unit])
         with np.errstate(invalid="ignore"):
-            index = linear_index(coefficients @ x[fit["columns"]] + offset, effects, slopes)
+            index = linear_index(coefficients @ self._rows.x + offset, effects, slopes)
         for term, factor, levels in zip(terms[1:], factors[1:], fit["later_effects"].values()):
-            own = np.append(levels.to_numpy(), np.nan)[_places(factor, levels.index, term.name)]
+            self._rows.places.append(_places(factor, levels.index, term.name))
+            own = np.append(levels.to_numpy(), np.nan)[self._rows.places[-1]]
             with np.errstate(invalid="ignore"):
                 index += own
         separated = self._separated(x, factors) & ~np.isnan(index)
@@ -130,6 +142,16 @@ class Predictor:
         if finite.any():
             mean[finite] = family.mean_series(index[finite], shape, 0)[0].T
         return mean
+
+    def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
+        """Return E[y] at some values of the index, and its derivative there."""
+        shape, finite = self._fit["params"][len(self._fit["columns"]) :], np.isfinite(index)
+        slope = np.full(len(index), np.nan)
+        with np.errstate(over="ignore"):
+            if finite.any():
+                family = resolve_family(self._form["family"])
+                slope[finite] = family.mean_series(index[finite], shape, 1)[1]
+            return self._mean(index, shape), slope
 
     def _from_row_mean(self, x: Array, effects: Array, unit: Array, which: str) -> Array:
         kind, attributes = self._form["shell"]

@@ -10,6 +10,15 @@ from ..core.arrays import Array
 from ..data.screening import Certificate
 
 
+class Levels(TypedDict):
+    """A variable whose estimates are named variable::label, for plots along it."""
+
+    variable: str
+    by: str  # what its indicators are multiplied by
+    labels: list[str]
+    references: list[str]
+
+
 class State(TypedDict, total=False):
     """Each kind of results has the keys under its heading, and estimates those of the first."""
 
@@ -32,6 +41,8 @@ class State(TypedDict, total=False):
     header: list[tuple[str, str]]
     notes: list[str]
     cov_notes: list[str]  # those that a new covariance replaces
+    clusters: list[tuple[str, int]]  # each way's name and count
+    levels: list[Levels]
 
     # Any fitted model
     effects: pd.Series | pd.DataFrame
@@ -78,6 +89,11 @@ class State(TypedDict, total=False):
     move: pd.Series
     capped: bool
 
+    # A check of the likelihood
+    table: pd.DataFrame
+    pvalue: float
+    n_draws: int
+
     # A path
     diagnostics: dict[str, dict[int, Any]]
     undefined: dict[str, dict[Any, str]]
@@ -92,4 +108,5 @@ def about_sample(fit: State) -> State:
         "n_groups": fit["n_groups"],
         "df_resid": fit["df_resid"],
         "use_t": fit["use_t"],
+        "levels": fit.get("levels", []),
     }

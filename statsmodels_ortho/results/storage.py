@@ -58,6 +58,9 @@ def _from_format_2(form: dict[str, Any]) -> dict[str, Any]:
     if form["kind"] == "panel":
         unit = dict(thaw(state["header"]))["Effects"].split(" + ")[0].partition("[")[0]
         state |= {"crossed": freeze(()), "corrected_terms": freeze([unit] if state["q"] else [])}
+    notes = " ".join(thaw(state["cov_notes"])) if "cov_notes" in state else ""
+    if way := re.search(r"(?:clustered by|bootstrap over) (.*?) \((\d+) clusters\)", notes):
+        state["clusters"] = freeze([(way[1], int(way[2]))])
     steps = deferred.get("steps", ("list", []))[1]
     if steps and _is_of_panel(form):
         (_, (method, (_, arguments))), *rest = steps

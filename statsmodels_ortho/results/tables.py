@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from statsmodels.iolib import summary
+import pandas as pd
+from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-_MIN_WIDTH = 78
+PAGE_WIDTH = 78
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     **{char: "{" + char + "}" for char in "[]*"},
@@ -67,6 +68,11 @@ class Table(NamedTuple):
         width = max(map(len, self.lines))
         return ("lr" * width)[:width] if self.header is None else "l" + "r" * (width - 1)
 
+    @property
+    def width(self) -> int:
+        """The characters that a line of text needs."""
+        return sum(_widths(self)) + 2 * len(self.alignment) - 2
+
 
 def pairs_table(pairs: Sequence[tuple[str, str]], title: str) -> Table:
     """Lay label-value pairs out in two columns, as statsmodels does."""
@@ -96,6 +102,12 @@ def _widths(table: Table) -> list[int]:
     return [max(len(_text(cell)) for cell in column) for column in zip(*table.lines)]
 
 
+def _as_table(table: SimpleTable) -> Table:
+    lines = tuple(tuple(str(cell.data) for cell in row) for row in table)
+    headed = any(cell.datatype == "header" for cell in table[0]) if len(table) else False
+    return Table(lines[0] if headed else None, lines[headed:], table.title or "")
+
+
 class Summary(summary.Summary):
     """A statsmodels summary whose exports escape every name.
 
@@ -106,19 +118,26 @@ class Summary(summary.Summary):
         self, tables: list[Table], notes: Sequence[str], for_csv: list[Table] | None = None
     ) -> None:
         super().__init__()
-        self._parts, self._notes, self._for_csv = tables, list(notes), for_csv or tables
+        self._notes, self._for_csv = list(notes), for_csv
         for table in tables:
             cells = [[_text(cell) for cell in row] for row in table.rows]
             self.tables.append(SimpleTable(cells, headers=table.header, title=table.title))
+        self._made = {_as_table(shown): table for shown, table in zip(self.tables, tables)}
+
+    @property
+    def _parts(self) -> list[Table]:
+        """The tables as they are now. Those that the user has not edited keep all digits."""
+        return [self._made.get(table, table) for table in map(_as_table, self.tables)]
 
     def _remarks(self) -> list[str]:
         return self._notes + ([self.extra_txt] if self.extra_txt else [])
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        width = max(_MIN_WIDTH, *(sum(_widths(t)) + 2 * len(t.alignment) - 2 for t in self._parts))
+        parts = self._parts
+        width = max(PAGE_WIDTH, *(table.width for table in parts), 0)
         out = []
-        for table in self._parts:
+        for table, following in zip(parts, [*parts[1:], None]):
             widths = _widths(table)
             growing = [k for k, side in enumerate(table.alignment) if side == "r"]
             for k in range(width - sum(widths) - 2 * len(widths) + 2):
@@ -133,8 +152,7 @@ class Summary(summary.Summary):
                 )
                 if place == 0 and table.header is not None:
                     out.append("-" * width)
-            following = self._parts[self._parts.index(table) + 1 :]
-            if not following or following[0].title:
+            if following is None or following.title:
                 out.append("=" * width)
         return "\n".join(
             out + [textwrap.fill(note, width, subsequent_indent="  ") for note in self._remarks()]
@@ -180,9 +198,50 @@ class Summary(summary.Summary):
         """Return the summary as CSV, with numbers in full precision."""
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        for table in self._for_csv:
+        for table in self._for_csv or self._parts:
             if table.title:
                 writer.writerow([_csv(table.title)])
             writer.writerows([map(_csv, line) for line in table.lines])
         writer.writerows([_csv(note)] for note in self._remarks())
         return buffer.getvalue()
+
+
+class FrameSummary(summary2.Summary):
+    """A statsmodels ``summary2``, whose tables are DataFrames and whose exports escape names."""
+
+    def __init__(
+        self, frames: list[pd.DataFrame], title: str, notes: Sequence[str], float_format: str
+    ) -> None:
+        super().__init__()
+        self.add_title(title)
+        self.add_df(frames[0], index=False, header=False)
+        self.add_df(frames[1], float_format=float_format)
+        for note in notes:
+            self.add_text(note)
+
+    def _plain(self) -> Summary:
+        tables: list[Table] = []
+        for frame, setting in zip(
+            self.tables, self.settings[len(self.settings) - len(self.tables) :]
+        ):
+            form, named = setting["float_format"], setting["index"]
+            rows = [
+                [Number(v, form % v) if isinstance(v, float) else str(v) for v in line]
+                for line in frame.itertuples(index=named)
+            ]
+            header = [""] * named + [str(name) for name in frame.columns]
+            title = "" if tables else self.title or ""
+            tables.append(Table(header if setting["header"] else None, rows, title))
+        return Summary(tables, self.extra_txt)
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        return self._plain().as_text()
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as LaTeX, with a label to refer to if one is given."""
+        return self._plain().as_latex() + (f"\\label{{{label}}}\n" if label else "")
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return self._plain().as_html()

@@ -33,7 +33,7 @@ class Unavailable:
     )
     prsquared = unavailable("A pseudo R-squared", _NO_LIKELIHOOD)
     t_test_pairwise = wald_test_terms = unavailable(
-        "This test", "write the restrictions for t_test or wald_test."
+        "This test", "these estimates have no formula terms. Write them for t_test or wald_test."
     )
     predict = unavailable("predict", "these results are averages. Use the fitted model's results.")
     initialize = unavailable("initialize", "results are complete when fit() returns them.")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._progress import advance
 from ...core.arrays import Array, Blocks
 from ...data.network import Network
 from ..solving.splits import held_solos, row_ranks
@@ -171,6 +172,7 @@ class NetworkSystem(System):
             ]
             sums = self.add_by_owner(np.concatenate(parts, axis=1), group, n_owners)
             out = sums if out is None else out + sums
+        advance(f"Teams, q={order}")
         assert out is not None
         return out
 

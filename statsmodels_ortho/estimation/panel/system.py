@@ -42,6 +42,7 @@ def moment_values(
         out = np.empty((len(value), len(blocks))) if out is None else out
         out[:, batch.where] = value
     assert out is not None
+    advance("Averaging")
     return out.T
 
 

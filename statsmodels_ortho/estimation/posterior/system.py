@@ -143,7 +143,6 @@ class PosteriorSystem(PanelSystem):
         theta, order = self.at(point)[0], self.effective_order(order)
         for effects, shares in zip(self.prelim.on_nodes(theta), self.prelim.fit.posterior):
             values = moment_values(self._ridged, theta, self.blocks, effects, order, moment)
-            advance("Averaging")
             yield np.where(shares[:, None] == 0, 0.0, values * shares[:, None])
 
     def moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:

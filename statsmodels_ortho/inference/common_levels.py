@@ -1,0 +1,70 @@
+"""The levels of a later term, where they are parameters like any other."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..data.indicators import level_label
+from ..data.panel import Panel
+from ..estimation.solving.system import System, UndefinedError
+from .run import EstimationRun
+from .targets import Expansion, Parameters
+
+_MAX_LEVELS = 500
+
+
+class CommonLevels(Parameters):
+    """Levels of a later term, at these places in theta."""
+
+    def __init__(self, names: list[str], places: Array) -> None:
+        self.names, self._places = names, places
+
+    def estimate(self, system: System, point: Array, order: int) -> Array:
+        return system.coordinates.theta(point)[self._places]
+
+    def expand(self, system: System, point: Array, order: int) -> Expansion:
+        gradient = np.zeros((len(self.names), len(point)))
+        gradient[np.arange(len(gradient)), self._places] = system.coordinates.level_scale
+        return Expansion([], gradient)
+
+
+def _holds_levels(panel: Panel, run: EstimationRun, place: int) -> str | None:
+    """Return a cluster variable that holds some level's rows in one cluster, if there is one."""
+    levels = panel.sample.factors[place].codes[panel.order]
+    for way in run.clusters.ways if run.clusters else ():
+        codes = (
+            way.codes if run.clusters and run.clusters.by_row else panel.blocks.spread(way.codes)
+        )
+        cells = np.unique(levels * way.count + codes)
+        if np.bincount(cells // way.count).min() < 2:
+            return way.name
+    return None
+
+
+def common_levels(
+    panel: Panel, run: EstimationRun, place: int
+) -> tuple[CommonLevels, list[str], list[str]]:
+    """Return the target of a term's free levels, the labels of all, and those that are 0."""
+    name, levels = panel.sample.encoder.terms[place].name, panel.sample.factors[place].levels
+    if len(levels) > _MAX_LEVELS:
+        raise UndefinedError(
+            f"{name!r} has {len(levels):,} levels; standard errors are for up to {_MAX_LEVELS}."
+        )
+    if run.is_crossed:
+        raise UndefinedError(
+            f"With several terms corrected, the levels of {name!r} have no standard errors. Fit "
+            f"with correct='first', or move the term before the bar, as in i({name})."
+        )
+    if way := _holds_levels(panel, run, place):
+        raise UndefinedError(
+            f"A level of {name!r} lies in one cluster of {way!r}, which leaves nothing to estimate "
+            "its variance from. Choose other clusters with get_robustcov_results."
+        )
+    columns, labels = panel.dummy_columns[place], list(map(level_label, levels))
+    free = columns < panel.rows.dummies.width
+    names = [f"{name}::{label}" for label, flag in zip(labels, free) if flag]
+    if not names:
+        raise UndefinedError(f"{name!r} has no levels of its own: the other effects absorb it.")
+    target = CommonLevels(names, len(run.system.names) + columns[free])
+    return target, labels, [label for label, flag in zip(labels, free) if not flag]

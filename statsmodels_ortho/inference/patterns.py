@@ -1,0 +1,127 @@
+"""Patterns in a unit's residuals, which a likelihood predicts whatever the unit's effect.
+
+Each compares a unit's rows with each other, so that an error in its effect hardly enters. Samples
+drawn from the fit show what is left of that error.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._typing import Column
+from ..core.arrays import Array, Blocks
+from ..data.clock import time_order
+from ..data.columns import is_missing, rows_text
+from ..data.panel import Panel
+from ..data.tables import aligned
+from ..estimation.likelihoods.index import IndexLikelihood
+from ..estimation.panel.base import LikelihoodSystem
+from .prediction_errors import fitted_index
+from .sandwich import Influence
+from .targets import Target
+
+SERIAL, OVER_TIME = "serial correlation", "variance over time"
+DISPERSION, SKEWNESS, CURVATURE = "dispersion", "skewness", "curvature in the index"
+
+
+def _deviations(values: Array, units: Blocks, weights: Array | None = None) -> Array:
+    if weights is None:
+        return values - units.spread(units.mean(values))
+    return values - units.spread(units.sum(values * weights) / units.sum(weights))
+
+
+def periods(panel: Panel, time: Column | None) -> Array | None:
+    """Rank the times of the panel's rows, by `time` or else by the model's."""
+    sample, values = panel.sample, panel.sample.period
+    if time is not None:
+        given = (
+            sample.values(time, "time variable")
+            if isinstance(time, str)
+            else aligned(time, sample.request.index, "time").iloc[sample.positions]
+        )
+        if is_missing(given).any():
+            raise ValueError(f"time is missing in {rows_text(sample.labels[is_missing(given)])}.")
+        values = time_order(given)
+    return None if values is None else np.unique(values, return_inverse=True)[1][panel.order]
+
+
+class Patterns(Target[LikelihoodSystem]):
+    """Each pattern's size, and then each one's sum over units in its standard errors."""
+
+    def __init__(self, likelihood: IndexLikelihood, period: Array | None) -> None:
+        """`period` ranks the times of the panel's rows."""
+        family, self._period = likelihood.family, period
+        self.patterns = [] if period is None else [SERIAL, OVER_TIME]
+        self.patterns.append(CURVATURE)
+        if (
+            family.exact_slopes
+            and family.log_link
+            or family.is_binary
+            and likelihood.rows.pooled is not None
+        ):
+            self.patterns.append(DISPERSION)
+        if family.linear:
+            self.patterns.append(SKEWNESS)
+        self.names = 2 * self.patterns
+
+    def _in_time(self, residuals: Array, units: Blocks) -> dict[str, tuple[Array, float]]:
+        assert self._period is not None
+        order = np.lexsort([self._period, units.owners])
+        residuals, period, sizes = residuals[order], self._period[order], units.sizes
+        follows = (np.diff(period, prepend=-2) == 1) & (units.position > 0)
+        squares = units.sum(residuals**2)
+        any_pair = (units.sum(residuals) ** 2 - squares) / np.maximum(sizes * (sizes - 1), 1)
+        excess = units.sum(follows * (residuals * np.roll(residuals, 1) - units.spread(any_pair)))
+        variance = squares.sum() / (sizes - 1).sum()
+        time = _deviations(period.astype(float), units)
+        return {
+            SERIAL: (excess * (sizes > 2), follows.sum() * variance),
+            OVER_TIME: (units.sum(residuals**2 * time), time @ time * variance),
+        }
+
+    def estimate(self, system: LikelihoodSystem, point: Array, order: int) -> Array:
+        likelihood, units = system.likelihood, system.units
+        assert isinstance(likelihood, IndexLikelihood)
+        index, family = fitted_index(system, point), likelihood.sampler(units)
+        shape = likelihood.split(system.coordinates.theta(point))[1]
+        scores = family.log_series(likelihood.rows.y, index, shape, 1)[1]
+        information = np.maximum(family.index_information(index, shape), 1e-12)
+        # What the unit's own effect could explain is taken out.
+        step = units.spread(units.sum(scores) / units.sum(information))
+        residuals = (scores - information * step) / np.sqrt(information)
+        freedom, squares = (units.sizes - 1).sum(), residuals @ residuals
+
+        bend = _deviations(index, units, information) ** 2
+        bend = _deviations(bend, units, information) * np.sqrt(information)
+        found = {
+            CURVATURE: (units.sum(residuals * bend), np.sqrt(squares * (bend @ bend))),
+            SKEWNESS: (units.sum(residuals**3), len(index) * (squares / len(index)) ** 1.5),
+        }
+        if self._period is not None:
+            found |= self._in_time(residuals, units)
+        if DISPERSION in self.patterns:
+            growth = (
+                np.log(
+                    np.maximum(family.index_information(index + 1e-4, shape), 1e-12) / information
+                )
+                / 1e-4
+            )
+            expected = (1 + growth * step) * (
+                1 - information / units.spread(units.sum(information))
+            )
+            found[DISPERSION] = units.sum(residuals**2 - expected), freedom
+        sums, scales = zip(*(found[name] for name in self.patterns))
+        totals = np.sum(sums, axis=1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.r_[totals / scales, totals / (np.std(sums, axis=1) * np.sqrt(len(units)))]
+
+    def direct(self, system: LikelihoodSystem, point: Array, order: int) -> Influence:
+        raise NotImplementedError("Patterns are compared with simulated ones, and have no errors.")
+
+
+def simulated_pvalues(observed: Array, draws: Array) -> tuple[Array, float]:
+    """Return each statistic's two-sided p-value, and that of the most extreme among them."""
+    pooled = np.vstack([observed, draws])
+    distances = np.abs(pooled - pooled.mean(axis=0)) / pooled.std(axis=0)
+    largest = distances.max(axis=1)
+    return (distances >= distances[0]).mean(axis=0), float((largest >= largest[0]).mean())

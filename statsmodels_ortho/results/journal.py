@@ -1,0 +1,102 @@
+"""Results as a column of a maketables table, through that package's plug-in attributes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..data.encoder import Encoder
+from .hypotheses import Tested
+
+# A key that maketables does not know is printed as it is, whichever results come first.
+_UNITS, _ESTIMATOR, _MEASURE = "Units", "Estimator", "Reports"
+
+
+class TableColumn(Tested):
+    @property
+    def _order_label(self) -> str:
+        if self.q:
+            return str(self.q)
+        return "MLE" if dict(self._state["header"]).get("Prelim") == "mle" else "Plug-in"
+
+    @property
+    def _estimator(self) -> str:
+        kind = "Orthogonal, q=" if self.q else ""
+        return kind + self._order_label
+
+    @property
+    def _group_terms(self) -> list[str]:
+        """The group terms, spelled as in pyfixest so that tables give both one row."""
+        form = self._deferred["form"].get() if "form" in self._deferred else {}
+        if "given_terms" not in form:
+            return []
+        encoder, out = Encoder.restore(dict(form["encoder"])), []
+        for term in encoder.terms:
+            out.append(term.name.replace(":", "^"))
+            out += [f"{out[-1]}[{encoder.display(text).strip('<>')}]" for text in term.slopes]
+        return out
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        for level in (95, 90):
+            limits = self.conf_int(1 - level / 100)
+            columns |= {f"ci{level}l": limits[0], f"ci{level}u": limits[1]}
+        return pd.DataFrame(columns).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._state["outcome"]
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._group_terms) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        names = [name for name, _ in self._state.get("clusters", [])]
+        return {"vcov_type": self._state["cov_type"], "clustervar": names or None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        measure = [] if self._state["label"] == "coef" else [_MEASURE]
+        return ["N", _UNITS, _ESTIMATOR, *measure, "se_type", "n_clusters"]
+
+    def __maketables_stat__(self, key: str) -> object:
+        state, clusters = self._state, self._state.get("clusters", [])
+        if key in ("r2_within", "ll"):
+            return getattr(self, "llf" if key == "ll" else "rsquared_within", None)
+        errors = "by: " + "+".join(name for name, _ in clusters)
+        if state["cov_type"] != "cluster":
+            errors = f"{state['cov_type']} {errors}" if clusters else state["cov_type"]
+        elif not clusters:
+            errors = "by: shared members"
+        stats = {
+            "N": state["nobs"],
+            _UNITS: state["n_groups"],
+            _ESTIMATOR: self._estimator,
+            _MEASURE: state["label"],
+            "q": state["q"],
+            "se_type": errors,
+            "n_clusters": " / ".join(f"{count:,}" for _, count in clusters) or None,
+            "df_model": len(state["names"]),
+            "df_resid": state["df_resid"],
+        }
+        return stats.get(key)
+
+    def to_list(self) -> list[Any]:
+        """Return these results as maketables' ``ETable`` takes them. It calls this itself."""
+        return [_PluginOnly(self)]
+
+
+class _PluginOnly:
+    """maketables reads whatever has `params` as statsmodels' results, and skips its plug-in."""
+
+    def __init__(self, results: TableColumn) -> None:
+        self._results = results
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("__maketables_"):
+            raise AttributeError(name)
+        return getattr(self._results, name)

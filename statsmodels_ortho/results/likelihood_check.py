@@ -1,0 +1,104 @@
+"""The check of a panel's likelihood against samples that are drawn from it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._warnings import ConvergenceWarning, Note, announce
+from ..core.arrays import Array
+from ..inference.patterns import SERIAL, simulated_pvalues
+from .state import State
+from .storage import Deferred, Saveable
+from .tables import Cell, Summary, Table, pairs_table, rounded
+
+_COLUMNS = ["observed", "simulated", "lower", "upper", "pvalue"]
+
+
+class LikelihoodCheck(Saveable):
+    """Patterns within units, as observed and in samples from the fitted model.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each pattern: its ``observed`` size, the ``simulated`` mean, the ``lower`` and ``upper``
+        limits of 95% of the simulated ones, and the ``pvalue``.
+    pvalue : float
+        That of all patterns together. None can be below 1 / (n_draws + 1).
+    n_draws : int
+    notes : list of str
+    """
+
+    _kind = "likelihood_check"
+
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
+        super().__init__(state, deferred)
+        self.table, self.notes = state["table"].copy(), list(state["notes"])
+        self.pvalue, self.n_draws = state["pvalue"], state["n_draws"]
+
+    @classmethod
+    def _of(
+        cls, patterns: list[str], observed: Array, draws: Array, fit: State, seed: int, robust: bool
+    ) -> LikelihoodCheck:
+        """`robust` says that the slopes do not need the likelihood."""
+        count, notes = len(patterns), []
+        defined = np.isfinite(observed[:count] + observed[count:])
+        if not defined.any():
+            raise ValueError(
+                "The units have too few rows, or too little variation, for any pattern."
+            )
+        names = [name for name, flag in zip(patterns, defined) if flag]
+        observed, draws = observed[np.tile(defined, 2)], draws[:, np.tile(defined, 2)]
+        kept = draws[np.isfinite(draws).all(axis=1)]
+        if len(kept) < len(draws) / 2:
+            raise ValueError(
+                f"Only {len(kept)} of {len(draws)} simulated samples have a fit: too few."
+            )
+        if len(kept) < len(draws):
+            text = f"{len(draws) - len(kept)} simulated sample(s) have no fit, and are left out."
+            notes.append(Note(text, ConvergenceWarning if len(kept) < 0.95 * len(draws) else None))
+        if SERIAL not in names:
+            why = "three rows in a unit, and consecutive times" if SERIAL in patterns else "time="
+            notes.append(Note(f"Serial correlation is NOT checked: that needs {why}."))
+        if robust:
+            text = "The slopes and their clustered errors need only the right mean in this family."
+            notes.append(Note(f"{text} The effects' moments need the likelihood."))
+        (sizes, statistics), (drawn, drawn_statistics) = (
+            np.split(part, 2, axis=-1) for part in (observed, kept)
+        )
+        pvalues, joint = simulated_pvalues(statistics, drawn_statistics)
+        columns = [sizes, drawn.mean(axis=0), *np.quantile(drawn, [0.025, 0.975], axis=0), pvalues]
+        header = [
+            ("Dep. Variable", fit["outcome"]),
+            ("Family", dict(fit["header"])["Family"]),
+            ("Simulated Samples", str(len(kept))),
+            ("Seed (rng)", str(seed)),
+            ("P, All Patterns", f"{joint:.3f}"),
+        ]
+        announce(notes)
+        state: State = {
+            "table": pd.DataFrame(np.transpose(columns), names, _COLUMNS),
+            "pvalue": joint,
+            "n_draws": len(kept),
+            "header": header,
+            "notes": [note.text for note in notes],
+        }
+        return cls(state)
+
+    def summary(self) -> Summary:
+        """Summarize the patterns and their p-values."""
+        table = self._state["table"]
+        rows: list[list[Cell]] = [
+            [name, *map(rounded, line)] for name, line in zip(table.index, table.to_numpy())
+        ]
+        header = ["", "observed", "simulated", "[0.025", "0.975]", "p-value"]
+        legend = (
+            "Patterns are in the standardized residuals within units. Serial correlation is that "
+            "of neighbouring periods beyond that of any two. A large sample also rejects flaws "
+            "that are too small to matter, so read the sizes too."
+        )
+        top = pairs_table(self._state["header"], "Check of the Likelihood")
+        return Summary([top, Table(header, rows)], [legend, *self._state["notes"]])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()

@@ -1,0 +1,237 @@
+"""The averages that a panel's results offer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Column, Names
+from .._warnings import InferenceWarning, Note
+from ..data.tables import owned
+from ..inference import averages, margins
+from ..inference.bootstrap import Quantity
+from ..inference.run import EstimationRun
+from .estimates import Estimates
+from .fitted import AverageResults, averaging_note
+from .panel_fit import PanelFit
+from .replay import exclusive
+from .state import State
+from .storage import Deferred
+from .unavailable import NotAvailableError
+
+
+class MarginalEffects(Estimates):
+    """Average marginal effects, with the names that statsmodels' margins use.
+
+    Attributes
+    ----------
+    margeff, margeff_se, margeff_cov : ndarray
+        The same numbers as ``params``, ``bse`` and ``cov_params()``.
+    """
+
+    _kind = "margeff"
+
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
+        super().__init__(state, deferred)
+        self.margeff, self.margeff_se = self.params.to_numpy(), self.bse.to_numpy()
+        self.margeff_cov = self.cov_params().to_numpy()
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effects as a DataFrame, with the columns of statsmodels' margins."""
+        names = [
+            "Std. Err.",
+            self._statistic,
+            f"Pr(>|{self._statistic}|)",
+            "Conf. Int. Low",
+            "Cont. Int. Hi.",
+        ]
+        return super().summary_frame(alpha).set_axis([self._state["label"], *names], axis=1)
+
+
+class PanelAverages(PanelFit):
+    @property
+    def _over_rows(self) -> Note:
+        panel, over = self._panel, "all rows"
+        if panel.screening.n_separated:
+            over += f" but the {panel.screening.n_separated} that were predicted perfectly"
+        return averaging_note(over, "rows" if panel.sample.linked else "units")
+
+    def _over_units(self) -> list[Note]:
+        notes = [averaging_note("units", "units")]
+        if self._source.run.is_crossed:
+            text = "The effects' origin, the other terms' first levels, is taken as known."
+            notes.append(Note(text))
+        elif len(self._state["corrected_terms"]) > 1:
+            text = "The noise in the other terms' levels is not removed from this average."
+            notes.append(Note(text))
+        return notes
+
+    def _run_with_units(self) -> EstimationRun:
+        run = self._need_root("average").run
+        if self._panel.sample.linked:
+            raise NotAvailableError(
+                "Averages of the nodes' effects are not available. get_margeff() and "
+                "average_outcome() average over links."
+            )
+        return run
+
+    def _checked(self, target: averages.Average) -> averages.Average:
+        run = self._source.run
+        target.check(run.system, run.point(self.q), self.q, self._panel.units)  # type: ignore[arg-type]
+        return target
+
+    @exclusive
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        variables: bool | str | list[str] | None = None,
+        by: Column | None = None,
+    ) -> MarginalEffects:
+        """Return marginal effects on E[y], averaged over rows and orthogonalized to order q.
+
+        For an ordered outcome they are those on each category's probability. Rows count by their
+        weights and trials.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Where the regressors are held. The units' effects are always averaged over.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            A derivative, an elasticity or a semi-elasticity.
+        atexog : dict, optional
+            Values to hold columns at, by name or position; with `variables`, by variable.
+        dummy : bool
+            Use the change from 0 to 1 for what is always 0 or 1.
+        count : bool
+            Use half the change from x - 1 to x + 1 for what is always a count.
+        variables : True, str or list of str, optional
+            Give one effect per variable, differentiating through the formula, instead of one
+            per column. Factors, and codes in a comparison such as ``I(status == 1)``, give
+            contrasts with their first level. True takes all that have an effect.
+        by : str, array_like or list of those, optional
+            Average within these subgroups of rows.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        self._need_root("marginal effect")
+        arguments = {
+            "at": at,
+            "method": method,
+            "atexog": atexog,
+            "dummy": dummy,
+            "count": count,
+            "variables": variables,
+            "by": by,
+        }
+        arguments = owned(arguments)
+        target, notes = margins.marginal_effects(self._panel, **arguments)
+        if at != "overall" or atexog:
+            text = f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}"
+            notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
+        return self._derive(
+            MarginalEffects, self._checked(target), ("get_margeff", arguments),
+            "Orthogonalized Marginal Effects", [self._over_rows, *notes],
+            margins.METHOD_LABELS[method],
+        )  # fmt: skip
+
+    @exclusive
+    def average_outcome(
+        self, at: Mapping[str, Any] | None = None, *, by: Column | None = None
+    ) -> AverageResults:
+        """Return the mean of E[y] over rows, with some variables set to chosen values.
+
+        For an ordered outcome it is the mean of each category's probability.
+
+        Parameters
+        ----------
+        at : dict, optional
+            A value, or a list of values, for variables of the formula. Each combination gives
+            one mean; compare them with ``t_test``.
+        by : str, array_like or list of those, optional
+            Average within these subgroups of rows.
+
+        Returns
+        -------
+        AverageResults
+        """
+        self._need_root("average")
+        target = self._checked(margins.mean_outcomes(self._panel, at, by))
+        step = ("average_outcome", owned({"at": at, "by": by}))
+        return self._derive(
+            AverageResults, target, step, "Orthogonalized Mean Outcome", [self._over_rows]
+        )
+
+    @exclusive
+    def average(
+        self, h: Callable[..., Any], *, names: Names | None = None, by: Column | None = None
+    ) -> AverageResults:
+        """Return the average over units of a smooth function of their effects.
+
+        Parameters
+        ----------
+        h : callable
+            ``h(eta)``, ``h(eta, params)`` or ``h(eta, params, data)``, in plain NumPy. With
+            several effects, ``eta[0]`` is the intercept and ``eta[1]`` the first slope.
+            `params` is a Series, and ``data["x"]`` is the unit's mean of a column. Return a
+            list or a dict for several averages.
+        names : list of str, optional
+        by : str, array_like or list of those, optional
+            Average within these subgroups of units.
+
+        Returns
+        -------
+        AverageResults
+        """
+        run = self._run_with_units()
+        target = averages.function_average(self._panel, run.system, run.point(self.q), h, names, by)  # type: ignore[arg-type]
+        step = ("average", owned({"h": h, "names": names, "by": by}))
+        return self._derive(
+            AverageResults,
+            self._checked(target),
+            step,
+            "Orthogonalized Average",
+            self._over_units(),
+        )
+
+    @exclusive
+    def effect_moments(self, *, by: Column | None = None) -> AverageResults:
+        """Return the corrected mean, variance and standard deviation of the effects.
+
+        With slopes, each effect has its own rows, and their covariances follow.
+
+        Parameters
+        ----------
+        by : str, array_like or list of those, optional
+            Describe these subgroups of units.
+
+        Returns
+        -------
+        AverageResults
+        """
+        run = self._run_with_units()
+        target = averages.effect_moments(self._panel, run.system, run.point(self.q), by)  # type: ignore[arg-type]
+        self._checked(target.sources[0])  # type: ignore[arg-type]
+        notes = self._over_units()
+        if np.isnan(run.value(Quantity(target, self.q, self.q))).any():
+            text = (
+                "A corrected variance is negative, so it has no standard deviation: the data "
+                "show no spread beyond noise."
+            )
+            notes.append(Note(text, InferenceWarning))
+        return self._derive(
+            AverageResults,
+            target,
+            ("effect_moments", owned({"by": by})),
+            "Distribution of the Effects",
+            notes,
+        )

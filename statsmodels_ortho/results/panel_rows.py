@@ -1,0 +1,236 @@
+"""What a panel's results say of single rows: predictions, their errors, and residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._options import check_alpha, check_choice
+from .._progress import showing_progress
+from .._typing import ArrayLike, Column
+from ..core.arrays import Array
+from ..data.absorption import Absorber
+from ..data.panel import absorbing
+from ..data.request import Request
+from ..estimation.panel.base import LikelihoodSystem
+from ..families.registry import resolve_family
+from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
+from .panel_fit import PanelFit
+from .prediction import Predictor
+from .replay import exclusive
+from .unavailable import NotAvailableError
+
+
+class Predictions:
+    """Predictions for single rows, with errors that count the noise in their effects.
+
+    Attributes
+    ----------
+    predicted, se : Series
+        Also as ``predicted_mean`` and ``se_mean``.
+    """
+
+    def __init__(
+        self, index: pd.Series, errors: Array, scale: Callable[[Array], tuple[Array, Array]]
+    ) -> None:
+        """`scale` takes an index to the prediction and its slope."""
+        self._index, self._errors, self._scale = index.to_numpy(), errors, scale
+        values, slopes = scale(self._index)
+        self.predicted = self.predicted_mean = pd.Series(values, index.index)
+        self.se = self.se_mean = pd.Series(np.abs(slopes) * errors, index.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals, made for the index and carried over, in columns 0 and 1."""
+        margin = stats.norm.isf(check_alpha(alpha) / 2) * self._errors
+        limits = [self._scale(self._index + side * margin)[0] for side in (-1, 1)]
+        return pd.DataFrame(np.sort(limits, axis=0).T, self.predicted.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        table = pd.concat([self.predicted, self.se, self.conf_int(alpha)], axis=1)
+        return table.set_axis(["predicted", "se", "ci_lower", "ci_upper"], axis=1)
+
+
+class PanelRows(PanelFit):
+    def predict(
+        self,
+        exog: ArrayLike | None = None,
+        *,
+        which: str = "mean",
+        groups: Column | None = None,
+        offset: Column | float | None = None,
+        exposure: Column | float | None = None,
+        slopes: ArrayLike | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict each row at the estimates and at its unit's `effects`.
+
+        Single predictions are not bias-corrected; `average_outcome` is.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New data. By default, the rows that the fit used.
+        which : {"mean", "linear"}
+        groups, offset, exposure, slopes : array_like, optional
+            Needed when the model has them and `exog` has no such columns. An offset or an
+            exposure may be one number.
+
+        Returns
+        -------
+        Series or DataFrame
+            NaN where a value is missing and, with a warning, for units that the fit never saw. The
+            mean of an ordered outcome is a column of probabilities for each category, and that of
+            successes out of trials is the probability of one.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
+        return self._predicted(Predictor(self._state, self._form), exog, which, extras)
+
+    def _predicted(
+        self, predictor: Predictor, exog: ArrayLike | None, which: str, extras: dict[str, Any]
+    ) -> pd.Series | pd.DataFrame:
+        if exog is not None:
+            return predictor.new_data(exog, which, extras, self._request)
+        if any(values is not None for values in extras.values()):
+            raise ValueError(
+                "groups, offset, exposure and slopes describe new data: pass exog too."
+            )
+        sample = self._panel.sample
+        if sample.request.version == 1 and self.converged:
+            self._need_root("prediction")  # checks that the old data are still read as they were
+        return predictor.in_sample(sample, which)
+
+    def _request(self) -> Request | None:
+        return self._panel.sample.request if "model" in self._deferred else None
+
+    def _refuse_prediction_errors(self, which: str) -> None:
+        self._need_index("get_prediction")
+        sample, reason = self._panel.sample, None
+        n_levels = sum(len(factor.levels) for factor in sample.factors[not sample.linked :])
+        if self.prelim not in ("shrink", "split", "mle"):
+            reason = "the effects' noise is known only under prelim='shrink', 'split' or 'mle'."
+        elif sample.weights is not None:
+            reason = "the effects' noise follows from the likelihood, which has no weights."
+        elif n_levels > MAX_LEVELS:
+            reason = f"the terms besides the unit have {n_levels:,} levels, over {MAX_LEVELS:,}."
+        elif sample.categories and which == "mean":
+            reason = "a middle category does not rise or fall with the index. Use which='linear'."
+        if reason:
+            raise NotAvailableError(
+                f"get_prediction is not available: {reason} predict() has the predictions, and "
+                "average_outcome() their means with standard errors."
+            )
+
+    @exclusive
+    def get_prediction(
+        self,
+        exog: ArrayLike | None = None,
+        *,
+        which: str = "mean",
+        groups: Column | None = None,
+        offset: Column | float | None = None,
+        exposure: Column | float | None = None,
+        slopes: ArrayLike | None = None,
+    ) -> Predictions:
+        """Return `predict` with standard errors and intervals. The arguments are the same.
+
+        The errors count the coefficients, by the results' covariance, and the effects, by the
+        likelihood and the prior. In a short panel the second part dominates. With shrunken effects,
+        intervals cover on average over units, and less often for a unit whose effect is extreme.
+
+        Returns
+        -------
+        Predictions
+            With ``summary_frame`` and ``conf_int``.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        run = self._need_root("prediction").run
+        self._refuse_prediction_errors(which)
+        assert isinstance(run.system, LikelihoodSystem)
+        predictor = Predictor(self._state, self._form)
+        extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
+        index = self._predicted(predictor, exog, "linear", extras)
+        errors, k = np.full(len(index), np.nan), len(self._state["columns"])
+        finite = np.isfinite(index.to_numpy())
+        if finite.any():
+            rows = predictor.located(finite)
+            noise = IndexErrors(self._panel, run.system, run.point(self.q))
+            errors[finite] = np.sqrt(noise.variances(rows, self._state["cov"][:k, :k]))
+        return Predictions(
+            index, errors, predictor.mean_and_slope if which == "mean" else _as_it_is
+        )
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The predicted mean of each row used."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series | pd.DataFrame:
+        """The outcome less `fittedvalues`.
+
+        With trials it is the share of successes less their probability. For an ordered outcome it
+        is, for each category, 1 or 0 less its probability.
+        """
+        fitted, y = self.fittedvalues, self._panel.sample.y
+        return (y if fitted.ndim == 1 else np.eye(fitted.shape[1])[y.astype(int)]) - fitted
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The same as `resid_response`.
+
+        The effects are shrunken, so these do not sum to zero within units. Those of a fit with
+        ``prelim="mle"`` are the residuals of a fit with dummies.
+        """
+        return self.resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series | pd.DataFrame:
+        """`resid_response` over the outcome's standard deviation; 0 where a fit is perfect.
+
+        Trials count, and so do the weights of a Gaussian model, as precisions with mean 1.
+        """
+        self._need_index("resid_pearson")
+        resid, sample = self.resid_response, self._panel.sample
+        if sample.categories:
+            fitted = self.fittedvalues.to_numpy()
+            variance = fitted * (1 - fitted)
+        else:
+            family = resolve_family(self._form["family"])
+            index = self.predict(which="linear").to_numpy()
+            variance, finite = np.where(np.isnan(index), np.nan, 0.0), np.isfinite(index)
+            shape = self._state["params"][len(self._state["columns"]) :]
+            variance[finite] = family.variance(index[finite], shape)
+            if sample.trials is not None:
+                variance /= sample.trials
+            elif sample.weights is not None and self._form["family"] == "gaussian":
+                variance *= sample.weights.mean() / sample.weights
+        return resid / np.sqrt(np.where(variance == 0, np.inf, variance))
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share that the regressors explain of what all group terms leave, if Gaussian."""
+        if self._form["family"] != "gaussian" or "model" not in self._deferred:
+            raise NotAvailableError(
+                "The within R-squared is not available: it needs the gaussian family, whose "
+                "outcome can be demeaned, and the data, which remove_data() drops."
+            )
+        panel = self._panel
+        if panel.sample.linked:
+            raise NotAvailableError("The within R-squared is not available for links.")
+        rows, weights = panel.rows, panel.sample.weights
+        y = rows.y if rows.offset is None else rows.y - rows.offset
+        both = np.array([y, y - self._state["params"][: len(rows.x)] @ rows.x])
+        weights = np.ones(len(y)) if weights is None else weights[panel.order]
+        with showing_progress(), absorbing():
+            absorber = Absorber(panel.all_dummies, rows.slopes, panel.blocks, weights)
+            total, left = absorber.variation(both - both.mean(axis=1)[:, None]).net.diagonal()
+        return float(1 - left / total)
+
+
+def _as_it_is(index: Array) -> tuple[Array, Array]:
+    return index, np.ones(len(index))
