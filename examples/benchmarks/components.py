@@ -10,7 +10,7 @@ import time
 import warnings
 
 import numpy as np
-from common import print_table, repeat
+from common import print_table, publish, repeat
 from speed_jobs import workers_and_firms
 
 from statsmodels_ortho import OrthoFE, datasets
@@ -64,7 +64,7 @@ def accuracy():
             covered = np.mean(np.abs(gaps[-1]) < 1.96 * spread)
             rows.append([name, label, *cells, f"{100 * covered:.1f}"])
     header = ["errors", "moment", "plug-in", "homoskedastic", "leave-out (s.e.)", "coverage"]
-    print_table("Bias and coverage in percent", header, rows)
+    publish("Variance components", header, rows, labels=2)
 
 
 def speed():

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from common import print_table, repeat
+from common import publish, repeat
 from crossed_designs import DESIGNS
 from rivals import analytical_crossed
 from scipy import special, stats
@@ -118,7 +118,7 @@ if __name__ == "__main__":
     tables = [rows(DESIGNS[number], samples(number)) for number in chosen]
     bias, coverage = zip(*tables)
     header = ["design", "MLE", "analytical", "q = 3", "its mean (s.e.)", "average effect"]
-    print_table("Bias in percent", header, bias)
+    publish("Crossed effects, bias", header, bias)
     header = [
         "design",
         "spread",
@@ -128,4 +128,4 @@ if __name__ == "__main__":
         "S_3 rejects",
         "no root",
     ]
-    print_table("Coverage in percent", header, coverage)
+    publish("Crossed effects, coverage", header, coverage)

@@ -8,12 +8,17 @@ import sys
 import crossed_designs
 import numpy as np
 import pandas as pd
-from common import print_table, repeat
+from common import publish, repeat
 from scipy import special, stats
 
 from statsmodels_ortho import OrthoFE, datasets
 
 SAMPLES = 1000
+TITLES = {
+    "ordered": "Ordered outcomes",
+    "weights": "Weights and trials",
+    "clusters": "Clusters in two ways",
+}
 CUTS = np.array([-1.2, -0.4, 0.4, 1.2])
 LAWS = {"oprobit": stats.norm, "ologit": stats.logistic}
 
@@ -156,4 +161,4 @@ if __name__ == "__main__":
         header = ["design", "estimate", "MLE's bias", "bias", "coverage"]
         if name == "clusters":
             header = ["design", "bias", "coverage by unit", "in two ways"]
-        print_table(name, header, list(parts[name]()))
+        publish(TITLES[name], header, list(parts[name]()), labels=1 + (name != "clusters"))

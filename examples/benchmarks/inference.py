@@ -7,8 +7,8 @@ import argparse
 import warnings
 
 import numpy as np
-from accuracy import truth
-from common import print_table, repeat
+from common import publish, repeat
+from panel_designs import truth
 
 from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams, OrthoWarning, datasets
 
@@ -29,28 +29,30 @@ def large_samples(options):
     for n_periods in (3, 4, 8):
         model = probit(simulate(40_000, n_periods, rng=n_periods))
         rows.append(
-            [f"A, T = {n_periods}", shown(model.fit(q=0, prelim="mle")), shown(model.fit())]
+            [f"normal, T = {n_periods}", shown(model.fit(q=0, prelim="mle")), shown(model.fit())]
         )
         if n_periods == 4:
             fits = model.fit(q=0, prelim="mle"), model.fit()
-            true = truth("A", 4)[1]
+            true = truth("normal", 4)[1]
             rows.append(
-                ["A, T = 4: average effect / truth", *(shown(r.get_margeff(), true) for r in fits)]
+                [
+                    "normal, T = 4: average effect / truth",
+                    *(shown(r.get_margeff(), true) for r in fits),
+                ]
             )
     others = {
-        "A with tobit, T = 4, N = 15,000: slope, sigma2": OrthoFE.from_formula(
+        "tobit, T = 4, N = 15,000: slope, sigma2": OrthoFE.from_formula(
             "y ~ x | id", simulate(15_000, 4, family="tobit", rng=0), family="tobit"
         ),
-        "D, T = 6, N = 20,000: lag, slope (both 0.5)": probit(
+        "dynamic, T = 6, N = 20,000: lag, slope (both 0.5)": probit(
             simulate(20_000, 6, design="dynamic", rng=0), time="time"
         ),
     }
     rows += [[name, shown(m.fit(q=0, prelim="mle")), shown(m.fit())] for name, m in others.items()]
-    print_table("One large sample each", ["design", "MLE", "default fit"], rows)
+    publish("One large sample each", ["design", "MLE", "default fit"], rows)
     fits = [model.fit(q=q, prelim="split", rng=0) for q in range(4)]
-    print_table(
-        'A, T = 8, prelim="split"', [f"q = {q}" for q in range(4)], [[shown(r) for r in fits]]
-    )
+    rows = [[f"q = {q}", shown(res)] for q, res in enumerate(fits)]
+    publish("One large sample, normal, T = 8, split", ["order", "slope"], rows)
 
 
 def _family_draw(seed, family, n_periods):
@@ -93,7 +95,7 @@ def families(options):
                 cells = [f"{b:+.1f}" + f" ({n} failed)" * bool(n) for b, n in zip(bias, failed)]
                 rows.append([family, n_periods, name, *cells, f"{error:.1f}"])
     header = ["model", "T", "parameter", "MLE", "q = 2", "q = 3", "q = 4", "s.e. at q = 3"]
-    print_table("Bias in percent, 10 samples of 5,000 units", header, rows)
+    publish("Other families, 10 samples of 5,000 units", header, rows, labels=3)
 
 
 def _covers(seed, true):
@@ -114,7 +116,7 @@ def _j_test(seed):
     res = OrthoGMM.from_formula(
         "y ~ x | id", data, moment=normal_moments, start_params=[0.0, 1.0]
     ).fit()
-    return [res.jtest().pvalue < 0.05, *res.params]
+    return [res.jtest().pvalue < 0.05]
 
 
 def _diagnostic(seed):
@@ -127,26 +129,21 @@ def _diagnostic(seed):
 
 
 def sizes(options):
-    coverage = repeat(_covers, options.draws, options.jobs, truth("A", 4)).mean(axis=0)
+    coverage = repeat(_covers, options.draws, options.jobs, truth("normal", 4)).mean(axis=0)
     j_test = repeat(_j_test, options.draws // 2, options.jobs).mean(axis=0)
     rejection = repeat(_diagnostic, options.draws // 2, options.jobs).mean(axis=0)
     rows = [
-        ["A, T = 4: 95% intervals cover the slope", options.draws, f"{coverage[0]:.1%}"],
-        ["the same for the average effect", options.draws, f"{coverage[1]:.1%}"],
+        ["normal, T = 4: 95% intervals cover the slope", options.draws, f"{coverage[0]:.1%}"],
+        ["95% intervals cover the average effect", options.draws, f"{coverage[1]:.1%}"],
+        ["5% J test rejects a true null", options.draws // 2, f"{j_test[0]:.1%}"],
         [
-            f"5% J test rejects a true null (mean estimates {j_test[1]:.3f}, {j_test[2]:.3f} of "
-            "0, 1)",
-            options.draws // 2,
-            f"{j_test[0]:.1%}",
-        ],
-        [
-            "A, T = 6, effects known to 0.05: the 5% test of q = 2 rejects",
+            "normal, T = 6, effects known to 0.05: the 5% test of q = 2 rejects",
             options.draws // 2,
             f"{rejection[0]:.1%}",
         ],
-        ["the same for the average effect", options.draws // 2, f"{rejection[1]:.1%}"],
+        ["the same test for the average effect", options.draws // 2, f"{rejection[1]:.1%}"],
     ]
-    print_table("Intervals and tests, 1,000 units", ["what", "draws", "share"], rows)
+    publish("Intervals and tests, 1,000 units", ["what", "draws", "share"], rows)
 
 
 def bootstrap(options):
@@ -155,8 +152,8 @@ def bootstrap(options):
         "quality ~ 1 | team(author1, author2)", datasets.simulate_teams(rng=0)
     )
     cases = [
-        ("probit, A, T = 4", panel, "cluster"),
-        ("probit, A, T = 4", panel, "parametric"),
+        ("probit, normal, T = 4", panel, "cluster"),
+        ("probit, normal, T = 4", panel, "parametric"),
         ("teams, q = 4, 10 splits", teams.fit(n_splits=10, rng=0), "parametric"),
     ]
     rows = []
@@ -165,10 +162,12 @@ def bootstrap(options):
         rows.append(
             [name, method, ", ".join(f"{k} {v:.2f}" for k, v in (drawn.bse / res.bse).items())]
         )
-    print_table(
-        "Bootstrap over analytic standard errors, 400 draws", ["model", "method", "ratio"], rows
+    publish(
+        "Bootstrap over analytic standard errors, 400 draws",
+        ["model", "method", "ratio"],
+        rows,
+        labels=2,
     )
-    print("\nTeams:", teams.fit(q=1, n_splits=10, rng=0).q_diagnostic())
 
 
 def _percentile_covers(seed, design, method):
@@ -198,7 +197,7 @@ def percentiles(options):
         covered = repeat(_percentile_covers, samples, options.jobs, design, method)
         rows.append([name, method, f"{covered.mean():.0%}"])
     title = f"Coverage of 95% percentile intervals, {samples} samples of 100 draws"
-    print_table(title, ["average", "method", "coverage"], rows)
+    publish(title, ["average", "method", "coverage"], rows, labels=2)
 
 
 def main():

@@ -6,7 +6,7 @@ Usage: python examples/benchmarks/teams_monte_carlo.py [--draws 300] [--jobs 2]
 import argparse
 
 import numpy as np
-from common import print_table, repeat
+from common import publish, repeat
 
 from statsmodels_ortho import OrthoTeams, datasets
 
@@ -69,9 +69,9 @@ def main():
         "97.5%",
         "no root",
         "paper: median",
-        "mean",
-        "2.5%",
-        "97.5%",
+        "paper: mean",
+        "paper: 2.5%",
+        "paper: 97.5%",
     ]
     for place, name in enumerate(NAMES):
         rows = []
@@ -87,7 +87,7 @@ def main():
                     *paper.split(),
                 ]
             )
-        print_table(name, header, rows)
+        publish(f"Teams, {name}", header, rows)
     rows = [
         [
             q or "plug-in",
@@ -95,17 +95,14 @@ def main():
         ]
         for q in (0, 6)
     ]
-    print_table(
-        "Average output over its truth",
-        ["q", "observed: median", "mean", "random: median", "mean"],
+    publish(
+        "Teams, average output over its truth",
+        ["q", "observed: median", "observed: mean", "random: median", "random: mean"],
         rows,
     )
     coverage = repeat(covers, options.draws, options.jobs).mean(axis=0)
-    print_table(
-        "Coverage of analytic 95% intervals, q = 4, 10 splits pooled",
-        NAMES,
-        [[f"{c:.1%}" for c in coverage]],
-    )
+    rows = [[name, f"{100 * share:.1f}"] for name, share in zip(NAMES, coverage)]
+    publish("Teams, q = 4, 10 splits pooled", ["parameter", "coverage"], rows)
 
 
 if __name__ == "__main__":

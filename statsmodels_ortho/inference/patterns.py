@@ -22,6 +22,7 @@ from .targets import Target
 
 SERIAL, OVER_TIME = "serial correlation", "variance over time"
 DISPERSION, SKEWNESS, CURVATURE = "dispersion", "skewness", "curvature in the index"
+_STEP, _LEAST = 1e-5, 1e-12
 
 
 def _deviations(values: Array, units: Blocks, weights: Array | None = None) -> Array:
@@ -51,17 +52,17 @@ class Patterns(Target[LikelihoodSystem]):
     def __init__(self, likelihood: IndexLikelihood, period: Array | None) -> None:
         """`period` ranks the times of the panel's rows."""
         family, self._period = likelihood.family, period
-        self.patterns = [] if period is None else [SERIAL, OVER_TIME]
-        self.patterns.append(CURVATURE)
-        if (
-            family.exact_slopes
-            and family.log_link
-            or family.is_binary
-            and likelihood.rows.pooled is not None
-        ):
-            self.patterns.append(DISPERSION)
-        if family.linear:
-            self.patterns.append(SKEWNESS)
+        counts = family.exact_slopes and family.log_link
+        pooled = family.is_binary and likelihood.rows.pooled is not None
+        applies = {
+            SERIAL: period is not None,
+            # With few outcomes, a residual's size tells more of the effects than of the errors.
+            OVER_TIME: period is not None and family.n_points is None,
+            CURVATURE: True,
+            DISPERSION: counts or pooled,
+            SKEWNESS: family.linear,
+        }
+        self.patterns = [name for name in applies if applies[name]]
         self.names = 2 * self.patterns
 
     def _in_time(self, residuals: Array, units: Blocks) -> dict[str, tuple[Array, float]]:
@@ -85,7 +86,7 @@ class Patterns(Target[LikelihoodSystem]):
         index, family = fitted_index(system, point), likelihood.sampler(units)
         shape = likelihood.split(system.coordinates.theta(point))[1]
         scores = family.log_series(likelihood.rows.y, index, shape, 1)[1]
-        information = np.maximum(family.index_information(index, shape), 1e-12)
+        information = np.maximum(family.index_information(index, shape), _LEAST)
         # What the unit's own effect could explain is taken out.
         step = units.spread(units.sum(scores) / units.sum(information))
         residuals = (scores - information * step) / np.sqrt(information)
@@ -100,15 +101,10 @@ class Patterns(Target[LikelihoodSystem]):
         if self._period is not None:
             found |= self._in_time(residuals, units)
         if DISPERSION in self.patterns:
-            growth = (
-                np.log(
-                    np.maximum(family.index_information(index + 1e-4, shape), 1e-12) / information
-                )
-                / 1e-4
-            )
-            expected = (1 + growth * step) * (
-                1 - information / units.spread(units.sum(information))
-            )
+            # The expected squares follow the unit's outcomes, as a Poisson's do given their total.
+            growth = (family.index_information(index + _STEP, shape) / information - 1) / _STEP
+            leverage = information / units.spread(units.sum(information))
+            expected = (1 + step * np.where(information > _LEAST, growth, 0.0)) * (1 - leverage)
             found[DISPERSION] = units.sum(residuals**2 - expected), freedom
         sums, scales = zip(*(found[name] for name in self.patterns))
         totals = np.sum(sums, axis=1)
