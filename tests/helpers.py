@@ -52,3 +52,12 @@ def assert_same(first, second, tolerance=1e-7):
     assert first.converged and second.converged
     assert_allclose(first.params, second.params, rtol=tolerance, atol=tolerance)
     assert_allclose(first.bse, second.bse, rtol=1e-4)
+
+
+def events(n_units=200):
+    """Return a probit panel whose units are treated in period 3 or 4, or never (event -99)."""
+    data = panel("probit", n_units)
+    start = np.array([3, 4, np.nan])[data.id % 3]
+    noise = np.random.default_rng(2).normal(size=len(data))
+    y = data.x + data.effect + 0.5 * (data.time >= start) + noise > 0
+    return data.assign(event=(data.time - start).fillna(-99), y=y * 1)

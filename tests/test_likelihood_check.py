@@ -1,0 +1,61 @@
+"""The check of the likelihood. Its size is measured by a benchmark."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import fit, movers, panel
+from numpy.testing import assert_allclose
+
+from statsmodels_ortho import OrthoFE
+from statsmodels_ortho.inference.patterns import simulated_pvalues
+
+SERIAL = "serial correlation"
+
+
+def test_a_lag_that_is_left_out_shows_and_one_that_is_in_does_not():
+    data = panel("gaussian", 150, design="dynamic").sample(frac=1, random_state=0)
+    static = fit(data, "y ~ x | id", "gaussian").check_likelihood(19, time="time", rng=0)
+    assert static.pvalue == static.table.pvalue[SERIAL] == 0.05
+    assert static.table.observed[SERIAL] > 2 * static.table.upper[SERIAL] > 0
+    dynamic = fit(data, "y ~ lag(y) + x | id", "gaussian", time="time").check_likelihood(19, rng=0)
+    assert dynamic.pvalue > 0.2
+
+
+def test_the_serial_correlation_of_least_squares_residuals():
+    data = panel("gaussian", 40, 4)
+    res = fit(data, "y ~ x | id", "gaussian", time="time")
+    e = (data.y - res.params["x"] * data.x).to_numpy().reshape(-1, 4)
+    e = e - e.mean(axis=1, keepdims=True)
+    # Demeaned, any two of four residuals have the mean product -sum(e^2) / 12.
+    expected = ((e[:, 1:] * e[:, :-1]).sum() + (e**2).sum() / 4) / (e**2).sum()
+    check = res.check_likelihood(19, rng=0)
+    assert check.table.observed[SERIAL] == pytest.approx(expected)
+    assert pickle.loads(pickle.dumps(check)).summary().as_text() == repr(check)
+
+
+def test_overdispersion_shows():
+    check = fit(panel("negbin", shape=0.3), "y ~ x | id", "poisson").check_likelihood(19, rng=0)
+    assert check.table.pvalue["dispersion"] == 0.05
+    assert abs(check.table.simulated["dispersion"]) < 0.05 < check.table.observed["dispersion"]
+    assert "NOT checked: that needs time=" in check.notes[0]
+
+
+def test_crossed_terms_and_two_periods():
+    res = fit(movers(n_years=2), "y ~ x | worker + firm", time="year")
+    check = res.check_likelihood(19, rng=0)
+    assert SERIAL not in check.table.index and "three rows" in " ".join(check.notes)
+
+
+def test_the_p_values_are_uniform_among_exchangeable_samples():
+    samples = np.random.default_rng(0).normal(size=(20, 3)) * [1, 10, 0.1]
+    found = [simulated_pvalues(samples[k], np.delete(samples, k, axis=0)) for k in range(20)]
+    ranks = np.arange(1, 21) / 20
+    assert_allclose(sorted(joint for _, joint in found), ranks)
+    assert_allclose(sorted(each[1] for each, _ in found), ranks)
+
+
+def test_a_biased_fit_cannot_be_checked(data):
+    model = OrthoFE.from_formula("y ~ x | id", data, family="probit")
+    with pytest.raises(ValueError, match="must not be biased"):
+        model.fit(q=0, prelim="mle").check_likelihood()
