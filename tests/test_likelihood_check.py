@@ -42,9 +42,11 @@ def test_overdispersion_shows():
 
 
 def test_crossed_terms_and_two_periods():
-    res = fit(movers(n_years=2), "y ~ x | worker + firm", time="year")
-    check = res.check_likelihood(19, rng=0)
-    assert SERIAL not in check.table.index and "three rows" in " ".join(check.notes)
+    data = movers(n_years=3)
+    check = fit(data, "y ~ x | worker + firm").check_likelihood(19, rng=0)
+    assert list(check.table.index) == ["curvature in the index"] and check.pvalue > 0.05
+    with pytest.raises(ValueError, match="too few rows"):
+        fit(panel("gaussian", 50, 2), "y ~ x | id", "gaussian", time="time").check_likelihood(19)
 
 
 def test_the_p_values_are_uniform_among_exchangeable_samples():

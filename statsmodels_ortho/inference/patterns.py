@@ -47,8 +47,6 @@ def periods(panel: Panel, time: Column | None) -> Array | None:
 
 
 class Patterns(Target[LikelihoodSystem]):
-    """Each pattern's size, and then each one's sum over units in its standard errors."""
-
     def __init__(self, likelihood: IndexLikelihood, period: Array | None) -> None:
         """`period` ranks the times of the panel's rows."""
         family, self._period = likelihood.family, period
@@ -62,24 +60,25 @@ class Patterns(Target[LikelihoodSystem]):
             DISPERSION: counts or pooled,
             SKEWNESS: family.linear,
         }
-        self.patterns = [name for name in applies if applies[name]]
-        self.names = 2 * self.patterns
+        self.names = [name for name in applies if applies[name]]
 
-    def _in_time(self, residuals: Array, units: Blocks) -> dict[str, tuple[Array, float]]:
+    def _in_time(self, residuals: Array, units: Blocks) -> dict[str, Array]:
         assert self._period is not None
         order = np.lexsort([self._period, units.owners])
         residuals, period, sizes = residuals[order], self._period[order], units.sizes
         follows = (np.diff(period, prepend=-2) == 1) & (units.position > 0)
         squares = units.sum(residuals**2)
         any_pair = (units.sum(residuals) ** 2 - squares) / np.maximum(sizes * (sizes - 1), 1)
-        excess = units.sum(follows * (residuals * np.roll(residuals, 1) - units.spread(any_pair)))
+        follows &= units.spread(sizes > 2)
+        excess = follows @ (residuals * np.roll(residuals, 1) - units.spread(any_pair))
         variance = squares.sum() / (sizes - 1).sum()
-        time = _deviations(period.astype(float), units)
+        time = _deviations(period.astype(float), units) * units.spread(sizes > 2)
         return {
-            SERIAL: (excess * (sizes > 2), follows.sum() * variance),
-            OVER_TIME: (units.sum(residuals**2 * time), time @ time * variance),
+            SERIAL: excess / (follows.sum() * variance),
+            OVER_TIME: residuals**2 @ time / (time @ time * variance),
         }
 
+    @np.errstate(invalid="ignore", divide="ignore")  # a pattern without the rows for it is NaN
     def estimate(self, system: LikelihoodSystem, point: Array, order: int) -> Array:
         likelihood, units = system.likelihood, system.units
         assert isinstance(likelihood, IndexLikelihood)
@@ -95,21 +94,22 @@ class Patterns(Target[LikelihoodSystem]):
         bend = _deviations(index, units, information) ** 2
         bend = _deviations(bend, units, information) * np.sqrt(information)
         found = {
-            CURVATURE: (units.sum(residuals * bend), np.sqrt(squares * (bend @ bend))),
-            SKEWNESS: (units.sum(residuals**3), len(index) * (squares / len(index)) ** 1.5),
+            CURVATURE: residuals @ bend / np.sqrt(squares * (bend @ bend)),
+            SKEWNESS: np.mean(residuals**3) / (squares / len(index)) ** 1.5,
         }
+        if np.abs(bend).max() < _STEP or units.sizes.max() < 3:
+            found[CURVATURE] = np.nan
+        if units.sizes.max() < 3:  # two residuals mirror each other
+            found[SKEWNESS] = np.nan
         if self._period is not None:
             found |= self._in_time(residuals, units)
-        if DISPERSION in self.patterns:
+        if DISPERSION in self.names:
             # The expected squares follow the unit's outcomes, as a Poisson's do given their total.
             growth = (family.index_information(index + _STEP, shape) / information - 1) / _STEP
             leverage = information / units.spread(units.sum(information))
             expected = (1 + step * np.where(information > _LEAST, growth, 0.0)) * (1 - leverage)
-            found[DISPERSION] = units.sum(residuals**2 - expected), freedom
-        sums, scales = zip(*(found[name] for name in self.patterns))
-        totals = np.sum(sums, axis=1)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.r_[totals / scales, totals / (np.std(sums, axis=1) * np.sqrt(len(units)))]
+            found[DISPERSION] = (squares - expected.sum()) / freedom
+        return np.array([found[name] for name in self.names])
 
     def direct(self, system: LikelihoodSystem, point: Array, order: int) -> Influence:
         raise NotImplementedError("Patterns are compared with simulated ones, and have no errors.")

@@ -41,14 +41,13 @@ class LikelihoodCheck(Saveable):
         cls, patterns: list[str], observed: Array, draws: Array, fit: State, seed: int, robust: bool
     ) -> LikelihoodCheck:
         """`robust` says that the slopes do not need the likelihood."""
-        count, notes = len(patterns), []
-        defined = np.isfinite(observed[:count] + observed[count:])
+        defined, notes = np.isfinite(observed), []
         if not defined.any():
             raise ValueError(
                 "The units have too few rows, or too little variation, for any pattern."
             )
         names = [name for name, flag in zip(patterns, defined) if flag]
-        observed, draws = observed[np.tile(defined, 2)], draws[:, np.tile(defined, 2)]
+        observed, draws = observed[defined], draws[:, defined]
         kept = draws[np.isfinite(draws).all(axis=1)]
         if len(kept) < len(draws) / 2:
             raise ValueError(
@@ -63,11 +62,8 @@ class LikelihoodCheck(Saveable):
         if robust:
             text = "The slopes and their clustered errors need only the right mean in this family."
             notes.append(Note(f"{text} The effects' moments need the likelihood."))
-        (sizes, statistics), (drawn, drawn_statistics) = (
-            np.split(part, 2, axis=-1) for part in (observed, kept)
-        )
-        pvalues, joint = simulated_pvalues(statistics, drawn_statistics)
-        columns = [sizes, drawn.mean(axis=0), *np.quantile(drawn, [0.025, 0.975], axis=0), pvalues]
+        pvalues, joint = simulated_pvalues(observed, kept)
+        columns = [observed, kept.mean(axis=0), *np.quantile(kept, [0.025, 0.975], axis=0), pvalues]
         header = [
             ("Dep. Variable", fit["outcome"]),
             ("Family", dict(fit["header"])["Family"]),

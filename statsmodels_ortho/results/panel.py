@@ -271,7 +271,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         assert draws is not None
         robust = likelihood.family.exact_slopes and likelihood.rows.lagged is None
         return LikelihoodCheck._of(
-            target.patterns, observed, draws.of(quantity), self._state, settings.seed, robust
+            target.names, observed, draws.of(quantity), self._state, settings.seed, robust
         )
 
     def variance_components(

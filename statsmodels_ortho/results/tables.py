@@ -15,6 +15,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 PAGE_WIDTH = 78
+_ARTICLE_WIDTH = 66  # the characters that fit a line of LaTeX's article class at full size
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     **{char: "{" + char + "}" for char in "[]*"},
@@ -160,10 +161,12 @@ class Summary(summary.Summary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX that needs no package."""
-        out = [r"\begin{center}"]
-        for table in self._parts:
+        out, parts = [r"\begin{center}"], self._parts
+        if any(table.width > _ARTICLE_WIDTH for table in parts):
+            out.append(r"\small\setlength{\tabcolsep}{3pt}")
+        for table in parts:
             if table.title:
-                out.append(r"\textbf{" + _latex(table.title) + r"}\par\smallskip")
+                out.append(r"\textbf{" + _latex(table.title) + r"}\par\nopagebreak\smallskip")
             out += [r"\begin{tabular}{" + table.alignment + "}", r"\hline"]
             for place, line in enumerate(table.lines):
                 out.append(" & ".join(map(_latex, line)) + r" \\")
