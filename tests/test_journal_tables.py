@@ -23,7 +23,7 @@ def test_maketables_shows_terms_units_estimators_and_clusters(data):
     res = model.fit(correct="first", cov_kwds={"groups": "region"})
     margins = pickle.loads(pickle.dumps(res.get_margeff()._without_data()))
     rows = rows_of([smf.ols("y ~ x", data).fit(), mle, res, margins])
-    assert rows["id"] == rows["d^time"] == ["-", "x", "x", "x"]
+    assert rows["id"] == rows["d × time"] == ["-", "x", "x", "x"]
     assert rows["Units"] == ["-", "200", "200", "200"]
     assert rows["Estimator"] == ["-", "MLE", "Orthogonal, q=3", "Orthogonal, q=3"]
     assert rows["Reports"] == ["-", "coef", "coef", "dy/dx"]
@@ -46,6 +46,14 @@ def test_maketables_takes_paths_teams_and_old_files(teams):
     linear = fit(panel("gaussian"), family="gaussian")
     within = rows_of([linear, old], model_stats=["r2_within"])["Within R²"]
     assert float(within[0]) == round(linear.rsquared_within, 3) and within[1] == "-"
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_names_do_not_break_the_latex_of_maketables(data):
+    data = data.add_suffix("_1")
+    res = fit(data, "y_1 ~ x_1 + i(d_1, w_1) + g_1 + C(time_1) + np.log(w_1) | id_1")
+    tex = pytest.importorskip("maketables").ETable([res]).make("tex")
+    assert "_" not in tex and "by: id 1" in tex and "d 1=0" in tex
 
 
 def test_summary_col_tells_the_mle_from_the_plug_in(probit):

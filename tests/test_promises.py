@@ -8,24 +8,25 @@ import warnings
 import numpy as np
 import pytest
 import release_0_1 as release
+import release_0_2
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import OrthoWarning, PredictionWarning
 
 
-def recorded(name):
+def recorded(name, release=release):
     return json.loads((release.FOLDER / f"{name}.json").read_text())
 
 
-def load(name):
+def load(name, release=release):
     return pickle.loads((release.FOLDER / f"{name}.pickle").read_bytes())
 
 
-def assert_numbers(res, name):
+def assert_numbers(res, name, release=release):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OrthoWarning)
         found = release.numbers(res)
-    expected = recorded("numbers")[name]
+    expected = recorded("numbers", release)[name]
     assert found.keys() == expected.keys()
     for key, values in expected.items():
         # Standard errors rest on finite differences.
@@ -85,10 +86,25 @@ def test_old_files_gain_what_tests_and_predictions_now_need():
         assert (load("separated").predict(new).isna() == (new.never == 1)).all()
 
 
-def test_every_name_and_argument_is_still_offered():
-    kinds = {name: load(name) for name in ("panel", "teams", "margeff", "gmm", "path")}
-    today = release.interface(kinds)
-    for name, parameters in recorded("interface").items():
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize("name", release_0_2.PROGRAM)
+def test_release_0_2(name):
+    saved = load(name, release_0_2)
+    assert saved.summary().as_text() == recorded("summaries", release_0_2)[name]
+    for res in (saved, release_0_2.PROGRAM[name]()):
+        assert_numbers(res, name, release_0_2)
+
+
+@pytest.mark.parametrize(
+    ("release", "kinds"),
+    [
+        (release, ["panel", "teams", "margeff", "gmm", "path"]),
+        (release_0_2, ["crossed", "components", "check"]),
+    ],
+)
+def test_every_name_and_argument_is_still_offered(release, kinds):
+    today = release.interface({name: load(name, release) for name in kinds})
+    for name, parameters in recorded("interface", release).items():
         by_position = [p for p in parameters if "KEYWORD" not in p[1] or "POSITIONAL" in p[1]]
         assert today[name][: len(by_position)] == by_position, name
         # A call cannot see what a ** parameter is named.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,11 @@ from .hypotheses import Tested
 
 # A key that maketables does not know is printed as it is, whichever results come first.
 _UNITS, _ESTIMATOR, _MEASURE = "Units", "Estimator", "Reports"
+
+
+def _typesettable(name: str) -> str:
+    """maketables does not escape LaTeX, and does not say which format it will write."""
+    return re.sub(r"[_$#%&{}~\\]", " ", name.replace("^", " × ")).strip()
 
 
 class TableColumn(Tested):
@@ -54,6 +60,17 @@ class TableColumn(Tested):
         return "+".join(self._group_terms) or None
 
     @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        """Labels that compile, for the names that the user has given none."""
+        from maketables import MTable
+
+        parts = [part for name in self._state["names"] for part in name.split(":")]
+        names = [self._state["outcome"], *self._group_terms, *parts]
+        names += [re.sub(r"^C\((\w+).*|\[.*", r"\1", part) for part in parts]  # factors' variables
+        labels = {name: _typesettable(name) for name in names if name not in MTable.DEFAULT_LABELS}
+        return {name: label for name, label in labels.items() if label != name}
+
+    @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         names = [name for name, _ in self._state.get("clusters", [])]
         return {"vcov_type": self._state["cov_type"], "clustervar": names or None}
@@ -67,7 +84,7 @@ class TableColumn(Tested):
         state, clusters = self._state, self._state.get("clusters", [])
         if key in ("r2_within", "ll"):
             return getattr(self, "llf" if key == "ll" else "rsquared_within", None)
-        errors = "by: " + "+".join(name for name, _ in clusters)
+        errors = "by: " + "+".join(_typesettable(name) for name, _ in clusters)
         if state["cov_type"] != "cluster":
             errors = f"{state['cov_type']} {errors}" if clusters else state["cov_type"]
         elif not clusters:
