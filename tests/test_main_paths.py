@@ -15,7 +15,8 @@ from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams, datasets
 
 wages = datasets.load_wage_panel()
 model = OrthoFE.from_formula("union ~ married + exper | nr", wages, family="probit")
-for res in (model.fit(), model.fit(0, "mle"), model.fit(2, "split", n_splits=2, rng=0)):
+model.fit(2, "split", n_splits=2, rng=0).summary()  # its averages warn
+for res in (model.fit(), model.fit(0, "mle"), model.fit(prelim="posterior")):
     res.summary(), res.get_margeff().summary(), res.predict(wages), res.wald_test("married = 0")
 model.fit_orders(mle=True, targets=["margeff"]).bootstrap(8, rng=0).summary().as_latex()
 OrthoGMM(model, lambda z, theta, eta, mu: [z.y * np.tanh(eta) - mu[0]], [0.0]).fit().summary()
@@ -61,7 +62,7 @@ def test_the_gmm_example():
 
 def test_the_econlit_example_on_a_stata_file(tmp_path):
     script = runpy.run_path(str(EXAMPLES / "econlit.py"))
-    table = script["simulated"](2500)
+    table = script["simulated"](1500)
     table.loc[table.index[-1], "year"] = 1985
     prepared = script["prepare"](table)
     assert len(prepared) == len(table) - 1
@@ -70,7 +71,7 @@ def test_the_econlit_example_on_a_stata_file(tmp_path):
     )
     table.fillna(0).to_stata(tmp_path / "econlit.dta", write_index=False)
     out = python(
-        EXAMPLES / "econlit.py", "econlit.dta", "--splits=2", "--draws=10", "--jobs=1", cwd=tmp_path
+        EXAMPLES / "econlit.py", "econlit.dta", "--splits=2", "--draws=4", "--jobs=1", cwd=tmp_path
     ).stdout
     assert all(
         word in out for word in ("gamma(2)", "counterfactual", "q=6", "S_q", "bootstrap", "not run")

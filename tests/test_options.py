@@ -32,6 +32,7 @@ def model():
     return OrthoFE.from_formula("y ~ x | id", panel("logit", 130, 8), family="logit")
 
 
+@pytest.mark.filterwarnings("ignore:Under prelim=.split., averages")
 @pytest.mark.filterwarnings(
     "ignore:The corrections to", "ignore:A corrected variance", "ignore:Some draws leave"
 )

@@ -72,6 +72,7 @@ def test_a_capped_order_is_not_called_exact():
     assert "capped" in repr(fit(panel("probit", 400, 3)).q_diagnostic())
 
 
+@pytest.mark.filterwarnings("ignore:Under prelim=.split., averages")
 def test_a_path_repeats_the_single_fits(probit):
     options = {"prelim": "split", "n_splits": 2, "rng": 4}
     path = probit.model.fit_orders([0, 1, 2], mle=True, targets={"AME": "margeff"}, **options)

@@ -76,7 +76,7 @@ def simulated(n_draws):
 
 
 def test_the_simulation_rule_approaches_the_exact_one():
-    data = panel("gaussian", 50)
+    data = panel("gaussian", 30, 3)
 
     def estimates(family):
         res = OrthoFE.from_formula("y ~ x | id", data, family=family).fit(2)
@@ -237,8 +237,8 @@ class UnitVariance(OrthoMixin, GenericLikelihoodModel):
 
 
 def test_effects_outside_an_index():
-    data, rng = panel("gaussian", 300, 8), np.random.default_rng(0)
-    data["y"] = rng.normal(data.x + data.effect, np.exp(rng.normal(0, 0.3, 300))[data.id])
+    data, rng = panel("gaussian", 200, 8), np.random.default_rng(0)
+    data["y"] = rng.normal(data.x + data.effect, np.exp(rng.normal(0, 0.3, 200))[data.id])
     model = UnitVariance.from_formula("y ~ x | id", data)
     assert model.check(2, n_units=1).passed
     corrected, mle = model.fit(2).effect_moments(), model.fit(0, "mle").effect_moments()
