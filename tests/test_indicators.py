@@ -103,6 +103,13 @@ def test_effects_compare_each_level_with_the_reference(study):
         assert_allclose(effects.params[:5], means[1:] - means.iloc[0], rtol=1e-8)
 
 
+@pytest.mark.parametrize("function", ["i", "C"])
+def test_the_effect_of_a_variable_that_is_binned_in_a_factor(function):
+    res = fit(events(), f"y ~ {function}(time.clip(3)) | id")
+    means = res.average_outcome({"time": [1, 2, 3, 4, 5]}).params
+    assert_allclose(res.get_margeff(variables="time").params, means[1:] - means.iloc[0], atol=1e-12)
+
+
 def points(axis):
     """Return the estimates that each series draws, and the hollow points."""
     drawn = [container[0].get_xydata() for container in axis.containers]

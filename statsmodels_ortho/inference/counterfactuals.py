@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -185,12 +186,17 @@ class Variables:
         values = self._frame[column]
         return is_date(values) or values.dtype.kind == "m"
 
+    @cached_property
+    def _factors(self) -> list[str | None]:
+        """The variables and the pieces that stand in C() or i()."""
+        terms = self._encoder.regressors.terms
+        wrapped = [column_name(arguments[0]) for term in terms for _, arguments in calls(term, "C")]
+        return [*wrapped, *(scale.column for scale in self._encoder.factor_scales)]
+
     def levels(self, column: str) -> list[Any] | None:
         """Return the levels of a variable that is a factor, and else None."""
-        values, terms = self._frame[column], self._encoder.regressors.terms
-        wrapped = [column_name(arguments[0]) for term in terms for _, arguments in calls(term, "C")]
-        wrapped += [scale.column for scale in self._encoder.factor_scales]
-        if column in wrapped or values.dtype.kind not in "fi" and not self.is_time(column):
+        values = self._frame[column]
+        if column in self._factors or values.dtype.kind not in "fi" and not self.is_time(column):
             return factorize(values).levels.tolist()
         return None
 
@@ -273,8 +279,10 @@ class Variables:
 
     def jumps(self, column: str) -> bool:
         """Say whether the formula has a step in a numeric variable."""
-        texts = self._encoder.regressors.terms
-        inside = any(column in piece.reads for piece in self._encoder.pieces.values())
+        texts, pieces = self._encoder.regressors.terms, self._encoder.pieces
+        if any(column in pieces[name].reads for name in pieces if name in self._factors):
+            return True
+        inside = any(column in piece.reads for piece in pieces.values())
         if not inside and not any("(" in text and column in text for text in texts):
             return False
         known = np.flatnonzero(~np.isnan(self.observed(column)))

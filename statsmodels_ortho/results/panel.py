@@ -209,6 +209,10 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             Its ``plot_coefficients`` draws them along the term.
         """
         run = self._need_root("level").run
+        if not self._state["later_effects"]:
+            raise ValueError(
+                "term_effects needs a later group term, as the years in '| id + year'."
+            )
         name = check_choice("term", str(term).replace("^", ":"), self._state["later_effects"])
         place = 1 + list(self._state["later_effects"]).index(name)
         target, labels, references = common_levels(self._panel, run, place)

@@ -217,24 +217,24 @@ class FrameSummary(summary2.Summary):
     ) -> None:
         super().__init__()
         self.add_title(title)
-        self.add_df(frames[0], index=False, header=False)
+        self.add_df(frames[0], index=False, header=False, float_format=float_format)
         self.add_df(frames[1], float_format=float_format)
         for note in notes:
             self.add_text(note)
 
     def _plain(self) -> Summary:
         tables: list[Table] = []
-        for frame, setting in zip(
-            self.tables, self.settings[len(self.settings) - len(self.tables) :]
-        ):
-            form, named = setting["float_format"], setting["index"]
+        for frame, setting in zip(self.tables, self.settings):
+            form, named = setting["float_format"], not isinstance(frame.index, pd.RangeIndex)
             rows = [
                 [Number(v, form % v) if isinstance(v, float) else str(v) for v in line]
                 for line in frame.itertuples(index=named)
             ]
             header = [""] * named + [str(name) for name in frame.columns]
             title = "" if tables else self.title or ""
-            tables.append(Table(header if setting["header"] else None, rows, title))
+            tables.append(
+                Table(None if isinstance(frame.columns, pd.RangeIndex) else header, rows, title)
+            )
         return Summary(tables, self.extra_txt)
 
     def as_text(self) -> str:
