@@ -1,7 +1,7 @@
 """A program written against release 0.2.0, on what that release added.
 
-With that release installed, ``python -c "import release_0_2 as r; r.record()"`` in this folder wrote
-``data/release_0_2``. As for release 0.1: never rewrite those files, or adapt this program.
+With that release installed, ``python -c "import release_0_2 as r; r.record()"`` in this folder
+wrote ``data/release_0_2``. As for release 0.1: never rewrite those files, or adapt this program.
 """
 
 import json

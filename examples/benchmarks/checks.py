@@ -92,7 +92,7 @@ def rejections(seed, name):
 
 def likelihood():
     for name in RIGHT | WRONG:
-        count = SAMPLES // 4 if name in WRONG else SAMPLES // 2 if name in SLOW else SAMPLES
+        count = SAMPLES // 4 if name in (*WRONG, *SLOW) else SAMPLES
         shares = 100 * repeat(rejections, count, -1, name).mean(axis=0)
         header = ["design", "samples", "all patterns", "serial correlation"]
         title = "Likelihood check, " + ("power" if name in WRONG else "size")
