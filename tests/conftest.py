@@ -1,9 +1,12 @@
+import gc
 import os
 
 # The suite runs in several processes, so each keeps to one thread.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# With so many modules loaded, frequent collections would take a good part of the suite's time.
+gc.set_threshold(100_000, 20, 100)
 
 import pytest  # noqa: E402
 import statsmodels.formula  # noqa: E402

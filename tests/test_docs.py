@@ -1,4 +1,7 @@
-"""Every Python block of the manual and the README runs, page by page."""
+"""Every Python block of the manual and the README runs, page by page.
+
+The Dask cluster is left to test_bootstrap.py, since it is slow to start.
+"""
 
 import importlib.util
 import re
@@ -21,7 +24,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in PAGES[page]:
-        if not any(name in block for name in ABSENT):
+        if not any(name in block for name in (*ABSENT, "LocalCluster")):
             exec(compile(block, page, "exec"), names)
     plt.close("all")
     printed = capsys.readouterr().out

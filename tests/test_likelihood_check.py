@@ -49,6 +49,14 @@ def test_crossed_terms_and_two_periods():
         fit(panel("gaussian", 50, 2), "y ~ x | id", "gaussian", time="time").check_likelihood(19)
 
 
+def test_a_slope_near_zero_costs_no_draws():
+    data = panel("gaussian", 40).assign(y=lambda d: 1e-4 * (d.y - d.x))
+    check = fit(data, "y ~ x | id", "gaussian").check_likelihood(19, rng=0)
+    assert check.n_draws == 19 and "curvature in the index" in check.table.index
+    alone = fit(data, "y ~ 1 | id", "gaussian").check_likelihood(19, rng=0)
+    assert list(alone.table.index) == ["skewness"]
+
+
 def test_the_p_values_are_uniform_among_exchangeable_samples():
     samples = np.random.default_rng(0).normal(size=(20, 3)) * [1, 10, 0.1]
     found = [simulated_pvalues(samples[k], np.delete(samples, k, axis=0)) for k in range(20)]

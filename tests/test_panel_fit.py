@@ -73,14 +73,14 @@ def test_the_model_based_variance_of_sigma2():
 
 @pytest.mark.parametrize("q", [0, 3])
 def test_the_sandwich_matches_the_delete_one_jackknife(q, compiled):
-    """Deleting a unit refits the prior too, so this checks the total derivative."""
+    """Deleting a cluster refits the prior too, so this checks the total derivative."""
     data = panel("probit", 200)
     fits = [
-        OrthoFE.from_formula("y ~ x | id", data[data.id != i], family="probit").fit(q)
-        for i in range(-1, 200)
+        OrthoFE.from_formula("y ~ x | id", data[data.region != i], family="probit").fit(q)
+        for i in range(-1, 50)
     ]
-    assert fits[0].bse["x"] == pytest.approx(
-        np.sqrt(199) * np.std([f.params["x"] for f in fits[1:]]), rel=0.04
+    assert fits[0].get_robustcov_results(groups="region").bse["x"] == pytest.approx(
+        np.sqrt(49) * np.std([f.params["x"] for f in fits[1:]]), rel=0.04
     )
 
 

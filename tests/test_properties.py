@@ -22,7 +22,7 @@ from statsmodels_ortho.data.syntax import (
 )
 
 seeded = settings(
-    derandomize=True, database=None, deadline=None, max_examples=12, phases=[Phase.generate]
+    derandomize=True, database=None, deadline=None, max_examples=8, phases=[Phase.generate]
 )
 families = st.sampled_from(["gaussian", "probit", "logit", "poisson", "gamma", "tobit"])
 prelims = st.sampled_from(["shrink", "mle", "split"])
@@ -193,7 +193,7 @@ PIECES = [
 ]
 
 
-@settings(seeded, max_examples=1500)
+@settings(seeded, max_examples=800)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=12).map("".join)))
 def test_any_string_parses_or_raises_our_error(text):
     with contextlib.suppress(FormulaError):

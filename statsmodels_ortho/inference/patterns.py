@@ -91,13 +91,13 @@ class Patterns(Target[LikelihoodSystem]):
         residuals = (scores - information * step) / np.sqrt(information)
         freedom, squares = (units.sizes - 1).sum(), residuals @ residuals
 
-        bend = _deviations(index, units, information) ** 2
-        bend = _deviations(bend, units, information) * np.sqrt(information)
+        moves = _deviations(index, units, information)
+        bend = _deviations(moves**2, units, information) * np.sqrt(information)
         found = {
             CURVATURE: residuals @ bend / np.sqrt(squares * (bend @ bend)),
             SKEWNESS: np.mean(residuals**3) / (squares / len(index)) ** 1.5,
         }
-        if np.abs(bend).max() < _STEP or units.sizes.max() < 3:
+        if np.abs(moves).max() <= _LEAST * np.abs(index).max() or units.sizes.max() < 3:
             found[CURVATURE] = np.nan
         if units.sizes.max() < 3:  # two residuals mirror each other
             found[SKEWNESS] = np.nan
