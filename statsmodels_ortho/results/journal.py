@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
+import sys
 from typing import Any
 
 import pandas as pd
 
-from ..data.encoder import Encoder
 from .hypotheses import Tested
 
 # A key that maketables does not know is printed as it is, whichever results come first.
@@ -34,13 +34,12 @@ class TableColumn(Tested):
     @property
     def _group_terms(self) -> list[str]:
         """The group terms, spelled as in pyfixest so that tables give both one row."""
-        form = self._deferred["form"].get() if "form" in self._deferred else {}
-        if "given_terms" not in form:
-            return []
-        encoder, out = Encoder.restore(dict(form["encoder"])), []
-        for term in encoder.terms:
-            out.append(term.name.replace(":", "^"))
-            out += [f"{out[-1]}[{encoder.display(text).strip('<>')}]" for text in term.slopes]
+        effects, out = dict(self._state["header"]).get("Effects", ""), []
+        for term in re.split(r" \+ (?![^\[]*\])", effects) if effects else ():
+            name, bracket, slopes = term.partition("[")
+            out.append(name.replace(":", "^"))
+            if bracket:
+                out.append(out[-1] + bracket + slopes)
         return out
 
     @property
@@ -62,12 +61,13 @@ class TableColumn(Tested):
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
         """Labels that compile, for the names that the user has given none."""
-        from maketables import MTable
-
+        given = (
+            sys.modules["maketables"].MTable.DEFAULT_LABELS if "maketables" in sys.modules else {}
+        )
         parts = [part for name in self._state["names"] for part in name.split(":")]
         names = [self._state["outcome"], *self._group_terms, *parts]
         names += [re.sub(r"^C\((\w+).*|\[.*", r"\1", part) for part in parts]  # factors' variables
-        labels = {name: _typesettable(name) for name in names if name not in MTable.DEFAULT_LABELS}
+        labels = {name: _typesettable(name) for name in names if name not in given}
         return {name: label for name, label in labels.items() if label != name}
 
     @property
