@@ -61,8 +61,8 @@ def test_summary_col_tells_the_mle_from_the_plug_in(probit):
     table = summary_col(fits).tables[0]
     assert table.loc["q"].tolist() == ["MLE", "Plug-in", "3"]
     assert table.loc["Effects"].tolist() == ["id"] * 3
-    sloped = fit(panel("gaussian"), "y ~ x | id[I(w + d)] + g^time", "gaussian")
-    assert sloped._group_terms == ["id", "id[I(w + d)]", "g^time"]
+    sloped = OrthoFE.from_formula("y ~ x | id[I(w + d)] + g^time", panel("gaussian"))
+    assert sloped.fit(correct="first")._group_terms == ["id", "id[I(w + d)]", "g^time"]
 
 
 def test_a_path_with_many_estimates_fits_a_page():
