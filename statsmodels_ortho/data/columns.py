@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arrays import Array
-from .factors import factorize
+from .factors import factorize, locate
 
 _NUMBER_LIKE = r"\s*[-+−(]?[$€£]?\s*(\d[\d.,' \u00a0]*|[.,]\d+)([eE][-+]?\d+)?\s*[%)€]?\s*"
 _NUMERIC = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -162,3 +162,15 @@ def refuse_numbers_as_text(values: pd.Series, labels: pd.Index) -> None:
             f"{len(levels) - 1} dummies. Convert it with pd.to_numeric (read decimal commas with "
             f"decimal=','), or write C({values.name}) if dummies are meant."
         )
+
+
+def known_codes(values: pd.Series, levels: list[Any], name: str) -> Array:
+    """Return each row's place among a fit's levels, or -1 if it is missing. Refuse new levels."""
+    codes, found = factorize(native(values))
+    places = locate(pd.Index(levels, tupleize_cols=False), found)
+    if (places < 0).any():
+        raise ValueError(
+            f"{name!r} has levels that the fit never saw: {listed(found[places < 0])}. Its levels "
+            f"are {listed(levels)}."
+        )
+    return np.append(places, -1)[codes]

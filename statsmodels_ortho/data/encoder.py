@@ -15,7 +15,7 @@ from ..core.arrays import Array
 from .clock import Clock, clock_of_format_1
 from .columns import (
     is_categorical,
-    listed,
+    known_codes,
     native,
     numbers,
     plain,
@@ -25,7 +25,7 @@ from .columns import (
 from .design import Design, learn_design, restore_design
 from .design_size import check_design_size, least_columns
 from .evaluation import evaluate
-from .factors import factorize, locate
+from .factors import factorize
 from .indicators import PENDING, Indicators, Scale, learn_indicators
 from .lags import Lag, Timeline
 from .pieces import Piece, as_column, complete_rows, on_all_rows, row_values
@@ -161,14 +161,7 @@ class Encoder:
         return frame
 
     def _codes(self, values: pd.Series, levels: list[Any], name: str) -> Array:
-        codes, found = factorize(native(values))
-        places = locate(pd.Index(levels, tupleize_cols=False), found)
-        if (places < 0).any():
-            raise ValueError(
-                f"{self.display(name)!r} has levels that the fit never saw: "
-                f"{listed(found[places < 0])}. Its levels are {listed(levels)}."
-            )
-        return np.append(places, -1)[codes]
+        return known_codes(values, levels, self.display(name))
 
     def timeline(self, frame: pd.DataFrame, labels: pd.Index) -> Timeline:
         time = column(frame, self.roles["time"], "time variable")

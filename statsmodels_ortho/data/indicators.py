@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from .columns import listed, native
-from .factors import factorize, locate, locate_rows
+from .columns import known_codes, listed, native
+from .factors import factorize, locate
 from .syntax import FormulaError, calls, column_name
 
 # What i() is called until its levels are known: "i" is a common name for a column.
@@ -40,15 +40,7 @@ class Scale(NamedTuple):
     references: list[int]  # places among the levels
 
     def codes(self, values: pd.Series) -> Array:
-        factor = factorize(native(pd.Series(values)))
-        known = pd.Index(self.levels, tupleize_cols=False)
-        unseen = factor.levels[locate(known, factor.levels) < 0]
-        if len(unseen):
-            raise ValueError(
-                f"{self.shown!r} has levels that the fit never saw: {listed(unseen)}. Its levels "
-                f"are {listed(self.levels)}."
-            )
-        return locate_rows(known, factor)
+        return known_codes(pd.Series(values), self.levels, self.shown)
 
     def name(self, place: int) -> str:
         return f"{self.shown}::{level_label(self.levels[place])}" if self.levels else self.shown
@@ -60,10 +52,6 @@ class Indicators(NamedTuple):
     text: str
     scales: list[Scale]
     cells: list[tuple[int, ...]]  # each column's place in every scale
-
-    @property
-    def names(self) -> list[str]:
-        return [":".join(map(Scale.name, self.scales, cell)) for cell in self.cells]
 
     def __call__(self, *columns: pd.Series) -> Array:
         codes, values = [], np.ones(len(columns[0]))

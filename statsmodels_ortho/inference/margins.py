@@ -88,9 +88,11 @@ def _exclusive_dummies(panel: Panel) -> dict[int, list[int]]:
     """Return for each column of i() those of its term, of which only one can be 1."""
     out: dict[int, list[int]] = {}
     for term, columns in panel.sample.encoder.regressors.terms.items():
+        if PENDING not in term:
+            continue
         places = np.flatnonzero(np.isin(panel.columns, columns)).tolist()
         values = panel.sample.x[panel.columns[places]]
-        if PENDING in term and all(map(_is_dummy, values)) and values.sum(axis=0).max() <= 1:
+        if all(map(_is_dummy, values)) and values.sum(axis=0).max() <= 1:
             out |= dict.fromkeys(places, places)
     return out
 
