@@ -3,12 +3,14 @@
 import json
 import pickle
 import re
+import sys
 import warnings
 
 import numpy as np
 import pytest
 import release_0_1 as release
 import release_0_2
+import release_0_2_more as more
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import OrthoWarning, PredictionWarning
@@ -93,6 +95,18 @@ def test_release_0_2(name):
     assert saved.summary().as_text() == recorded("summaries", release_0_2)[name]
     for res in (saved, release_0_2.PROGRAM[name]()):
         assert_numbers(res, name, release_0_2)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize("name", more.UNCHANGED | more.CORRECTED)
+def test_own_classes_links_and_pairs_of_options_of_release_0_2(name):
+    saved = load(name, more)
+    assert saved.summary().as_text() == recorded("summaries", more)[name]
+    if name in more.UNCHANGED:
+        assert_numbers(more.UNCHANGED[name](), name, more)
+    if name != "subclass_by_value" or sys.version_info[:2] == more.PYTHON:
+        assert_numbers(saved, name, more)
+        assert_numbers(pickle.loads(pickle.dumps(saved)), name, more)
 
 
 @pytest.mark.parametrize(
