@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
+import re
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -27,6 +28,17 @@ def check_choice(name: str, value: object, valid: Collection[str]) -> str:
     return value
 
 
+def check_cov_type(value: object, valid: Collection[str]) -> str:
+    """As `check_choice`, but a request for robust errors must not be sent to "nonrobust"."""
+    if re.fullmatch(r"robust|het.*|hc\d|white|sandwich|crv\d?|hac.*", str(value), re.IGNORECASE):
+        raise ValueError(
+            f"cov_type must be one of {', '.join(map(repr, valid))}, not {value!r}. Use 'cluster', "
+            "which is robust to heteroskedasticity, and to dependence within units or between "
+            "links that share a node."
+        )
+    return check_choice("cov_type", value, valid)
+
+
 def check_integer(name: str, value: object, least: int) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -38,6 +50,7 @@ def check_keywords(where: str, given: Iterable[str], valid: Collection[str]) -> 
     """Refuse any keyword that `where` would not use."""
     for name in given:
         if name not in valid:
+            valid = [option for option in valid if not option.startswith("_")]
             hint = suggestion(name, valid)
             if "weight" in name:
                 hint = " Only panel models take weights, as weights= when the model is made."

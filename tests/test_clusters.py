@@ -179,7 +179,7 @@ def test_what_clusters_rule_out(nested):
 def two_way(values, leading):
     ways = tuple(Way(name, codes) for name, codes in zip("ab", np.divmod(np.arange(16), 4)))
     clusters, influence = Clusters(ways, False), [Part(values, np.arange(16))]
-    return clusters.covariance(influence), *clusters.positive_covariance(influence, leading)
+    return clusters.covariance(influence), *clusters.positive_covariance(influence, leading)[:2]
 
 
 def test_negative_eigenvalues_become_zero_in_any_units():

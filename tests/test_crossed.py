@@ -131,6 +131,7 @@ def test_levels_whose_outcome_never_changes_stay_in():
         assert res.model.fit(correct="first").nobs < len(data)
 
 
+@pytest.mark.filterwarnings("ignore:.*Poisson pseudo-likelihood")
 def test_poisson_averages_say_that_levels_without_events_are_left_out():
     data = movers("poisson").assign(y=lambda d: d.y.mask(d.firm == 0, 0))
     with pytest.warns(SeparationWarning):
@@ -238,9 +239,10 @@ def test_resampling_clusters_that_share_no_level():
     assert_allclose(drawn.bootstrap_draws.iloc[0], expected.params, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*Poisson pseudo-likelihood")
 def test_a_negbin_on_its_boundary():
     data = movers("poisson").assign(y=lambda d: d.y.clip(upper=3))
-    with pytest.warns(InferenceWarning, match="boundary.*Use family='poisson'"):
+    with pytest.warns(InferenceWarning, match="boundary.*no overdispersion"):
         res = fit(data, TWO, "negbin")
     assert res.params["alpha"] == 0 and np.isnan(res.bse["alpha"])
     assert abs(res.params["x"] - fit(data, TWO, "poisson").params["x"]) < res.bse["x"]

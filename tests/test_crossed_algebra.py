@@ -110,7 +110,7 @@ def test_theorem_1_by_listing_all_outcomes(family, data, terms, q, ridge, monkey
     )
     found = system.equations(point, q)[: len(score)] * len(data)
     assert_allclose(found, score @ system.coordinates.jacobian(point), rtol=2e-6, atol=1e-7)
-    target = margins.mean_outcomes(model._panel, None, None)
+    target = margins.mean_outcomes(model._panel, None, None)[0]
     assert_allclose(target.estimate(system, point, q), mean, rtol=1e-6)
     axes = system.coordinates.jacobian(point)
     assert_allclose(system.equation_variance(point, q), axes.T @ variance @ axes, rtol=1e-5)

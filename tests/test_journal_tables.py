@@ -53,7 +53,7 @@ def test_names_do_not_break_the_latex_of_maketables(data):
     data = data.add_suffix("_1")
     res = fit(data, "y_1 ~ x_1 + i(d_1, w_1) + g_1 + C(time_1) + np.log(w_1) | id_1")
     tex = pytest.importorskip("maketables").ETable([res]).make("tex")
-    assert "_" not in tex and "by: id 1" in tex and "d 1=0" in tex
+    assert "_" not in tex.replace(r"\_", "") and r"by: id\_1" in tex and r"d\_1=0" in tex
 
 
 def test_summary_col_tells_the_mle_from_the_plug_in(probit):

@@ -114,7 +114,9 @@ def test_the_exact_path_equals_the_general_one(family, q, prelim, monkeypatch, f
         assert_same(found.average_outcome(), expected.average_outcome())
         for method in ("cluster", "parametric"):
             draws = (res.bootstrap(2, method=method, rng=0) for res in (found, expected))
-            assert_allclose(*(each.bootstrap_draws for each in draws), rtol=1e-7)
+            # With so many levels, only the exact path keeps a resample from overfitting sigma2.
+            shared = ["x", "d"] if method == "cluster" else found.params.index
+            assert_allclose(*(each.bootstrap_draws[shared] for each in draws), rtol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
@@ -216,19 +218,18 @@ def test_a_regressor_that_the_levels_span_is_dropped(level_solver):
     assert_allclose(res.params * [1, 1e-4, 1], expected.params, rtol=1e-6)
 
 
-def test_the_levels_kept_are_those_that_earlier_ones_do_not_span():
+def test_the_levels_kept_span_each_term_without_repeating_earlier_ones():
     """Few rows for three terms leave many repeats that no pair of terms shows."""
     rng = np.random.default_rng(1)
     data = panel("gaussian", 40, 2).assign(**{name: rng.integers(22, size=80) for name in "abc"})
     with pytest.warns(CollinearityWarning):
         arranged = OrthoFE.from_formula("y ~ x | id + a + b + c", data)._panel
     design = dummies(data, ["id"])
-    for name, numbers in zip("abc", arranged.dummy_columns.values()):
-        kept = [False]
-        for column in dummies(data, [name]).T[1:]:
-            kept.append(np.linalg.matrix_rank(np.c_[design, column]) > design.shape[1])
-            design = np.c_[design, column] if kept[-1] else design
-        assert (numbers < arranged.rows.dummies.width).tolist() == kept
+    for place, numbers in arranged.dummy_columns.items():
+        columns = dummies(data, [" abc"[place]])
+        rank = np.linalg.matrix_rank(np.c_[design, columns])
+        design = np.c_[design, columns[:, numbers < arranged.rows.dummies.width]]
+        assert np.linalg.matrix_rank(design) == design.shape[1] == rank
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.CollinearityWarning")

@@ -93,8 +93,14 @@ def test_old_files_gain_what_tests_and_predictions_now_need():
 def test_release_0_2(name):
     saved = load(name, release_0_2)
     assert saved.summary().as_text() == recorded("summaries", release_0_2)[name]
-    for res in (saved, release_0_2.PROGRAM[name]()):
-        assert_numbers(res, name, release_0_2)
+    assert_numbers(saved, name, release_0_2)
+    today = release_0_2.PROGRAM[name]()
+    if name == "components":  # leave-out now takes the controls out of the outcome
+        unchanged = ["plug_in", "homoskedastic"]
+        assert_allclose(today.comparison[unchanged], saved.comparison[unchanged], rtol=1e-6)
+        assert (abs(today.params - saved.params) / saved.bse).max() < 0.1
+    else:
+        assert_numbers(today, name, release_0_2)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")

@@ -104,6 +104,7 @@ def with_dummies(formula, data, family, weights):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.filterwarnings("ignore:.*Poisson pseudo-likelihood")
 def test_any_row_weights_give_the_weighted_dummy_regression(family, fast, request):
     request.getfixturevalue("compiled") if fast else None
     data = movers(family, 60, 8).query("y.groupby(worker).transform('max') != 0", engine="python")

@@ -2,29 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Column
+from ..core.arrays import Array
 from .factors import combined
+from .nodes import node_factor
 from .sample import Sample
+from .syntax import GroupTerm, calls, column_name, parse_groups, split
 from .tables import aligned, as_pandas, column, has_labels, positions, several
 
 _ROLE = "cluster variable"
+# Saved calls hold their ways under this key, so that they are not interpreted a second time.
+AS_GIVEN = "ways as given"
 
 
-def _named(text: str, frame: pd.DataFrame) -> list[pd.Series]:
+class Ends(NamedTuple):
+    """The clusters of nodes(a, b): rows are dependent if they share a node, in either column."""
+
+    term: GroupTerm
+    codes: Array  # (2, rows)
+
+    @classmethod
+    def of(cls, term: GroupTerm, frame: pd.DataFrame) -> Ends:
+        return cls(term, node_factor({n: column(frame, n, _ROLE) for n in term.factors}).codes)
+
+    @property
+    def name(self) -> str:
+        return self.term.name
+
+    @property
+    def text(self) -> str:
+        first, second, *others = (f"`{name}`" for name in self.term.factors)
+        return "^".join([f"nodes({first}, {second})", *others])
+
+
+ClusterColumn: TypeAlias = pd.Series | Ends
+
+
+def as_series(values: ClusterColumn) -> pd.Series:
+    """Return a column that is missing where the clusters are."""
+    if isinstance(values, Ends):
+        return pd.Series(np.where(values.codes.min(axis=0) < 0, np.nan, 0.0), name=values.name)
+    return values
+
+
+def _combination(term: str, frame: pd.DataFrame) -> pd.Series:
+    names = [
+        name if name in frame.columns else column_name(name) or name
+        for part in split(term, "^")
+        for name in ([part] if part in frame.columns else split(part, ":"))
+    ]
+    codes = combined({name: column(frame, name, _ROLE) for name in names}).codes
+    return pd.Series(codes, frame.index, name="^".join(names)).where(codes >= 0)
+
+
+def _named(text: str, frame: pd.DataFrame) -> list[ClusterColumn]:
     """Read a column's name, or names joined as after a formula's bar: "a + b^c"."""
     if text in frame.columns:
         return [column(frame, text, _ROLE)]
-    out = []
-    for term in text.split("+"):
-        parts = {name: column(frame, name, _ROLE) for name in map(str.strip, term.split("^"))}
-        codes = pd.Series(combined(parts).codes, frame.index, name="^".join(parts))
-        out.append(codes.where(codes >= 0))
-    return out
+    return [
+        Ends.of(parse_groups(term)[0], frame) if calls(term, "nodes") else _combination(term, frame)
+        for term in split(text, "+")
+    ]
 
 
 def _given(values: Column, sample: Sample) -> pd.Series:
@@ -37,21 +81,43 @@ def _given(values: Column, sample: Sample) -> pd.Series:
     return aligned(values, request.index, "groups")
 
 
-def cluster_columns(groups: Column | None, sample: Sample) -> list[pd.Series]:
+def own_nodes(sample: Sample) -> Ends:
+    """Return the clusters of a model's links. A node stays one cluster over any occasions."""
+    term = sample.encoder.terms[0]
+    return Ends.of(term._replace(factors=term.factors[:2]), sample.request.frame)
+
+
+def _with_ends_joined(columns: list[ClusterColumn], sample: Sample) -> list[ClusterColumn]:
+    """A link's ends have no order, so clustering by both can only mean by its nodes."""
+
+    def partition(values: ClusterColumn) -> Array:
+        return pd.factorize(as_series(values).iloc[sample.positions])[0]
+
+    frame, found = sample.request.frame, [partition(values) for values in columns]
+    ends = [partition(frame[name]) for name in sample.encoder.terms[0].factors[:2]]
+    is_end = np.array([[np.array_equal(codes, end) for codes in found] for end in ends])
+    if not is_end.any(axis=1).all():
+        return columns
+    return [own_nodes(sample), *(c for c, flag in zip(columns, is_end.T) if not flag.any())]
+
+
+def cluster_columns(groups: Any, sample: Sample) -> list[ClusterColumn]:
     """Return each way of clustering, with a value for every row of the user's data."""
     if groups is None:
         return []
-    groups, frame = as_pandas(groups), sample.request.frame
-    parts = [groups]
+    as_given = isinstance(groups, Mapping) and AS_GIVEN in groups
+    groups = as_pandas(groups[AS_GIVEN] if as_given else groups)
+    frame, parts = sample.request.frame, [groups]
     if isinstance(groups, Sized) and not isinstance(groups, str | pd.MultiIndex):
         parts = several(groups, len(groups) if len(groups) == len(sample.y) else len(frame))
-    out = []
+    out: list[ClusterColumn] = []
     for part in parts:
         out += _named(part, frame) if isinstance(part, str) else [_given(part, sample)]
-    return out
+    return _with_ends_joined(out, sample) if sample.linked and not as_given else out
 
 
-def as_saved(columns: list[pd.Series], sample: Sample) -> pd.Series | list[pd.Series]:
+def as_saved(columns: list[ClusterColumn], sample: Sample) -> Any:
     """Return the columns as an argument that a saved call can repeat."""
-    labelled = [values.set_axis(sample.request.index) for values in columns]
-    return labelled[0] if len(labelled) == 1 else labelled
+    index = sample.request.index
+    ways = [each.text if isinstance(each, Ends) else each.set_axis(index) for each in columns]
+    return {AS_GIVEN: ways[0] if len(ways) == 1 else ways}

@@ -171,6 +171,6 @@ def known_codes(values: pd.Series, levels: list[Any], name: str) -> Array:
     if (places < 0).any():
         raise ValueError(
             f"{name!r} has levels that the fit never saw: {listed(found[places < 0])}. Its levels "
-            f"are {listed(levels)}."
+            f"are {listed(levels, 50)}. Leave those rows out, or recode them."
         )
     return np.append(places, -1)[codes]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._context import set_within
 from .._warnings import PredictionWarning, warn
 from ..core.arrays import Array
 from .clock import Clock, clock_of_format_1
@@ -26,7 +27,7 @@ from .design import Design, learn_design, restore_design
 from .design_size import check_design_size, least_columns
 from .evaluation import evaluate
 from .factors import factorize
-from .indicators import PENDING, Indicators, Scale, learn_indicators
+from .indicators import MARKING_EMPTY_CELLS, PENDING, Indicators, Scale, learn_indicators
 from .lags import Lag, Timeline
 from .pieces import Piece, as_column, complete_rows, on_all_rows, row_values
 from .scope import DEFAULT_NAMES
@@ -318,6 +319,8 @@ class Encoder:
         frame = self.with_pieces(inputs, frame)
         # In saved formulas of format 1 the engine evaluates everything, fillna included.
         known = complete_rows(frame, [n for n in inputs if self.rewritten or n in self.required])
+        for scale in self.factor_scales if key == REGRESSORS else ():
+            scale.codes(frame[scale.column])  # an engine would bury the error on a new level
         with self._in_users_words():
             if known.all():
                 return design.build(self._for_engine(inputs, frame))
@@ -325,6 +328,23 @@ class Encoder:
             if known.any():
                 out[:, known] = design.build(self._for_engine(inputs, frame[known]))
             return out
+
+    def in_empty_cells(self, frame: pd.DataFrame) -> Array:
+        """Flag the rows whose regressors need a pair of levels that i() has no column for."""
+        if not any(each.empty_cells.any() for each in self.indicators.values()):
+            return np.zeros(len(frame), dtype=bool)
+        with set_within(MARKING_EMPTY_CELLS, True):
+            marked = self.build(frame)
+        return (np.abs(marked - self.build(frame)) > 0).any(axis=0)
+
+    def names_alone(self, factor: str, frame: pd.DataFrame) -> list[str]:
+        """Return the engine's names for the columns of one factor of the regressors."""
+        inputs = self.columns_of(factor, frame)
+        table = self._for_engine(inputs, self.with_pieces(inputs, frame))
+        try:
+            return learn_design(factor, table, self.names, self.engine).names
+        except FormulaError:  # not every engine's name for a factor is valid code
+            return []
 
     def expression(self, text: str, frame: pd.DataFrame, role: str) -> Array:
         """Evaluate one numeric expression; NaN where a variable in it is missing."""

@@ -125,3 +125,10 @@ def locate(known: pd.Index, wanted: pd.Index) -> Array:
 def locate_rows(known: pd.Index, factor: Factor) -> Array:
     """Return the place of each row's level among the known ones; -1 if it is new or missing."""
     return np.append(locate(known, factor.levels), -1)[factor.codes]
+
+
+def is_nested(codes: Array, clusters: Array) -> bool:
+    """Say whether each level in the lines of `codes` lies in one of the rows' `clusters`."""
+    home = np.zeros(codes.max() + 1, dtype=clusters.dtype)
+    home[codes] = clusters
+    return bool((home[codes] == clusters).all())

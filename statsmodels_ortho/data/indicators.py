@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from ..core.arrays import Array
 from .columns import known_codes, listed, native
@@ -21,6 +23,8 @@ _USAGE = (
     "Write i(x), i(x, ref=-1), i(x, ref=[-1, -99]), or i(x, z) for an interaction, with ref2= if z "
     "is a factor. To pool distant levels, make a column such as x.clip(-5, 5)."
 )
+# While set, a row in an empty cell gets ones, which shows whether the formula would use them.
+MARKING_EMPTY_CELLS = ContextVar("marking_empty_cells", default=False)
 
 
 def level_label(level: object) -> str:
@@ -52,6 +56,26 @@ class Indicators(NamedTuple):
     text: str
     scales: list[Scale]
     cells: list[tuple[int, ...]]  # each column's place in every scale
+    base: tuple[int, ...] | None = None  # the pair without a column, if no level is a reference
+
+    @property
+    def _is_of_pairs(self) -> bool:
+        return len(self.scales) == 2 and bool(self.scales[1].levels)
+
+    @property
+    def empty_cells(self) -> Array:
+        """Flag the pairs of levels that have no column, and are no reference either."""
+        if not self._is_of_pairs:
+            return np.zeros((0, 0), dtype=bool)
+        first, second = self.scales
+        out = np.ones((len(first.levels), len(second.levels)), dtype=bool)
+        out[tuple(np.transpose(self.cells))] = out[first.references] = False
+        out[:, second.references] = False
+        if self.base is not None:
+            out[self.base] = False
+        elif not first.references and not second.references:  # earlier formats did not record it
+            out.ravel()[: np.ravel_multi_index(self.cells[0], out.shape)] = False
+        return out
 
     def __call__(self, *columns: pd.Series) -> Array:
         codes, values = [], np.ones(len(columns[0]))
@@ -61,14 +85,16 @@ class Indicators(NamedTuple):
         places = pd.MultiIndex.from_tuples(self.cells).get_indexer(pd.MultiIndex.from_arrays(codes))
         out, rows = np.zeros((len(values), len(self.cells))), np.flatnonzero(places >= 0)
         out[rows, places[rows]] = values[rows]
+        if MARKING_EMPTY_CELLS.get() and self._is_of_pairs:
+            out[self.empty_cells[tuple(codes)]] = 1.0
         return out
 
     def state(self) -> tuple[Any, ...]:
-        return self.text, [tuple(scale) for scale in self.scales], self.cells
+        return self.text, [tuple(scale) for scale in self.scales], self.cells, self.base
 
     @classmethod
-    def restore(cls, text: str, scales: list[Any], cells: list[tuple[int, ...]]) -> Indicators:
-        return cls(text, [Scale(*scale) for scale in scales], cells)
+    def restore(cls, text: str, scales: list[Any], *rest: Any) -> Indicators:
+        return cls(text, [Scale(*scale) for scale in scales], *rest)
 
     def shown_in(self, name: str, placeholder: str, as_term: bool = False) -> str:
         """Replace the call in the engine's name for a column or a term."""
@@ -105,14 +131,22 @@ def _by_name(text: str, arguments: list[str]) -> dict[str, str]:
 
 
 def _references(text: str, shown: str, levels: pd.Index, wanted: Any) -> list[int]:
-    wanted = list(wanted) if np.ndim(wanted) else [wanted]
-    places = [int(locate(levels, pd.Index([value]))[0]) for value in wanted]
+    unordered = isinstance(wanted, set | frozenset)
+    wanted = list(wanted) if types.is_list_like(wanted) else [wanted]
+    labels = {text: k for k, one in enumerate(levels) for text in (str(one), level_label(one))}
+
+    def place(value: Any) -> int:
+        if isinstance(value, str) and value in labels:  # as the level is printed
+            return labels[value]
+        return int(locate(levels, pd.Index([value]))[0])
+
+    places = [place(value) for value in wanted]
     if -1 in places:
         raise FormulaError(
             f"In {text!r}, the reference {wanted[places.index(-1)]!r} does not occur in the rows "
             f"used. {shown!r} has the levels {listed(levels, 20)}."
         )
-    return places
+    return sorted(places) if unordered else places
 
 
 def learn_indicators(
@@ -148,11 +182,12 @@ def learn_indicators(
     shape = [max(len(scale.levels), 1) for scale in scales]
     occurring = np.unravel_index(np.unique(np.ravel_multi_index(codes, shape)), shape)
     cells = list(zip(*(line.tolist() for line in occurring)))
+    base = None
     if all(scale.levels and not scale.references for scale in scales):  # the effects absorb one
         if len(scales) == 1:
             scales[0].references.append(0)
-        cells = cells[1:]
+        base, *cells = cells
     cells = [cell for cell in cells if not any(k in s.references for k, s in zip(cell, scales))]
     if not cells:
         raise FormulaError(f"{text!r} gives no column: every row is at a reference level.")
-    return Indicators(text, scales, cells), passed
+    return Indicators(text, scales, cells, base), passed

@@ -1,11 +1,10 @@
-"""How the previous outcome enters the regressors, openly or under another name."""
+"""How the previous outcome enters the regressors."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._warnings import Note, SpecificationWarning
-from ..core.arrays import Array, Blocks
+from ..core.arrays import Array
 from ..families.base import Distribution
 from .sample import Sample
 from .syntax import FormulaError
@@ -36,24 +35,3 @@ def lag_step(sample: Sample, family: Distribution) -> Array:
     if not linear:
         raise FormulaError(f"The regressors must be linear in {text}, as in {text} or {text}:x.")
     return step
-
-
-def disguised_lags(sample: Sample, order: Array, blocks: Blocks) -> list[Note]:
-    """Look, on the first rows, for a regressor that repeats the previous outcome."""
-    head = order[:5000]
-    follows = blocks.position[1 : len(head)] > 0
-    if sample.period is not None:
-        gaps = np.diff(sample.period[head])
-        follows &= gaps <= gaps[follows].min(initial=np.inf)
-    previous, current = sample.y[head[:-1]], sample.y[head[1:]]
-    switches = follows & (previous != current)
-    notes, allowed = [], 1e-6 * np.abs(previous)
-    for name, values in zip(sample.names, sample.x[:, head[1:]]):
-        same = np.abs(values - previous) <= allowed
-        if switches.sum() >= 15 and min(same[follows].mean(), same[switches].mean()) > 0.9:
-            text = (
-                f"{name!r} equals the unit's previous outcome. Treated as a fixed regressor it "
-                f"stays biased at every q: write lag({sample.request.outcome}) and pass time=."
-            )
-            notes.append(Note(text, SpecificationWarning))
-    return notes

@@ -12,6 +12,7 @@ from .._warnings import Note, SpecificationWarning
 from ..core.arrays import Array
 from .clock import Clock
 from .columns import listed, rows_text
+from .indicators import PENDING
 from .syntax import FormulaError, calls, names_in
 
 # So many rows of one period, all without a lag, point to the calendar and not to chance.
@@ -40,6 +41,12 @@ def extract_lags(
                 raise FormulaError(
                     f"Cannot read {text!r}: lags do not nest. Write lag(x, 2) for the lag of a "
                     "lag, and I(lag(x) - lag(x, 2)) for that of a difference."
+                )
+            if factor := next((name for name in (PENDING, "C") if calls(arguments[0], name)), None):
+                name = "C" if factor == "C" else "i"
+                raise FormulaError(
+                    f"Cannot read {text.replace(PENDING, 'i')!r}: a lag is taken of a column. "
+                    f"Put it inside, as in {name}({function}(g))."
                 )
             if len(arguments) > 2 or not arguments[0] or not periods:
                 raise FormulaError(

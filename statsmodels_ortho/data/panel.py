@@ -17,7 +17,9 @@ from .absorption import Absorber, Variation
 from .categories import category_notes
 from .collinearity import aliases, has_distant_origin
 from .columns import listed, rows_text
-from .lagged_outcome import disguised_lags, lag_step
+from .factors import is_nested
+from .feedback import feedback_notes
+from .lagged_outcome import lag_step
 from .redundant_levels import numbered
 from .rows import Lagged, Rows
 from .sample import Sample
@@ -60,6 +62,7 @@ class Panel:
     slope_map: Array = field(default_factory=lambda: np.zeros((0, 0)))
     # (dropped, kept) regressors: within units and levels, each dropped one is this combination.
     aliases: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    references: tuple[int, ...] = ()  # the dropped columns that are a factor's reference
     screening: Screening = field(default_factory=Screening)
     crossing: Crossing | None = None
 
@@ -149,7 +152,11 @@ def checked_sample(sample: Sample, family: Distribution) -> Sample:
 
 def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:
     sample, estimable, notes = panel.sample, panel.estimable, []
-    dropped = [k for k in np.flatnonzero(~estimable.regressors) if k not in explained]
+    asked = [k for k, chosen in estimable.references.items() if chosen]
+    dropped = [k for k in np.flatnonzero(~estimable.regressors) if k not in explained + asked]
+    if asked:
+        names = listed([sample.names[k] for k in asked])
+        notes.append(Note(f"The reference, {names}, has no coefficient."))
     if dropped:
         anywhere = Absorber.of_units(panel.blocks, panel.slopes).variation(panel.x)
 
@@ -158,7 +165,8 @@ def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:
                 return "absorbed by the effects"
             if estimable.variation.absorbed[column]:
                 return "varies only in units that carry no information"
-            return "collinear with other regressors or group terms"
+            base = ", and so the base level" if column in estimable.references else ""
+            return f"collinear with other regressors or group terms{base}"
 
         text = "; ".join(f"{sample.names[k]!r} ({reason(k)})" for k in dropped)
         in_doubt = [k for k in dropped if not anywhere.absorbed[k] and "**" in sample.names[k]]
@@ -195,18 +203,34 @@ def absorbing() -> Iterator[None]:
         ) from error
 
 
+def _later_places(sample: Sample) -> tuple[int, ...]:
+    """Order the later terms by size, so that the formula's order does not choose their bases.
+
+    A term that one written before it absorbs stays behind, and is dropped.
+    """
+    terms, factors = sample.encoder.terms, sample.factors
+
+    def rank(place: int) -> tuple[bool, int, str]:
+        codes, levels = factors[place]
+        absorbed = any(is_nested(finer.codes[None], codes) for finer in factors[1:place])
+        return absorbed, len(levels), terms[place].name
+
+    places = range(1, len(factors))
+    return tuple(sorted(places, key=rank) if sample.request.version > 3 else places)
+
+
 def index_panel(sample: Sample, family: Distribution) -> Panel:
     """Keep what can be estimated if the later terms' levels are common parameters."""
     with absorbing():
-        return assembled(*screen(sample, family, tuple(range(1, len(sample.factors)))), family)
+        return assembled(*screen(sample, family, _later_places(sample)), family)
 
 
 def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Panel:
     """Return the panel of the estimable columns. It takes over the arranged regressors."""
     sample, order, blocks, estimable = panel.sample, panel.order, panel.blocks, panel.estimable
     notes = sample.notes + screening.notes + _collinearity_notes(panel, screening.lost)
-    if not sample.lagged_outcome and not sample.linked:
-        notes += disguised_lags(sample, order, blocks)
+    if not sample.linked:
+        notes += feedback_notes(sample, order, blocks, family)
     if sample.categories:
         notes += category_notes(sample, sample.y[order], blocks)
 
@@ -241,5 +265,6 @@ def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Pa
         slope_centre=panel.slope_centre,
         slope_map=panel.slope_map,
         aliases=combinations * ~variation.absorbed[dropped, None],
+        references=tuple(estimable.references),
         screening=screening,
     )  # fmt: skip

@@ -32,7 +32,7 @@ from .tables import (
 )
 
 # The version of the saved format, and of the rules by which a call is read.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Dialect(NamedTuple):
@@ -79,6 +79,7 @@ class Request:
     # Columns that bear the name of a Series. In other data, that name may mean something else.
     borrowed: list[str] = field(default_factory=list)
     scalars: dict[str, float] = field(default_factory=dict)  # roles that were given one number
+    labels: dict[str, str] = field(default_factory=dict)  # of variables, as Stata's files have
 
     def attach(self, role: str, values: Any) -> str:
         """Return the name of the column that holds `values`, adding it if need be."""
@@ -143,6 +144,14 @@ class Request:
             )
 
 
+def _variable_labels(data: Any) -> dict[str, str]:
+    """Return the labels that maketables keeps on pandas objects."""
+    labels = (
+        data.attrs.get("variable_labels") if isinstance(data, pd.DataFrame | pd.Series) else None
+    )
+    return {str(k): str(v) for k, v in labels.items() if v} if isinstance(labels, dict) else {}
+
+
 def formula_request(
     formula: str, data: Table, eval_env: Environment
 ) -> tuple[Request, str | None, dict[str, Any]]:
@@ -159,6 +168,7 @@ def formula_request(
         else:
             env[name] = value
     request = Request(frame, index, outcome, regressors, formula, env=env, original=original)
+    request.labels = _variable_labels(data)
     return request, after_bar, names
 
 
@@ -182,4 +192,6 @@ def array_request(endog: ArrayLike, exog: ArrayLike | None) -> Request:
         raise ValueError("exog has several columns of one name: rename them.")
     outcome = y.name if isinstance(y.name, str) else "y"
     outcome = outcome if outcome not in columns else "<endog>"
-    return Request(pd.DataFrame({outcome: y, **columns}, copy=False), index, outcome, list(columns))
+    frame = pd.DataFrame({outcome: y, **columns}, copy=False)
+    labels = _variable_labels(endog) | _variable_labels(exog)
+    return Request(frame, index, outcome, list(columns), labels=labels)

@@ -18,7 +18,8 @@ from .collinearity import independent_columns, sharpened, standardized
 from .columns import listed
 from .factors import Factor
 from .lagged_outcome import lag_step
-from .redundant_levels import independent_levels, numbered
+from .redundant_levels import independent_levels, numbered, typical_last
+from .references import without_references
 from .sample import Sample
 from .separation import (
     Bounds,
@@ -41,6 +42,7 @@ class Estimable(NamedTuple):
     regressors: Array
     basis: Array | None  # if there is one, `variation` is that of basis @ x
     variation: Variation
+    references: dict[int, bool]  # dropped as a factor's reference, and whether the user chose it
 
 
 @dataclass(frozen=True)
@@ -66,17 +68,33 @@ class Arranged:
         spans = map(slice, self.first, self.first[1:])
         return [(terms[k].name, factors[k], span) for k, span in zip(self.places, spans)]
 
+    def _typical_last(self, line: int) -> Array:
+        sample, blocks, (low, high) = self.sample, self.blocks, self.first[line : line + 2]
+        weights = self.bounds.informative * 1.0
+        for amounts in (sample.weights, sample.trials):
+            weights *= 1.0 if amounts is None else amounts[self.order]
+        totals = blocks.sum(weights) + 1e-300
+        variables = (
+            values - blocks.spread(blocks.sum(values * weights) / totals)
+            for values in (sample.y[self.order], *self.x[:1])
+        )
+        return typical_last(self.codes[line] - low, high - low, weights, variables)
+
     @cached_property
     def estimable(self) -> Estimable:
         """Levels come first, so that a regressor is dropped rather than one of its levels."""
+        typical = self._typical_last if self.sample.request.version > 3 else None
         levels, absorber = independent_levels(
-            self.codes, self.first, self.slopes, self.blocks, self.bounds.informative
+            self.codes, self.first, self.slopes, self.blocks, self.bounds.informative, typical
         )
         basis, variation = None, absorber.variation(self.x)
         kept = independent_columns(variation)
         if self.sample.request.version > 1:
             basis, variation, kept = sharpened(self.x, absorber, variation, kept)
-        return Estimable(levels, absorber, kept, basis, variation)
+        references: dict[int, bool] = {}
+        if self.sample.request.version > 3 and basis is None:
+            kept, references = without_references(self.sample, variation, kept)
+        return Estimable(levels, absorber, kept, basis, variation, references)
 
 
 @dataclass
@@ -107,10 +125,12 @@ def sort_by_unit(sample: Sample) -> tuple[Array, Blocks]:
 def refuse_single_rows(sample: Sample) -> None:
     codes, levels = sample.factors[0]
     if len(levels) == len(codes) and not sample.linked:
+        cure = "Group by a variable that repeats, such as the person rather than the person-year."
+        if sample.encoder.lags:
+            cure = "Rows that lack a lag or a lead do not count: add waves, or remove the lag."
         raise ValueError(
             f"The group variable {sample.encoder.terms[0].name!r} has one row per value "
-            f"({listed(levels)}), so each effect would fit its row. Group by a variable that "
-            "repeats, such as the person rather than the person-year."
+            f"({listed(levels)}), so each effect would fit its row. {cure}"
         )
 
 
@@ -231,9 +251,16 @@ def _short_note(panel: Arranged, short: Array) -> Note:
     return Note(text, CollinearityWarning)
 
 
-def _obstacle(found: list[_Found], outcome: str) -> str:
+def _obstacle(found: list[_Found], outcome: str, most_rows: int) -> str:
     """Say why no estimate exists, once dropping rows cannot help."""
     for one in found:
+        if one.in_lag and most_rows < 3:
+            return (
+                "A lagged binary outcome needs four waves, of which the first only supplies the "
+                f"lag, and no unit has over {most_rows + 1}. With fewer, every change looks like "
+                "negative state dependence, so no finite estimate exists. Add a wave, or remove "
+                "the lag."
+            )
         if one.in_lag:
             return (
                 f"Separation: within every unit, {_subjects([one])[0]} orders the outcomes "
@@ -299,7 +326,7 @@ def screen(
             further_notes.append(_short_note(rest, short))
             rest = _without(rest, rest.blocks.spread(short), family)
         if rest is None:
-            text = _obstacle(found, sample.outcome_name)
+            text = _obstacle(found, sample.outcome_name, int(whole.blocks.sizes.max()))
             return whole, Screening([*notes, Note(text, SeparationWarning)], obstacle=text)
         panel = rest
     lost = np.flatnonzero(whole.estimable.regressors & ~panel.estimable.regressors)

@@ -139,7 +139,8 @@ def split_formula(formula: str) -> tuple[str, str, str | None]:
         )
     if sides[0] != split(sides[0], "+|")[0]:
         raise FormulaError(
-            f"There must be one outcome, not {sides[0]!r}. For a sum write I(a + b)."
+            f"There must be one outcome, not {sides[0]!r}. For a sum write I(a + b). For "
+            "successes and failures, make the successes the outcome, and pass their sum as trials=."
         )
     parts = split(sides[1], "|")
     if len(parts) > 2:

@@ -41,6 +41,9 @@ def _polars_column(values: Any) -> pd.Series:
         out = pd.Series(pd.Categorical(values.to_list(), levels, ordered=True))
     elif kind == "Categorical":
         out = pd.Series(pd.Categorical(values.to_list()))
+    elif kind in ("Datetime", "Duration"):  # Python's own have no nanoseconds
+        out, zone = pd.Series(values.to_numpy()), getattr(values.dtype, "time_zone", None)
+        out = out if zone is None else out.dt.tz_localize("UTC").dt.tz_convert(zone)
     elif kind.startswith(("Int", "UInt")) and values.null_count():
         out = pd.Series(pd.array(values.to_list()))  # floats would round long ids
     else:

@@ -34,7 +34,14 @@ class Tobit:
     right: float | None = None
 
     def __post_init__(self) -> None:
-        low, high = _limits(self)
+        try:
+            low, high = _limits(self)
+        except (TypeError, ValueError):
+            raise ValueError(
+                "Each limit of Tobit must be one number, or None. For a limit that differs by row, "
+                "take it from the outcome and the index: with a top code in the column cap, fit "
+                "'I(y - cap) ~ x | id' with family=Tobit(None, 0) and offset=-data.cap."
+            ) from None
         if not low < high or np.isinf([low, high]).all():
             raise ValueError(
                 f"Tobit needs at least one limit, and left < right; got left={self.left}, "

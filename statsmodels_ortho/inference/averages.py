@@ -12,9 +12,10 @@ import pandas as pd
 
 from .._typing import Column, Names
 from ..core.arrays import Array
-from ..core.differences import forward_jacobian
+from ..core.differences import FORWARD_STEP, forward_jacobian
 from ..core.series import Series
 from ..data.columns import listed, numbers
+from ..data.identification import TOLERANCE, Unknown
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, stacked
 from ..estimation.likelihoods.block import as_argument
@@ -24,9 +25,10 @@ from ..estimation.panel.preliminary import Maximised
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import UndefinedError
 from .crossed_averages import CrossedAverage
+from .origin import Origin
 from .sandwich import Influence, Part
 from .subgroups import SubgroupMean, Subgroups, exogenous, refuse_broken, subgroups
-from .targets import Derived, Expansion
+from .targets import Derived, Expansion, Target
 
 
 class PanelAverage(SubgroupMean[PanelSystem]):
@@ -61,7 +63,8 @@ class PanelAverage(SubgroupMean[PanelSystem]):
         if last is not None and last[:2] == (place, order):
             return last[2]
         with np.errstate(all="ignore"):
-            out = system.moments(point, order, self._moment) * self._weights(system)[0][:, None]
+            out = system.moments(point, order, self.moment_at(system, point))
+            out = out * self._weights(system)[0][:, None]
         if last is None or last[0] != place or order > last[1]:
             self._last = place, order, out
         return out
@@ -84,9 +87,9 @@ class PanelAverage(SubgroupMean[PanelSystem]):
         refuse_broken(units[np.unique(system.blocks.unit[broken])])
 
     def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        weights, counts = self._weights(system)
+        (weights, counts), moment = self._weights(system), self.moment_at(system, point)
         with np.errstate(all="ignore"):
-            sums, through_prior = system.moments_with_prior(point, order, self._moment, weights)
+            sums, through_prior = system.moments_with_prior(point, order, moment, weights)
         total = counts.sum(axis=0)
         mean = sums.sum(axis=0) / total
         values = sums - counts * mean + through_prior
@@ -96,13 +99,17 @@ class PanelAverage(SubgroupMean[PanelSystem]):
 
     def _by_row(self, system: PanelSystem, point: Array, mean: Array, by_block: Array) -> Array:
         """Divide the blocks' influence on the sums among their rows."""
-        shares, blocks = system.row_shares(point), system.blocks
+        shares, blocks, moment = (
+            system.row_shares(point),
+            system.blocks,
+            self.moment_at(system, point),
+        )
         with np.errstate(all="ignore"):
-            out = shares.through_effects(self._moment)
+            out = shares.through_effects(moment)
             if not self._per_unit:
                 counts = self._row_counts(system)
                 counts = np.tile(counts, (len(mean) // len(counts), 1))
-                out += shares.plugged_in(self._moment) - counts * mean[:, None]
+                out += shares.plugged_in(moment) - counts * mean[:, None]
         return shares.completed(out * blocks.spread(self._weights(system)[0]), by_block)
 
     def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
@@ -110,9 +117,11 @@ class PanelAverage(SubgroupMean[PanelSystem]):
         if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
             return super().expand(system, point, order)
         direct, m = self.direct(system, point, order), len(system.names)
-        weights, counts = self._weights(system)
+        (weights, counts), moment = self._weights(system), self.moment_at(system, point)
         with np.errstate(all="ignore"):
-            in_levels = system.moments_in_levels(point, order, self._moment, weights)
+            in_levels = system.moments_in_levels(point, order, moment, weights)
+            if self._origin is not None and self._origin.centred:
+                in_levels = in_levels + self._through_origin(self._origin, system, point, order)
         levels = point[m : len(system.coordinates)]
 
         def estimate(others: Array) -> Array:
@@ -123,6 +132,22 @@ class PanelAverage(SubgroupMean[PanelSystem]):
         parts = [gradient[:, :m], in_levels / counts.sum(axis=0)[:, None], gradient[:, m:]]
         return Expansion(direct, np.hstack(parts))
 
+    def _through_origin(
+        self, origin: Origin, system: PanelSystem, point: Array, order: int
+    ) -> Array:
+        """Differentiate the sums in the levels' coordinates, as far as those move the origin."""
+        likelihood, weights = system.likelihood, self._weights(system)[0][:, None]
+        matrix, slopes = likelihood.effect_map(system.coordinates.theta(point))[0], []
+        for along, step in zip(matrix.T, FORWARD_STEP * likelihood.effect_scale):
+            moment = self.moment_at(system, point, step * along[:, None])
+            change = system.moments(point, order, moment) * weights - self._sums(
+                system, point, order
+            )
+            slopes.append(change.reshape(system.n_folds, -1, len(self.names)).sum(axis=0) / step)
+        pulls = map(origin.centring(system, point).pull, np.moveaxis(np.array(slopes), -1, 0))
+        totals = [*map(likelihood.rows.dummies.take(system.units.rows).totals, pulls)]
+        return np.array(totals) * system.coordinates.level_scale
+
     def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
         sums = self._sums(system, point, order)
         return sums.reshape(system.n_folds, -1, sums.shape[1]).sum(axis=0)
@@ -130,9 +155,9 @@ class PanelAverage(SubgroupMean[PanelSystem]):
     def last_correction_variance(self, system: PanelSystem, point: Array, order: int) -> Array:
         weights, counts = self._weights(system)
         (theta, effects), out = system.at(point), np.zeros((len(self.names),) * 2)
-        used = system.effective_order(order)
+        used, moment = system.effective_order(order), self.moment_at(system, point)
         for batch in system.likelihood.batches(theta, system.blocks, effects, used):
-            gains = self._moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
+            gains = moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
             white = np.array([batch.projection.whiten(gain) for gain in gains])
             last = white[:, batch.basis.degree[1:] == order]
             out += np.einsum("akn,bkn->ab", last, last)
@@ -204,17 +229,20 @@ class _UnitData:
 
 
 def _unit_average(
-    panel: Panel, names: list[str], outputs: Callable[[Batch], list[Any]], groups: Subgroups
+    panel: Panel,
+    names: list[str],
+    outputs: Callable[[Batch, Series], list[Any]],
+    groups: Subgroups,
+    origin: Origin,
 ) -> Average:
-    def moment(batch: Batch) -> Moment:
-        n = len(batch.blocks)
-        coef = stacked(outputs(batch), batch.basis, (n,)).coef[:, :, None] * groups.masks(
-            batch.blocks.unit
-        )
+    def moment(batch: Batch, shift: Array) -> Moment:
+        n, units = len(batch.blocks), batch.blocks.unit
+        found = outputs(batch, batch.effects + shift[:, units])
+        coef = stacked(found, batch.basis, (n,)).coef[:, :, None] * groups.masks(units)
         coef = coef.reshape(len(coef), -1, n)
         return Moment(coef[0], coef[1:])
 
-    return average_type(panel)(names, moment, groups, per_unit=True, needs_finite_effects=True)
+    return average_type(panel)(names, moment, groups, True, True, origin)
 
 
 def function_average(
@@ -224,6 +252,7 @@ def function_average(
     function: Callable[..., Any],
     names: Names | None,
     by: Column | None,
+    origin: Origin,
 ) -> Average:
     """Return the average over units of ``function(eta[, params[, data]])``."""
     count, parameter_names = count_arguments(function, 3), system.names
@@ -242,13 +271,14 @@ def function_average(
     return _unit_average(
         panel,
         output_names(trial, len(as_outputs(trial, 1, last)), names),
-        lambda batch: as_outputs(call(batch.theta, batch.effects, batch.blocks.unit), 1, last),
+        lambda batch, eta: as_outputs(call(batch.theta, eta, batch.blocks.unit), 1, last),
         subgroups(panel, by, per_unit=True),
+        origin,
     )
 
 
 def effect_moments(
-    panel: Panel, system: LikelihoodSystem, point: Array, by: Column | None
+    panel: Panel, system: LikelihoodSystem, point: Array, by: Column | None, origin: Origin
 ) -> Derived:
     """Return the mean, variance and standard deviation of each effect, and their covariances."""
     likelihood, groups = system.likelihood, subgroups(panel, by, per_unit=True)
@@ -256,10 +286,12 @@ def effect_moments(
     pairs = [(a, a) for a in range(dim)] + list(combinations(range(dim), 2))
     typical = np.median(system.at(point)[1], axis=1, keepdims=True)
 
-    def outputs(batch: Batch) -> list[Any]:
+    moved = np.median(origin.at(system, point), axis=1, keepdims=True)
+
+    def outputs(batch: Batch, eta: Series) -> list[Any]:
         # Taking out the effects' level keeps second moments from cancelling.
-        near = batch.effects - likelihood.to_user(batch.theta, typical)
-        return [*batch.effects, *near, *(near[a] * near[b] for a, b in pairs)]
+        near = eta - (likelihood.to_user(batch.theta, typical) + moved)
+        return [*eta, *near, *(near[a] * near[b] for a, b in pairs)]
 
     def combine(raw: Array) -> tuple[Array, Array]:
         table: Any = Series.variables(raw, 1)
@@ -275,5 +307,22 @@ def effect_moments(
     suffixes = [""] if dim == 1 else [f"({name})" for name in effects]
     names = [kind + suffix for suffix in suffixes for kind in ("mean", "variance", "sd")]
     names += [f"covariance({effects[a]}, {effects[b]})" for a, b in pairs[dim:]]
-    raw = _unit_average(panel, ["the effects' moments"] * (2 * dim + len(pairs)), outputs, groups)
+    labels = ["the effects' moments"] * (2 * dim + len(pairs))
+    raw = _unit_average(panel, labels, outputs, groups, origin)
     return Derived([raw], groups.names(names), combine)
+
+
+def moved_by_origin(
+    build: Callable[[Origin], Target], origin: Origin, system: LikelihoodSystem, point: Array
+) -> list[Unknown]:
+    """Flag the averages of the effects that would differ under an origin that fits as well."""
+    alternatives, out = origin.alternatives(system, point), []
+    own = build(origin).estimate(system, point, 0) if alternatives else np.zeros(0)
+    # A step of the same size for all units shows how much each average can move at all.
+    step = 0.1 * system.likelihood.effect_scale[:, None] * np.ones(len(system.units))
+    matrix = system.likelihood.effect_map(system.coordinates.theta(point))[0]
+    for cause, other in alternatives:
+        usual = np.abs(build(origin.plus(matrix @ step)).estimate(system, point, 0) - own)
+        change = np.abs(build(other).estimate(system, point, 0) - own)
+        out.append(Unknown(~(change <= TOLERANCE * (usual + np.abs(own))), cause))
+    return out

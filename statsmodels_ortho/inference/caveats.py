@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 
 import numpy as np
+from scipy import stats
 
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..data.columns import listed
 from ..estimation.crossed.system import CrossedSystem
+from ..estimation.panel.base import LikelihoodSystem
 from .bootstrap import Draws, Quantity
 from .clusters import Clusters
-from .crossed_caveats import dependence_notes
+from .crossed_caveats import dependence_notes, understated_notes
 from .leverage import effective_clusters
 from .run import EstimationRun
 from .spread import failed
@@ -20,12 +22,22 @@ from .targets import Target
 _FEW_CLUSTERS = 30
 # With fewer effective clusters, the clustered variance is a fifth too small or worse.
 _FEW_EFFECTIVE = 5.0
+# Clusters that leave this little of the unclustered variance seldom do so for a good reason.
+_SMALL_SHARE = 0.02
 Category = type[InferenceWarning] | None
 
 
+def drawing_notes(run: EstimationRun) -> list[Note]:
+    """Say what simulated outcomes assume beyond the likelihood."""
+    system = run.system
+    precisions = system.likelihood.precisions if isinstance(system, LikelihoodSystem) else None
+    return [] if precisions is None else [Note(precisions.description)]
+
+
 def _bootstrap_notes(
-    draws: Draws, quantity: Quantity, clusters: Clusters | None, once: Category
+    run: EstimationRun, draws: Draws, quantity: Quantity, once: Category
 ) -> list[Note]:
+    clusters, estimated = run.clusters, np.isfinite(run.value(quantity))
     settings, values = draws.settings, draws.of(quantity)
     done, lost = len(values), failed(values)
     kind = "parametric bootstrap" if clusters is None else f"bootstrap over {clusters.label}"
@@ -35,14 +47,14 @@ def _bootstrap_notes(
         f"Standard errors ({spread}) are from a {kind}: {done} draws{splits}, {lost.sum()} failed, "
         f"rng={settings.seed}."
     )
-    notes = [Note(text)]
+    notes = [Note(text), *(drawing_notes(run) if clusters is None else [])]
     if lost.sum() > 0.05 * done:
         text = (
             f"{lost.sum()} of {done} bootstrap draws failed at q={quantity.order} and were left "
             "out, so the standard errors may be too small."
         )
         notes.append(Note(text, ConvergenceWarning))
-    undefined = (~np.isfinite(values[~lost])).sum(axis=0)
+    undefined = (~np.isfinite(values[~lost])).sum(axis=0) * estimated
     if undefined.any():
         counts = [f"{name} in {n}" for name, n in zip(quantity.target.names, undefined) if n]
         text = (
@@ -63,14 +75,31 @@ def _sandwich_notes(run: EstimationRun, clusters: Clusters, quantity: Quantity) 
     if quantity.target is not run.parameters and all(way.n_cut for way in clusters.ways):
         text += " The clusters cut across units, so the errors leave out which units were sampled."
     notes = [Note(text)]
-    if quantity in run.repaired:
+    found, names = run.sandwiches[quantity], np.array(quantity.target.names, dtype=object)
+    if found.repaired:
+        several = len(clusters.ways) > 1
         text = (
-            "The covariance from clustering in several ways was not positive, and its negative "
-            "eigenvalues were set to zero; a standard error of zero is left missing. This happens "
-            "with few clusters, or many estimates. Compare with each way alone, through "
+            f"The covariance from clustering {'in several ways' if several else 'by nodes'} was "
+            "not positive, and its negative eigenvalues were set to zero; a standard error of zero "
+            "is left missing. This happens with few clusters, or many estimates. Compare with "
+            f"{'each way alone' if several else 'other covariances'}, through "
             "get_robustcov_results."
         )
         notes.append(Note(text, InferenceWarning))
+    # Chance alone makes a variance from few clusters small, too.
+    df = max(clusters.count - 1, 1)
+    small = (found.shares > 0) & (found.shares < min(_SMALL_SHARE, stats.chi2.ppf(1e-4, df) / df))
+    outcomes = {
+        "has no standard error": found.cancelled,
+        "may have far too small a standard error": small & ~found.cancelled & (not found.repaired),
+    }
+    for outcome, flags in outcomes.items():
+        text = (
+            f"{listed(names[flags])} {outcome}: the residuals cancel within the clusters, as they "
+            "do for a coefficient of one period under clusters by period. Choose clusters that "
+            "each estimate draws on many of, such as the units, with get_robustcov_results."
+        )
+        notes += [Note(text, InferenceWarning)] if flags.any() else []
     return notes
 
 
@@ -113,11 +142,13 @@ def covariance_notes(
         return []
     once = InferenceWarning if first_time else None
     if run.draws is not None:
-        notes = _bootstrap_notes(run.draws, quantity, clusters, once)
+        notes = _bootstrap_notes(run, run.draws, quantity, once)
     elif order in run.undefined:
-        notes = [Note(f"There are no standard errors at q={order}. {run.undefined[order]}")]
+        notes = [Note(f"There are no standard errors at q={order}. {run.undefined[order]}", once)]
     elif run.model_based:
         notes = [Note("Standard errors assume that the likelihood is correct.")]
+        if target is run.parameters and run.system.count_size == 1:
+            notes += [Note(text, once) for text in understated_notes(run, order)]
     elif clusters is None:
         notes = [Note("Standard errors allow for dependence between blocks that share a member.")]
     else:
@@ -125,14 +156,9 @@ def covariance_notes(
     if clusters is not None:
         notes += _cluster_notes(run, clusters, order, once)
     if clusters is None and run.system.count_size != 1:
-        cure = (
-            "clusters in cov_kwds"
-            if run.is_crossed
-            else "the default cov_type or a cluster bootstrap"
-        )
         text = (
             "These standard errors take the outcome for a Poisson count, which it does not seem to "
-            f"be. Use {cure}, which need no such assumption."
+            "be. Use cov_type='cluster', which needs no such assumption."
         )
         notes.append(Note(text, once))
     return notes

@@ -36,10 +36,23 @@ def _holds_levels(panel: Panel, run: EstimationRun, place: int) -> str | None:
         codes = (
             way.codes if run.clusters and run.clusters.by_row else panel.blocks.spread(way.codes)
         )
-        cells = np.unique(levels * way.count + codes)
-        if np.bincount(cells // way.count).min() < 2:
+        cells, counts = np.unique(levels * way.count + codes, return_counts=True)
+        if (counts == np.bincount(levels)[cells // way.count]).any():
             return way.name
     return None
+
+
+def _cure(panel: Panel, place: int) -> str:
+    factors = [
+        n if n.isidentifier() else f"`{n}`" for n in panel.sample.encoder.terms[place].factors
+    ]
+    term = f"i({factors[0]})" if len(factors) == 1 else ":".join(f"C({n})" for n in factors)
+    if panel.sample.linked:
+        return f"Move it before the bar, as {term}, and tell a pair's occasions apart with time=."
+    return (
+        f"Move it before the bar, as {term}, or fit with correct='first', which leaves the "
+        "bias from the later terms."
+    )
 
 
 def common_levels(
@@ -53,8 +66,8 @@ def common_levels(
         )
     if run.is_crossed:
         raise UndefinedError(
-            f"With several terms corrected, the levels of {name!r} have no standard errors. Fit "
-            f"with correct='first', or move the term before the bar, as in i({name})."
+            f"The levels of {name!r} have no standard errors beside crossed terms or nodes that "
+            f"are corrected. {_cure(panel, place)}"
         )
     if way := _holds_levels(panel, run, place):
         raise UndefinedError(

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from .._warnings import CollinearityWarning, InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.columns import listed
 from ..data.factors import restrict
+from ..data.identification import TOLERANCE, Unknown, ambiguous_columns, belongs_to_a_term
 from ..data.leave_out import leave_out_set
 from ..data.panel import Panel, absorbing
+from ..data.redundant_levels import connected_sets
 from ..data.weighting import is_weighted
 from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
+from ..estimation.components.regression import Overlap
+from .targets import unknown_notes
 
 _EXACT_BY_DEFAULT, _MAX_EXACT_FIRMS = 4000, 15_000
 _MAX_CONTROL_LEVELS = 100
@@ -31,6 +38,7 @@ class Study:
     outcome_variance: float
     df_resid: int
     components: Components
+    unknown: Array  # flags those of `labels` that are not identified
     notes: list[Note]
 
 
@@ -61,16 +69,62 @@ def _firms_place(panel: Panel) -> int:
     return place
 
 
-def _controls(panel: Panel, place: int, rows: Array) -> Array:
-    """Return the other terms' dummies, and then the regressors."""
-    sample, k = panel.sample, len(panel.columns)
-    others = [restrict(f, rows) for at, f in enumerate(sample.factors) if at not in (0, place)]
-    out = np.empty((sum(len(factor.levels) - 1 for factor in others) + k, len(rows)))
-    lines = (codes == level for codes, levels in others for level in range(1, len(levels)))
+class _Controls(NamedTuple):
+    values: Array
+    names: list[str]  # of each line's term or regressor
+    lost: list[str]  # the regressors that one term absorbs on these rows
+    notes: list[Note]
+
+
+def _contrasts(codes: Array, owners: list[Array]) -> Array:
+    """Return the combinations of a term's levels that sum to zero in what other terms absorb."""
+    size = codes.max() + 1
+    sets = [connected_sets(each, each.max() + 1, codes, size)[1] for each in owners]
+    return linalg.null_space(np.vstack([each == np.unique(each)[:, None] for each in sets]) * 1.0).T
+
+
+def _controls(panel: Panel, place: int, rows: Array) -> _Controls:
+    """Return the other terms' contrasts, the regressors, and dropped ones without a place."""
+    sample, names, notes = panel.sample, [], []
+    codes = [restrict(factor, rows).codes for factor in sample.factors]
+    contrasts = {
+        k: _contrasts(codes[k], [codes[0], codes[place]])
+        for k in range(1, len(codes))
+        if k != place
+    }
+    for k, each in contrasts.items():
+        names += [sample.encoder.terms[k].name] * len(each)
+        if 0 < len(each) < codes[k].max():
+            text = (
+                f"The levels of {names[-1]!r} are centred within whatever the other two terms "
+                "absorb, so those terms' effects include their mean there."
+            )
+            notes.append(Note(text))
+    own = np.array([not belongs_to_a_term(panel, k, rows) for k in panel.columns], dtype=bool)
+    dropped = [k for k in ambiguous_columns(panel) if not belongs_to_a_term(panel, k, rows)]
+    out = np.empty((len(names) + own.sum() + len(dropped), len(rows)))
+    lines = chain(
+        (line[codes[k]] for k, each in contrasts.items() for line in each),
+        panel.basis[own] @ panel.rows.regressors(np.argsort(panel.order)[rows]),
+        sample.x[dropped][:, rows],
+    )
     for line, values in zip(out, lines):
         line[:] = values
-    out[len(out) - k :] = panel.basis @ panel.rows.regressors(np.argsort(panel.order)[rows])
-    return out
+    names += [sample.names[k] for k in (*panel.columns[own], *dropped)]
+    return _Controls(out, names, [sample.names[k] for k in panel.columns[~own]], notes)
+
+
+def _unknown(overlap: Overlap, names: list[str]) -> Unknown:
+    """Flag those of `labels` that would move with a mix of controls that the effects fit too."""
+    moves = [np.abs(each).max(axis=1, initial=0.0) > TOLERANCE for each in overlap[2:]]
+    first, second = (bool(each.any()) for each in moves)
+    either = first or second
+    involved = (overlap.controls[moves[0] | moves[1]] > TOLERANCE).any(axis=0)
+    cause = (
+        f"controls ({listed(list(dict.fromkeys(np.array(names)[involved])))}) that together "
+        "overlap the effects, as age and year do the workers' cohorts"
+    )
+    return Unknown(np.array([first, second, either, either, first, second, either]), cause)
 
 
 def _counts(worker: Array, firm: Array) -> list[int]:
@@ -109,9 +163,8 @@ def study(
     before, rows = _counts(*(factor.codes for factor in factors)), np.arange(len(sample.y))
     y, n_decisive = sample.y if sample.offset is None else sample.y - sample.offset, 0
     while True:
-        rows = (
-            rows[leave_out_set(*(factor.codes[rows] for factor in factors))] if len(rows) else rows
-        )
+        if len(rows):
+            rows = rows[leave_out_set(factors[0].codes[rows], factors[1].codes[rows], y[rows])]
         if not len(rows):
             raise _too_few_movers(names, before)
         worker, firm = (restrict(factor, rows).codes for factor in factors)
@@ -121,9 +174,8 @@ def study(
         )
         try:
             with absorbing():
-                fit = Decomposition(
-                    y[rows], _controls(panel, place, rows), worker, firm, by_match, exact
-                )
+                controls = _controls(panel, place, rows)
+                fit = Decomposition(y[rows], controls.values, worker, firm, by_match, exact)
                 components = fit.exactly(rng) if exact else fit.by_projections(rng, n_projections)
             break
         except FullLeverage as found:
@@ -132,16 +184,19 @@ def study(
         {"data": before, "kept": _counts(worker, firm)}, ["rows", *names, "movers"]
     )
     counts["lost"] = counts["data"] - counts["kept"]
-    notes = _notes(panel, fit.estimable, counts["kept"].iloc[-1], n_decisive)
-    return Study(
-        (0, place), rows, counts, float(sample.y[rows].var()), fit.df_resid, components, notes
-    )
+    notes = controls.notes + _notes(panel, controls, fit, counts["kept"].iloc[-1], n_decisive)
+    unknown = _unknown(fit.overlap, controls.names)
+    cure = "Remove one of those controls, or restrict it, as by age squared in the place of age."
+    notes += unknown_notes(labels(*names), [unknown], cure)
+    variance = float(sample.y[rows].var())
+    return Study((0, place), rows, counts, variance, fit.df_resid, components, unknown.flags, notes)
 
 
-def _notes(panel: Panel, estimable: Array, n_movers: int, n_decisive: int) -> list[Note]:
-    notes = []
-    of_regressors = estimable[len(estimable) - len(panel.names) :]  # they follow the dummies
-    lost = [name for name, kept in zip(panel.names, of_regressors) if not kept]
+def _notes(
+    panel: Panel, controls: _Controls, fit: Decomposition, n_movers: int, n_decisive: int
+) -> list[Note]:
+    lost = [name for name, kept in zip(controls.names, fit.overlap.kept) if not kept]
+    lost, notes = [name for name in panel.names if name in lost + controls.lost], []
     if lost:
         text = f"Dropped {listed(lost)}, which cannot be estimated on the leave-out set."
         notes.append(Note(text, CollinearityWarning))

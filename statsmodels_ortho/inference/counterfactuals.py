@@ -17,10 +17,18 @@ from ..data.absorption import Absorber
 from ..data.collinearity import independent_columns
 from ..data.columns import is_categorical, is_date, listed
 from ..data.factors import factorize
+from ..data.identification import EMPTY_CELL, Unknown, unknown_changes
 from ..data.indicators import Scale
 from ..data.panel import Panel
+from ..data.references import asked_reference
 from ..data.syntax import FormulaError, calls, column_name
 from ..estimation.likelihoods.base import Regressors, RowView
+
+Unknowns = tuple[Unknown, ...]
+CURE = (
+    "Average with by= within subgroups that have such rows, as cohorts do, or remove what has no "
+    "coefficient from the formula."
+)
 
 
 class NoEffect(ValueError):
@@ -38,6 +46,7 @@ class Scenario(NamedTuple):
     z: Array
     offset: Array
     step: Any = None  # the slope of x in the lagged outcome; x is then at a lag of 0
+    unknown: Unknowns = ()  # the rows in which the fit cannot tell the index
 
     def at(self, view: RowView) -> Regressors:
         x, z, offset = (p[..., view.rows] if p.shape[-1] > 1 else p for p in self[:3])
@@ -94,8 +103,9 @@ class Variables:
     slopes in the lag, the slope variables, and the offset.
     """
 
-    def __init__(self, panel: Panel, values: Mapping[str, Any] | None = None) -> None:
-        sample = panel.sample
+    def __init__(self, panel: Panel, values: Mapping[str, Any] | None, by_subgroup: bool) -> None:
+        """Unless averages are `by_subgroup`, a change is refused if any row leaves it unknown."""
+        sample, self._by_subgroup = panel.sample, by_subgroup
         self._panel, self._encoder = panel, sample.encoder
         self.names = {self._shown(name): name for name in self._encoder.variables}
         shifts = [
@@ -108,7 +118,9 @@ class Variables:
         self._lags = sample.lagged_outcome if panel.rows.lagged is not None else []
         self._observed = self._stack({})
         self._fixed = self._checked(values or {})
-        self._base = self._identified_stack(self._fixed) if self._fixed else self._observed
+        self._base, self._unknown = (
+            self._judged_stack(self._fixed) if self._fixed else (self._observed, ())
+        )
 
     def _shown(self, column: str) -> str:
         return self._encoder.display(column).strip("<>")
@@ -205,11 +217,22 @@ class Variables:
         scales = self._encoder.factor_scales
         return next((each for each in scales if each.column == column and each.references), None)
 
-    def _stack(self, changes: Mapping[str, Any], rows: Array | None = None) -> Array:
+    def reference(self, column: str) -> Any:
+        """Return the reference that C() was given for a variable, if any."""
+        sample = self._panel.sample
+        if sample.request.version < 4:
+            return None
+        return asked_reference(sample, column, self.levels(column) or [])
+
+    def _changed(self, changes: Mapping[str, Any], rows: Array | None = None) -> pd.DataFrame:
         frame = (self._frame if rows is None else self._frame.iloc[rows]).reset_index(drop=True)
         for name, value in changes.items():
             dtype = frame[name].dtype if is_categorical(frame[name]) else None
             frame[name] = pd.Series(value, frame.index, dtype=dtype)
+        return frame
+
+    def _stack(self, changes: Mapping[str, Any], rows: Array | None = None) -> Array:
+        frame = self._changed(changes, rows)
         encoder, free = self._encoder, [name for name in self._lags if name not in changes]
         x = encoder.build(frame.assign(**dict.fromkeys(free, 0.0)))
         step = np.zeros((len(x) if self._lags else 0, len(frame)))
@@ -223,52 +246,49 @@ class Variables:
         end = 2 * k if self._lags else k
         return stack[:k], stack[k:end], stack[end:-1], stack[-1]
 
-    def _check_identified(self, change: Array, columns: Mapping[str, Any]) -> None:
-        """Refuse a change that moves a dropped column otherwise than the kept ones imply."""
+    def _judged(self, change: Array, columns: Mapping[str, Any], *more: Unknown) -> Unknowns:
+        """Return what leaves a change unknown in some rows."""
         panel, shown = self._panel, listed([self._shown(column) for column in columns])
         if not np.isfinite(change).all():
             raise FormulaError(f"The formula is not finite at or near the values of {shown}.")
         x, step, _, _ = self._parts(change)
-        dropped = np.delete(np.arange(len(x)), panel.columns)
-        if not len(dropped):
-            return
         if panel.rows.lagged is not None:
             x = x + step * panel.rows.lagged.values
-        x = x[:, panel.informative]
-        gap = np.abs(x[dropped] - panel.aliases @ x[panel.columns]).max(axis=1)
-        sizes = np.abs(x).max(axis=1)
-        allowed = 1e-5 * (sizes[dropped] + np.abs(panel.aliases) @ sizes[panel.columns])
-        allowed += 1e-6 * np.ptp(panel.sample.x[dropped], axis=1) * (sizes[dropped] == 0)
-        names = [panel.sample.names[place] for place in dropped[gap > allowed]]
-        lost = [name for name in names if name not in panel.slope_names]
-        if lost:
+        found = tuple(each for each in (*more, unknown_changes(panel, x)) if each.flags.any())
+        if found and not self._by_subgroup:
             raise NoEffect(
-                f"The effect of changing {shown} is not identified: it enters {listed(lost)}, "
-                "which the fit has no coefficient for."
+                f"The effect of changing {shown} is not identified: it enters {found[0].cause}. "
+                + CURE
             )
+        return found
 
-    def _identified_stack(self, changes: Mapping[str, Any]) -> Array:
-        stack = self._stack(changes)
+    def _judged_stack(self, changes: Mapping[str, Any]) -> tuple[Array, Unknowns]:
+        stack, frame = (
+            self._stack(changes),
+            self._changed({**dict.fromkeys(self._lags, 1.0), **changes}),
+        )
+        empty = Unknown(self._encoder.in_empty_cells(frame), EMPTY_CELL)
         with np.errstate(invalid="ignore"):
-            self._check_identified(stack - self._observed, changes)
-        return stack
+            return stack, self._judged(stack - self._observed, changes, empty)
 
     def scenario(self) -> Scenario:
         x, step, z, offset = self._parts(self._base)
         columns, extra = self._panel.columns, _compact(offset - self._observed[-1])
-        return Scenario(x[columns], z.copy(), extra, step[columns] if self._lags else None)
+        in_lag = step[columns] if self._lags else None
+        return Scenario(x[columns], z.copy(), extra, in_lag, self._unknown)
 
-    def _as_change(self, stack: Array) -> Scenario:
+    def _as_change(self, stack: Array, unknown: Unknowns) -> Scenario:
         x, step, z, offset = self._parts(stack)
         columns = self._panel.columns
         return Scenario(
             sparse.csc_array(x[columns]), _compact(z.copy()), _compact(offset.copy()),
-            sparse.csc_array(step[columns]) if self._lags else None,
+            sparse.csc_array(step[columns]) if self._lags else None, unknown,
         )  # fmt: skip
 
     def change(self, changes: Mapping[str, Any]) -> Scenario:
         """Return the change from `scenario` that giving columns other values makes."""
-        return self._as_change(self._identified_stack({**self._fixed, **changes}) - self._base)
+        stack, unknown = self._judged_stack({**self._fixed, **changes})
+        return self._as_change(stack - self._base, unknown)
 
     def change_to(self, values: Mapping[str, Any]) -> Scenario:
         """As `change`, for variables and values that the user names."""
@@ -300,5 +320,4 @@ class Variables:
                 f"{listed(np.unique(values[np.isnan(slope).any(axis=0)]), 3)}, as sqrt has none at "
                 "0. Compare values of it with average_outcome(at=...)."
             )
-        self._check_identified(slope, {column: None})
-        return self._as_change(slope)
+        return self._as_change(slope, self._unknown + self._judged(slope, {column: None}))

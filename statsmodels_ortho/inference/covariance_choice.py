@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..data.columns import listed, rows_text
-from ..data.factors import factorize
+from ..core.arrays import Array, Blocks
+from ..data.cluster_columns import ClusterColumn, Ends, as_series, own_nodes
+from ..data.columns import is_missing, listed, rows_text
+from ..data.factors import factorize, is_nested
 from ..data.panel import Panel
 from ..data.weighting import is_weighted
-from ..estimation.crossed.levels import is_nested
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
 from ..families.base import Distribution
@@ -26,18 +26,30 @@ class Choice(NamedTuple):
     model_based: bool
 
 
-def _by_rows(values: pd.Series, name: str, panel: Panel, system: LikelihoodSystem) -> Way:
-    sample = panel.sample
-    codes, levels = factorize(values.iloc[sample.positions[panel.order]])
-    if (codes < 0).any():
+def _units_cut(codes: Array, units: Blocks) -> Array:
+    """Flag the units whose rows have no cluster in common."""
+    lines = np.atleast_2d(codes)
+    firsts = units.spread(lines[:, units.starts[:-1]])
+    return np.all([units.sum((lines != first).all(axis=0) * 1.0) > 0 for first in firsts], axis=0)
+
+
+def _by_rows(values: ClusterColumn, name: str, panel: Panel, system: LikelihoodSystem) -> Way:
+    sample, rows = panel.sample, panel.sample.positions[panel.order]
+    if (missing := is_missing(as_series(values))[rows]).any():
         raise ValueError(
             f"The clusters ({name}) are missing in "
-            f"{rows_text(sample.labels[panel.order[codes < 0]])} of the fit. Fill them in, or fit "
+            f"{rows_text(sample.labels[panel.order[missing]])} of the fit. Fill them in, or fit "
             "again with them in cov_kwds, which drops those rows."
         )
-    if len(levels) < 2:
+    if isinstance(values, Ends):
+        codes = np.unique(values.codes[:, rows], return_inverse=True)[1].reshape(2, -1)
+    else:
+        codes = factorize(values.iloc[rows]).codes
+    if not codes.any():
         raise ValueError(f"The clusters ({name}) take one value only; at least two are needed.")
-    return Way(name, codes, int(system.units.first_values(codes)[1].sum()))
+    lines = np.sort(np.atleast_2d(codes), axis=0)
+    varies = any(system.units.first_values(line)[1].any() for line in lines)
+    return Way(name, codes, int(_units_cut(codes, system.units).sum()) if varies else 0, varies)
 
 
 def _exact_family(system: LikelihoodSystem) -> Distribution | None:
@@ -57,7 +69,12 @@ def _obstacle(way: Way, ways: list[Way], panel: Panel, system: LikelihoodSystem)
             return None
         return f"A lagged outcome ties a unit's rows together. {add_unit}"
     crossing = panel.crossing
-    if crossing is None or not any(is_nested(line[None], way.codes) for line in crossing.codes):
+    nested = (
+        is_nested(line[None], codes)
+        for line in ([] if crossing is None else crossing.codes)
+        for codes in np.atleast_2d(way.codes)
+    )
+    if not any(nested):
         return (
             "Outside the gaussian and poisson families, a cluster must hold whole levels of a "
             "corrected term, since the correction ties their rows together. Cluster by the unit or "
@@ -69,7 +86,7 @@ def _obstacle(way: Way, ways: list[Way], panel: Panel, system: LikelihoodSystem)
 
 
 def _given_clusters(
-    columns: list[pd.Series], panel: Panel, system: LikelihoodSystem, correction: bool
+    columns: list[ClusterColumn], panel: Panel, system: LikelihoodSystem, correction: bool
 ) -> Clusters:
     if len(columns) > _MAX_WAYS:
         raise ValueError(
@@ -83,15 +100,15 @@ def _given_clusters(
     ]
     units = system.units
     for way in ways:
-        obstacle = _obstacle(way, ways, panel, system) if way.n_cut else None
+        obstacle = _obstacle(way, ways, panel, system) if way.varies else None
         if obstacle is not None:
-            cut = panel.units[units.first_values(way.codes)[1]]
+            cut = np.any([units.first_values(line)[1] for line in np.atleast_2d(way.codes)], axis=0)
             raise ValueError(
-                f"The clusters ({way.name}) cut across {way.n_cut} unit(s): {listed(cut)}. "
-                + obstacle
+                f"The clusters ({way.name}) cut across {cut.sum()} unit(s): "
+                f"{listed(panel.units[cut])}. {obstacle}"
             )
-    if not any(way.n_cut for way in ways):
-        ways = [way._replace(codes=way.codes[units.starts[:-1]]) for way in ways]
+    if not any(way.varies for way in ways):
+        ways = [way._replace(codes=way.codes[..., units.starts[:-1]]) for way in ways]
     n_rows, absorbed = len(panel.order), system.dim * min(way.n_cut for way in ways)
     return Clusters(tuple(ways), correction, True, n_rows / max(n_rows - absorbed, 1))
 
@@ -104,12 +121,17 @@ def _has_precisions(system: LikelihoodSystem) -> bool:
 def covariance_choice(
     panel: Panel,
     system: LikelihoodSystem,
-    cov_type: str,
-    columns: list[pd.Series],
+    cov_type: str | None,
+    columns: list[ClusterColumn],
     use_correction: bool | None,
 ) -> Choice:
-    """`columns` are the user's cluster variables. Without any, the units are the clusters."""
+    """`columns` are the user's cluster variables. Without any, the units are the clusters.
+
+    Links are clustered by their nodes, but only if `cov_type` asks for clusters.
+    """
     sample, correction = panel.sample, use_correction is None or bool(use_correction)
+    if sample.linked and cov_type == "cluster" and not columns:
+        columns = [own_nodes(sample)]
     if columns:
         return Choice(_given_clusters(columns, panel, system, correction), False)
     weighted = is_weighted(sample)
@@ -120,6 +142,9 @@ def covariance_choice(
         )
     model_based = cov_type == "nonrobust" or sample.linked and not weighted
     if model_based and use_correction is not None:
-        raise ValueError("use_correction would be ignored: links have no default clusters.")
+        raise ValueError(
+            "use_correction would be ignored, since links have model-based errors by default. "
+            "Pass cov_type='cluster' too."
+        )
     name = "link" if sample.linked else sample.encoder.terms[0].name
     return Choice(Clusters((Way(name, np.arange(len(system.units))),), correction), model_based)

@@ -30,9 +30,10 @@ class CrossedAverage(SubgroupMean[CrossedSystem]):
     def _moments(
         self, system: CrossedSystem, point: Array, order: int
     ) -> Iterator[tuple[slice, Moment]]:
+        function = self.moment_at(system, point)
         for batch in (unit_batches if self._per_unit else row_batches)(system, point, order):
             with np.errstate(all="ignore"):
-                moment = self._moment(batch)
+                moment = function(batch)
             yield batch.where, moment
 
     def _counts(self, system: CrossedSystem) -> Array:
@@ -85,7 +86,10 @@ class CrossedAverage(SubgroupMean[CrossedSystem]):
         fits: Iterator[Array] = map(profile.fitted, slopes)
         if self._per_unit:  # only the priors tell one term's effects from another's
             precision = system.prior(point).precision
-            fits = (profile.fitted_to_levels(line, precision) for line in slopes)
+            pulls = [np.zeros(len(scores))] * len(slopes)
+            if self._origin is not None and self._origin.centred:
+                pulls = [*map(self._origin.centring(system, point).pull, slopes)]
+            fits = (profile.fitted_to_levels(a, precision, b) for a, b in zip(slopes, pulls))
         pieces = system.pieces
         return np.column_stack([pieces.sum(fit * scores) for fit in fits])
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from .._warnings import InferenceWarning, Note
+from ..data.columns import listed
 from ..data.crossed import unchanging_levels
-from ..estimation.crossed.levels import is_nested
+from ..data.factors import is_nested
 from ..estimation.crossed.system import CrossedSystem
 from .clusters import Clusters, Way
 from .run import EstimationRun
+from .sandwich import Part
 
 # Where most rows say nothing by themselves, simulations have left about this much bias.
 _BIAS_LEFT = 0.03
+# With errors too small by this factor, a 95% interval covers 84%.
+_MUCH_LARGER, _FALSE_ALARMS = 1.4, 0.001
 
 
 def _cuts_levels(system: CrossedSystem, way: Way, by_row: bool) -> bool:
@@ -22,10 +27,20 @@ def _cuts_levels(system: CrossedSystem, way: Way, by_row: bool) -> bool:
 
 def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool) -> list[str]:
     """Warn of clusters that share levels, where that is known to matter."""
-    cutting = all(_cuts_levels(system, way, clusters.by_row) for way in clusters.ways)
-    if system.likelihood.family.exact_slopes or not cutting:
+    ways, graph = clusters.ways, system.levels.graph
+    if any(way.of_nodes or not _cuts_levels(system, way, clusters.by_row) for way in ways):
         return []
-    names = " and ".join(way.name for way in clusters.ways)
+    for way in ways if system.levels.ends == 2 else ():
+        if any(is_nested(end[None], way.codes) for end in graph.codes[:2]):
+            text = (
+                f"The clusters ({way.name}) follow one end of each link, so they depend on which "
+                "end is written first, and miss links that share a node across the two columns. "
+                "Use cov_type='cluster' without groups, which clusters by the nodes."
+            )
+            return [text]
+    if system.likelihood.family.exact_slopes:
+        return []
+    names = " and ".join(way.name for way in ways)
     if resampled:
         text = (
             f"Resampling {names} is not valid when other terms are corrected too: a level "
@@ -39,6 +54,35 @@ def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool)
         )
     else:
         return []
+    return [text]
+
+
+def understated_notes(run: EstimationRun, q: int) -> list[str]:
+    """Warn if robust errors of links' coefficients are much larger than the model-based ones."""
+    system, point = run.system, run.point(q)
+    if not isinstance(system, CrossedSystem) or system.levels.ends == 1 or q in run.undefined:
+        return []
+    # The model's information stands in for the Jacobian, which would cost as much as the fit.
+    m, k = len(system.names), len(system.likelihood.rows.x)
+    inverse = run.linearization(q).model_covariance(np.eye(m, len(point)))
+    axes = system.coordinates.jacobian(point)[:k]
+    scores, modelled = system.scores(point, q), np.einsum("ka,ab,kb->k", axes, inverse, axes)
+    influence = [Part(scores.matrix @ (axes @ inverse).T * system.count_size, scores.keys)]
+    ends, ratios = system.levels.graph.codes[:2], np.ones(k)
+    for codes in (np.arange(ends.shape[1]), ends):
+        way = Way("", codes)
+        found = Clusters((way,), correction=False).covariance(influence).diagonal() / modelled
+        # What chance allows: the variance by node is twice a sum over nodes, less one over links.
+        noise = stats.chi2.isf(_FALSE_ALARMS / max(k, 1), way.count) / way.count - 1
+        least = max(_MUCH_LARGER**2, 1 + codes.ndim * noise)
+        ratios = np.maximum(ratios, np.where(found > least, found, 1.0))
+    if not (ratios > 1).any():
+        return []
+    text = (
+        f"Robust standard errors of {listed(np.array(system.names[:k])[ratios > 1])} are up to "
+        f"{np.sqrt(ratios.max()):.1f} times these, which assume the likelihood and independent "
+        "links. Use cov_type='cluster', which allows for links that share a node."
+    )
     return [text]
 
 

@@ -15,7 +15,8 @@ from .clusters import Clusters
 from .run import EstimationRun
 from .sandwich import Part, mapped
 from .spread import covariance_of
-from .targets import Expansion, Target
+from .targets import Expansion, Parameters, Target
+from .wald import capacities
 
 # A gap with less than this share of the moment's own variance is rounding error.
 _NEGLIGIBLE = 1e-13
@@ -24,11 +25,12 @@ _NEGLIGIBLE = 1e-13
 class Gap(NamedTuple):
     statistic: float
     df: int
+    reason: str | None = None  # why there is no statistic, if both orders have a root
 
 
 def gap_quantities(run: EstimationRun, target: Target, order: int) -> list[Quantity]:
     """Return the two moments to compare, both at the root of order q + 1."""
-    moments = run.equations if target is run.parameters else target
+    moments = run.equations if isinstance(target, Parameters) else target
     return [Quantity(moments, order, order + 1), Quantity(moments, order + 1, order + 1)]
 
 
@@ -50,10 +52,13 @@ def q_gap(run: EstimationRun, target: Target, order: int) -> Gap:
     """Return S_q and its degrees of freedom, which are 0 if the two orders coincide."""
     quantities = gap_quantities(run, target, order)
     gap = run.value(quantities[0]) - run.value(quantities[1])
-    if not len(gap) or not np.isfinite(gap).all():
+    known = np.isfinite(gap)
+    if not known.any():
         return Gap(np.nan if len(gap) else 0.0, len(gap))
-    low, high = (run.expansion(quantity) for quantity in quantities)
+    gap, (low, high) = gap[known], (run.expansion(each).take(known) for each in quantities)
     rows = _directions(gap, low, high)
+    if not len(rows) and run.keeps_bias:
+        return Gap(np.nan, 0, "the two orders agree, but both keep the bias of crossed terms.")
     if not len(rows):
         return Gap(0.0, 0)
     direct = mapped(
@@ -62,26 +67,40 @@ def q_gap(run: EstimationRun, target: Target, order: int) -> Gap:
     gradient = rows @ (low.gradient - high.gradient)
     if run.draws is not None:
         run.draws.compute(quantities)
-        draws = run.draws.of(quantities[0]) - run.draws.of(quantities[1])
+        draws = (run.draws.of(quantities[0]) - run.draws.of(quantities[1]))[:, known]
         variance = covariance_of(draws @ rows.T, run.draws.settings.robust)
     else:
         variance = run.analytic_covariance(Expansion(direct, gradient), order + 1)
         if run.model_based and isinstance(run.dependence, Clusters):
-            known = quantities[0].target.last_correction_variance(
+            exact = quantities[0].target.last_correction_variance(
                 run.system, run.point(order + 1), order + 1
             )
-            if known is not None:
-                variance = rows @ known @ rows.T + run.linearization(order + 1).model_covariance(
-                    gradient
-                )
+            if exact is not None:
+                from_theta = run.linearization(order + 1).model_covariance(gradient)
+                variance = rows @ exact[np.ix_(known, known)] @ rows.T + from_theta
+    counts = [way.count for way in run.clusters.ways] if run.clusters else []
+    for limit in capacities(counts, None if run.draws is None else len(run.draws.roots)):
+        if len(rows) >= limit.size:
+            reason = f"{limit.size} {limit.what} cannot bear a test of {len(rows)} differences."
+            return Gap(np.nan, len(rows), f"{reason} Read the moves instead.")
+    return _statistic(rows @ gap, variance)
+
+
+def _statistic(gap: Array, variance: Array) -> Gap:
     if not np.isfinite(variance).all():
-        return Gap(np.nan, len(rows))
+        return Gap(np.nan, len(gap), "its variance is not defined. Read the moves instead.")
     values, vectors = np.linalg.eigh(variance)
-    kept = values > 1e-10 * max(values[-1], 1e-10)
-    white = vectors.T @ rows @ gap
+    least = 1e-10 * max(np.abs(values).max(), 1e-10)
+    if values[0] < -least:
+        reason = (
+            "these clusters give it a negative variance. Read the moves, or cluster in one way "
+            "with get_robustcov_results."
+        )
+        return Gap(np.nan, len(gap), reason)
+    kept, white = values > least, vectors.T @ gap
     # A gap without any variance is certain, so it is as significant as can be.
     certain = np.abs(white[~kept]).max(initial=0.0) > 1e-3 and not kept.any()
     return Gap(
         np.inf if certain else float(np.sum(white[kept] ** 2 / values[kept])),
-        int(kept.sum()) or len(rows),
+        int(kept.sum()) or len(gap),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,10 @@ from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, RowView
 from ..estimation.likelihoods.block import as_argument
 from ..estimation.panel.system import PanelSystem
-from .averages import PanelAverage, as_outputs
+from ..estimation.solving.system import UndefinedError
+from .averages import PanelAverage, as_outputs, moved_by_origin
+from .clusters import Clusters
+from .origin import CURE, Origin
 from .sandwich import Dependence, Influence, Linearization, Part, mapped
 from .subgroups import Subgroups, exogenous
 from .targets import Expansion, Target
@@ -54,9 +57,11 @@ class UserMoments:
     function: Callable[..., Any]
     level: str
     theta_names: list[str]
+    origin: Origin
 
     def __post_init__(self) -> None:
         self._columns: dict[str, Array] = {}
+        self._owners = self.panel.blocks.owners
         # Until the function reads the outcome, no expectation over it is needed.
         self._reads_outcome = False
 
@@ -70,8 +75,13 @@ class UserMoments:
             )
         return self._columns[name][rows]
 
-    def moment(self, mu: Array) -> Callable[[Batch], Moment]:
-        def evaluate(batch: Batch) -> Moment:
+    def moment(self, system: PanelSystem, point: Array, mu: Array) -> Callable[[Batch], Moment]:
+        return self.average(mu, 1).moment_at(system, point)
+
+    def _function(self, mu: Array) -> Callable[[Batch, Array], Moment]:
+        owners = self._owners
+
+        def evaluate(batch: Batch, shift: Array) -> Moment:
             theta = pd.Series(batch.theta[: len(self.theta_names)], self.theta_names)
 
             def call(z: Data, effects: Series, ndim: int) -> list[Any]:
@@ -81,11 +91,11 @@ class UserMoments:
 
             def by_row(view: RowView) -> list[Any]:
                 z = Data(view.y, view.index, lambda name: self._column(name, view.rows, view.lag))
-                return call(z, view.effects, view.y.ndim)
+                return call(z, view.effects + shift[:, owners[view.rows]], view.y.ndim)
 
             def by_unit(rows: Array, y: Any, effects: Series, index: Any) -> list[Any]:
                 z = Data(y, index, lambda name: self._column(name, rows, None))
-                outputs = call(z, effects, y.ndim)
+                outputs = call(z, effects + shift[:, owners[rows[:, :1]]], y.ndim)
                 return [_one_per_unit(output, y.shape) for output in outputs]
 
             if self.level == "unit":
@@ -103,13 +113,22 @@ class UserMoments:
         theta, effects = system.at(point)
         batch = next(system.likelihood.batches(theta, system.blocks, effects, 0))
         with np.errstate(all="ignore"):
-            return len(self.moment(mu)(batch).value)
+            return len(self.moment(system, point, mu)(batch).value)
 
     def average(self, mu: Array, count: int) -> PanelAverage:
         names = [f"moment {k + 1}" for k in range(count)]
-        return PanelAverage(
-            names, self.moment(mu), Subgroups(None, [""]), self.level == "unit", True
-        )
+        whole, per_unit = Subgroups(None, [""]), self.level == "unit"
+        return PanelAverage(names, self._function(mu), whole, per_unit, True, self.origin)
+
+    def refuse_unidentified(self, system: PanelSystem, point: Array, mu: Array, count: int) -> None:
+        def build(origin: Origin) -> PanelAverage:
+            return replace(self, origin=origin).average(mu, count)
+
+        for flags, cause in moved_by_origin(build, self.origin, system, point):
+            if flags.any():
+                raise UndefinedError(
+                    f"The moments are not identified: they rest on {cause}. {CURE}"
+                )
 
 
 def _one_per_unit(output: Any, shape: tuple[int, ...]) -> Any:
@@ -150,7 +169,9 @@ class MomentEstimator(Target[PanelSystem]):
 
     def rescale(self, system: PanelSystem, point: Array) -> None:
         """Measure mu by how much it moves the moments, relative to their spread over blocks."""
-        spread = system.moments(point, 0, self.moments.moment(self.start)).std(axis=0)
+        spread = system.moments(point, 0, self.moments.moment(system, point, self.start)).std(
+            axis=0
+        )
 
         def standardized(mu: Array) -> Array:
             return self.moments.average(mu, self.count).estimate(system, point, 0) / (
@@ -243,7 +264,8 @@ class MomentEstimator(Target[PanelSystem]):
         system = fit.system
         assert isinstance(system, PanelSystem)
         unknowns = self.solve(system, fit.point, fit.order)
-        root = np.linalg.cholesky(efficient_weights(self.moment_covariance(fit, dependence))).T
+        weights = efficient_weights(self.moment_covariance(fit, dependence), dependence)
+        root = np.linalg.cholesky(weights).T
         values = root @ self._stacked(system, fit.point, fit.order, unknowns)
         slopes = root @ self._jacobian(system, fit.point, fit.order, unknowns)
         rest = values - slopes @ np.linalg.lstsq(slopes, values, rcond=None)[0]
@@ -264,7 +286,12 @@ class MomentEstimator(Target[PanelSystem]):
         return joint.moment_covariance(fit, dependence)
 
 
-def efficient_weights(covariance: Array) -> Array:
+def efficient_weights(covariance: Array, dependence: Dependence) -> Array:
+    if isinstance(dependence, Clusters) and dependence.count <= len(covariance):
+        raise ValueError(
+            f"{dependence.count} clusters cannot give the covariance of {len(covariance)} moments "
+            "that their weights need. Use finer clusters, or weights='identity' without joint=True."
+        )
     scale = np.sqrt(covariance.diagonal())
     if not (scale > 0).all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-10:
         raise ValueError(

@@ -10,7 +10,7 @@ from ..core.arrays import Array
 from ..estimation.crossed.system import CrossedSystem
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import System
-from .clusters import Clusters
+from .clusters import Clusters, Way
 
 _CHUNK_ROWS = 16384
 
@@ -37,7 +37,8 @@ def _variation_among_levels(system: CrossedSystem, point: Array, by_row: bool) -
         yield squares if by_row else system.units.sum(squares)
 
 
-def _evenness(shares: Array) -> float:
+def _evenness(way: Way, squares: Array) -> float:
+    shares = np.bincount(way.codes.ravel(), np.resize(np.maximum(squares, 0.0), way.codes.size))
     return shares.sum() ** 2 / (shares @ shares) if shares @ shares > 0 else np.inf
 
 
@@ -55,9 +56,4 @@ def effective_clusters(system: System, point: Array, clusters: Clusters) -> Arra
     else:
         assert isinstance(system, PanelSystem)
         squares = _variation_within_units(system, point, clusters.by_row)
-    return np.array(
-        [
-            min(_evenness(np.bincount(way.codes, np.maximum(line, 0.0))) for way in clusters.ways)
-            for line in squares
-        ]
-    )
+    return np.array([min(_evenness(way, line) for way in clusters.ways) for line in squares])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.columns import listed
+from ..data.identification import Unknown, ties
 from ..data.indicators import PENDING, level_label
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, RowView
 from .averages import Average, average_type
-from .counterfactuals import NoEffect, Scenario, Variables, observed_scenario
+from .counterfactuals import NoEffect, Scenario, Unknowns, Variables, observed_scenario
 from .subgroups import subgroups
 
 METHOD_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -29,6 +31,10 @@ class _Slope(NamedTuple):
     direction: Scenario
     level: Callable[[RowView, Array], Array]  # the variable itself, given the regressors
 
+    @property
+    def unknown(self) -> Unknowns:
+        return self.direction.unknown
+
 
 class _Contrast(NamedTuple):
     """Two changes from the base scenario."""
@@ -36,6 +42,10 @@ class _Contrast(NamedTuple):
     high: Scenario
     low: Scenario
     distance: float = 1.0
+
+    @property
+    def unknown(self) -> Unknowns:
+        return self.high.unknown + self.low.unknown
 
 
 Effects = dict[str, _Slope | _Contrast]
@@ -47,10 +57,18 @@ def _row_average(
     outputs: Callable[[RowView], list[Any]],
     by: Column | None,
     in_logs: bool,
-) -> Average:
+    unknown: list[Unknowns],
+) -> tuple[Average, list[Unknown]]:
+    """`unknown` has the rows that leave each name unknown. Those flag outputs in the result."""
     groups = subgroups(panel, by, per_unit=False)
 
     events = [f"P({panel.sample.outcome_name}={label})" for label in panel.sample.categories]
+    flags: dict[str, Array] = defaultdict(
+        lambda: np.zeros((len(unknown), len(events) or 1, len(groups.labels)), dtype=bool)
+    )
+    for place, each in enumerate(unknown):
+        for rows, cause in each:
+            flags[cause][place] |= groups.masks(np.flatnonzero(rows)).any(axis=1)
     if events:  # each output then has a line for every category
         names = events if names == ["mean"] else [f"{a}: {b}" for a in names for b in events]
 
@@ -63,7 +81,8 @@ def _row_average(
     def moment(batch: Batch) -> Moment:
         return batch.row_moment(masked, uses_outcome=False)
 
-    return average_type(panel)(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
+    out = average_type(panel)(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
+    return out, [Unknown(each.ravel(), cause) for cause, each in flags.items()]
 
 
 def _is_dummy(values: Array) -> bool:
@@ -144,20 +163,23 @@ def _level_effects(
             changes[level] = variables.change({column: level})
         except NoEffect as error:
             errors[level] = error
-    if errors and len(changes) < 2:
-        raise next(iter(errors.values()))
-    if errors:
-        notes.append(Note(f"The effect of {name} = {listed(list(errors))} is not identified."))
     scale = variables.scale(column)
     references = [] if scale is None else [scale.levels[place] for place in scale.references]
-    if references and references[0] in changes:
+    reference = references[0] if references else variables.reference(column)
+    if reference in errors or errors and len(changes.keys() - references[1:]) < 2:
+        raise errors.get(reference) or next(iter(errors.values()))
+    if errors:
+        text = f"Left out {name} = {listed(list(errors), 20)}. {next(iter(errors.values()))}"
+        notes.append(Note(text, InferenceWarning))
+    if references and reference in changes:
         notes.append(Note(f"The effects of {name} are changes from {level_label(references[0])}."))
         return {
             f"{name}::{level_label(one)}": _Contrast(change, changes[references[0]])
             for one, change in changes.items()
             if one not in references
         }
-    first, *others = changes
+    first = reference if reference in changes else next(iter(changes))
+    others = [one for one in changes if one != first]
     return {f"{name}: {one} vs {first}": _Contrast(changes[one], changes[first]) for one in others}
 
 
@@ -205,7 +227,7 @@ def marginal_effects(
     count: bool,
     variables: bool | Names | None,
     by: Column | None,
-) -> tuple[Average, list[Note]]:
+) -> tuple[Average, list[Unknown], list[Note]]:
     """Return the target behind `get_margeff`, which documents the arguments."""
     check_choice("method", method, METHOD_LABELS)
     check_choice("at", at, ("overall", "mean", "median", "zero"))
@@ -214,10 +236,13 @@ def marginal_effects(
     notes: list[Note] = []
     if variables is None or variables is False:
         base, effects = _column_effects(panel, at, atexog or {}, dummy, count)
+        if tied := [panel.sample.names[k] for k in ties(panel) if k not in panel.references]:
+            text = f"Like the coefficients, these effects are measured against {listed(tied)}."
+            notes.append(Note(text))
     else:
         if at != "overall":
             raise ValueError("With variables=, keep at='overall' and set values through atexog=.")
-        formula = Variables(panel, atexog)
+        formula = Variables(panel, atexog, by is not None)
         base, effects = formula.scenario(), {}
         chosen = (
             formula.names
@@ -262,10 +287,13 @@ def marginal_effects(
             out.append(slope * effect.level(view, at.x) if method.endswith("ex") else slope)
         return out
 
-    return _row_average(panel, list(effects), outputs, by, in_logs), notes
+    unknown = [effect.unknown for effect in effects.values()]
+    return *_row_average(panel, list(effects), outputs, by, in_logs, unknown), notes
 
 
-def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Column | None) -> Average:
+def mean_outcomes(
+    panel: Panel, at: Mapping[str, Any] | None, by: Column | None
+) -> tuple[Average, list[Unknown]]:
     """Return the mean outcome at each combination of the values in `at`."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at must be a dict from a variable to a value or a list of values.")
@@ -275,7 +303,7 @@ def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Column | None)
     base = observed_scenario(panel)
     changes: dict[str, Scenario | None] = {} if grid else {"mean": None}
     if grid:
-        formula = Variables(panel)
+        formula = Variables(panel, None, by is not None)
         base = formula.scenario()
         for values in product(*grid.values()):
             chosen = dict(zip(grid, values))
@@ -286,4 +314,5 @@ def mean_outcomes(panel: Panel, at: Mapping[str, Any] | None, by: Column | None)
         at = base.at(view)
         return [view.mean(at, change and change.at(view)) for change in changes.values()]
 
-    return _row_average(panel, list(changes), outputs, by, in_logs=False)
+    unknown = [change.unknown if change else () for change in changes.values()]
+    return _row_average(panel, list(changes), outputs, by, False, unknown)

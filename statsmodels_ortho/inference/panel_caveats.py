@@ -10,12 +10,14 @@ from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
+from ..families.ordered import Ordered
 from .crossed_caveats import thin_level_notes
 from .run import EstimationRun
 
 _PERSISTENT = 0.9
 _DEFAULT_ORDER = 3
-_SHORT_PANEL = 8
+_SHORT_PANEL, _VERY_SHORT_PANEL = 8, 3
+_SETTLED_ORDER, _LARGE_MOVE = 5, 0.5
 
 
 def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
@@ -75,6 +77,30 @@ def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
+def _threshold_notes(run: EstimationRun, system: LikelihoodSystem, q: int) -> list[Note]:
+    """With two or three rows, thresholds settle only from order 5 if the effects vary much."""
+    likelihood, typical = system.likelihood, np.median(system.units.sizes)
+    ordered = isinstance(likelihood, IndexLikelihood) and isinstance(likelihood.family, Ordered)
+    shrunken = system.plan.kind == "shrink" and system.dim == 1 and typical > 1
+    if not (ordered and shrunken and typical <= _VERY_SHORT_PANEL and q == _DEFAULT_ORDER):
+        return []
+    if not run.converged(q) or system.effective_order(_SETTLED_ORDER) <= q:
+        return []
+    text = f"With about {typical:g} rows per unit, q={q} can leave the thresholds biased"
+    if not run.converged(_SETTLED_ORDER):
+        return [Note(f"{text}. Compare with prelim='posterior'.", InferenceWarning)]
+    moves = system.params(run.point(_SETTLED_ORDER)) - system.params(run.point(q))
+    errors = np.sqrt(run.covariance(run.parameters, q).diagonal())
+    moves = np.nan_to_num(np.abs(moves) / errors)
+    text += (
+        f": q={_SETTLED_ORDER} moves {system.names[moves.argmax()]!r} by {moves.max():.1f} "
+        "standard errors."
+    )
+    if moves.max() < _LARGE_MOVE:
+        return [Note(text)]
+    return [Note(f"{text} Fit with q={_SETTLED_ORDER}.", InferenceWarning)]
+
+
 def split_average_notes(run: EstimationRun) -> list[Note]:
     """An outcome that held-out rows make unlikely can get an enormous correction."""
     system = run.system
@@ -98,6 +124,7 @@ def panel_notes(run: EstimationRun, q: int) -> list[Note]:
         notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
     elif isinstance(system, CrossedSystem):
         notes = thin_level_notes(run, system, q)
+    notes += _threshold_notes(run, system, q)
     if system.plan.unseen is not None:
         text = (
             "The later rows of the split cannot identify the first periods' effects, so period "

@@ -16,7 +16,7 @@ from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import UndefinedError
 from .bootstrap import BootstrapSettings, Draws, Job, Quantity, evaluate
-from .clusters import Clusters
+from .clusters import Clusters, Covariance
 from .sandwich import Dependence, Linearization
 from .spread import covariance_of
 from .targets import Equations, Expansion, Parameters, Target
@@ -38,6 +38,9 @@ class EstimationRun:
         self.reference: OrderSolver | None = None  # the default fit, where it serves as a check
         self.notes: list[Note] = []  # on the choices that the options led to
         self.announced = False
+        self.obstacles: list[str] = []  # what in the model could keep it from having a root
+        self.keeps_bias = False  # whether a Poisson's crossed terms leave a bias that no order sees
+        self.centres_terms = True  # for averages of the effects; earlier formats did not
         self.lock = threading.RLock()
         self._values: dict[Quantity, Array] = {}
         self._set_covariance(dependence, model_based)
@@ -47,7 +50,7 @@ class EstimationRun:
         self.draws: Draws | None = None
         self.undefined: dict[int, str] = {}
         self.effective_clusters: dict[int, Array] = {}
-        self.repaired: set[Quantity] = set()  # those whose covariance was not positive
+        self.sandwiches: dict[Quantity, Covariance] = {}
         self._linearizations: dict[int, Linearization] = {}
         self._expansions: dict[Quantity, Expansion] = {}
 
@@ -105,10 +108,9 @@ class EstimationRun:
         assert isinstance(system, LikelihoodSystem)
         influence = self.linearization(quantity.at).influence(expansion.gradient)
         slopes = len(system.likelihood.rows.x) if quantity.target is self.parameters else 0
-        out, repaired = clusters.positive_covariance([*expansion.direct, influence], slopes)
-        if repaired:
-            self.repaired.add(quantity)
-        return out
+        out = clusters.positive_covariance([*expansion.direct, influence], slopes)
+        self.sandwiches[quantity] = out
+        return out.matrix
 
     def drawn(self, quantity: Quantity) -> Array | None:
         """Return a quantity's bootstrap draws, if there are any.

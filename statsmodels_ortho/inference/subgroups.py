@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from ..data.factors import Factor, factorize
 from ..data.panel import Panel
 from ..data.tables import aligned, several
 from ..estimation.likelihoods.base import Batch, Moment
+from .origin import Origin
 from .targets import Solved, Target
 
 _MAX_SUBGROUPS = 100
@@ -39,18 +41,27 @@ class SubgroupMean(Target[Solved]):
     """The mean of a moment over rows or over units, within each subgroup.
 
     `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
+    With an `origin`, it is a function of the effects, and is also given what to add to those.
     """
 
     def __init__(
         self,
         names: list[str],
-        moment: Callable[[Batch], Moment],
+        moment: Callable[..., Moment],
         groups: Subgroups,
         per_unit: bool,
         needs_finite_effects: bool,
+        origin: Origin | None = None,
     ) -> None:
         self.names, self._moment, self._groups = groups.names(names), moment, groups
         self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+        self._origin = origin
+
+    def moment_at(self, system: Any, point: Array, nudge: Any = 0.0) -> Callable[[Batch], Moment]:
+        """Return the moment as a function of a batch alone. `nudge` moves the origin."""
+        if self._origin is None:
+            return self._moment
+        return partial(self._moment, shift=self._origin.at(system, point) + nudge)
 
 
 def exogenous(panel: Panel, name: str, role: str) -> pd.Series:

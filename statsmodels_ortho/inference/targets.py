@@ -10,7 +10,9 @@ import numpy as np
 
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
-from ..estimation.solving.system import System
+from ..data.columns import listed
+from ..data.identification import Unknown
+from ..estimation.solving.system import System, UndefinedError
 from .sandwich import Influence, Part, mapped
 
 # A correction is reported when its sum of squares is this many times those of the two orders
@@ -25,6 +27,10 @@ class Expansion(NamedTuple):
 
     direct: Influence
     gradient: Array
+
+    def take(self, outputs: Array) -> Expansion:
+        direct = [Part(values[:, outputs], keys) for values, keys in self.direct]
+        return Expansion(direct, self.gradient[outputs])
 
 
 class Target(ABC, Generic[Solved]):
@@ -135,3 +141,46 @@ class Derived(Target):
         parts = [each.expand(system, point, order) for each in self.sources]
         direct = [part for each, block in zip(parts, blocks) for part in mapped(each.direct, block)]
         return Expansion(direct, jacobian @ np.vstack([each.gradient for each in parts]))
+
+
+class Withheld(Target):
+    """A target with NaN in the place of the outputs that are not identified."""
+
+    def __init__(self, source: Target, flags: Array) -> None:
+        self.source, self.names, self._flags = source, source.names, flags
+
+    def notes(self, system: System, point: Array, order: int) -> list[Note]:
+        return self.source.notes(system, point, order)
+
+    def estimate(self, system: System, point: Array, order: int) -> Array:
+        return np.where(self._flags, np.nan, self.source.estimate(system, point, order))
+
+    def direct(self, system: System, point: Array, order: int) -> Influence:
+        return self.expand(system, point, order).direct
+
+    def expand(self, system: System, point: Array, order: int) -> Expansion:
+        direct, gradient = self.source.expand(system, point, order)
+        direct = [Part(np.where(self._flags, 0.0, values), keys) for values, keys in direct]
+        return Expansion(direct, np.where(self._flags[:, None], 0.0, gradient))
+
+    def last_correction_variance(self, system: System, point: Array, order: int) -> Array | None:
+        return self.source.last_correction_variance(system, point, order)
+
+
+def unknown_notes(names: list[str], unknowns: list[Unknown], cure: str) -> list[Note]:
+    """Say which outputs are not identified. If none is, refuse them all."""
+    texts = [
+        f"{listed(np.array(names, dtype=object)[flags])} is not identified: it rests on {cause}."
+        for flags, cause in unknowns
+        if flags.any()
+    ]
+    if texts and np.any([flags for flags, _ in unknowns], axis=0).all():
+        raise UndefinedError(" ".join([*texts, cure]))
+    return [Note(f"{text} It is NaN. {cure}", InferenceWarning) for text in texts]
+
+
+def identified(target: Target, unknowns: list[Unknown], cure: str) -> tuple[Target, list[Note]]:
+    """Withhold the outputs that are not identified, and say why."""
+    notes = unknown_notes(target.names, unknowns, cure)
+    flags = np.any([flags for flags, _ in unknowns], axis=0)
+    return (Withheld(target, flags) if notes else target), notes

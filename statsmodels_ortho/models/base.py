@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._options import check_choice, check_integer, check_keywords, to_seed
+from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Environment, Table, Targets
 from .._warnings import silenced
@@ -25,6 +25,7 @@ from ..estimation.solving.system import System
 from ..inference.run import EstimationRun
 from ..inference.sandwich import Dependence
 from ..results.path import PARAMETERS, OrderPath
+from ..results.state import State
 from ..results.storage import Deferred, freeze, rebuild_model
 from ..results.unavailable import NotAvailableError
 
@@ -41,6 +42,14 @@ _NAMED_TARGETS: dict[str, Callable[[Any], Any]] = {
     "random": lambda res: res.average_output("random"),
     "difference": lambda res: res.average_output("difference"),
 }
+
+
+class Unstated(str):
+    """A default that can be told from the same word when a caller writes it."""
+
+
+# Left out, the covariance of links is not clustered. Recorded calls hold None for this.
+DEFAULT_COV_TYPE: Any = Unstated("cluster")
 
 
 def _snapshot(value: Any, deep: bool = False) -> Any:
@@ -160,7 +169,8 @@ class Fitting(Recorded):
         if options["use_t"] not in (None, False, True):
             raise ValueError(f"use_t must be True or False, not {options['use_t']!r}.")
         check_integer("maxiter", options["maxiter"], 1)
-        cov_type = check_choice("cov_type", options["cov_type"], self._COV_TYPES)
+        stated = options["cov_type"] is not None and not isinstance(options["cov_type"], Unstated)
+        cov_type = check_cov_type(options["cov_type"], self._COV_TYPES) if stated else "cluster"
         cov_kwds = dict(options["cov_kwds"] or {})
         valid = {
             "cluster": self._CLUSTER_OPTIONS,
@@ -177,7 +187,7 @@ class Fitting(Recorded):
             bootstrap = {
                 name: cov_kwds.pop(name) for name in _BOOTSTRAP_OPTIONS if name in cov_kwds
             }
-            options["cov_type"] = "cluster"
+        options["cov_type"] = cov_type if stated and bootstrap is None else None
         options["cov_kwds"] = cov_kwds
         options["rng"] = None if options["rng"] is None else to_seed(options["rng"])
         return options, bootstrap
@@ -311,6 +321,11 @@ def make_run(system: System, dependence: Dependence, options: Mapping[str, Any])
     return EstimationRun(solver, dependence, options["cov_type"] == "nonrobust", options["rng"])
 
 
+def naming(request: Request) -> State:
+    """Return what tables need to know about a model's names."""
+    return {"from_formula": request.formula is not None, "variable_labels": request.labels}
+
+
 def split_header(run: EstimationRun) -> list[tuple[str, str]]:
     """Return the summary's lines on the random splits."""
     if not run.system.random_splits:
@@ -323,7 +338,7 @@ COMMON_OPTIONS: dict[str, Any] = {
     "n_splits": None,
     "aggregate": None,
     "rng": None,
-    "cov_type": "cluster",
+    "cov_type": DEFAULT_COV_TYPE,
     "cov_kwds": None,
     "start_params": None,
     "maxiter": 100,

@@ -10,12 +10,12 @@ from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
 from ..data.columns import listed
 from ..data.panel import Panel
+from ..data.redundant_levels import connected_sets
 from ..data.sample import Sample
 from ..data.weighting import is_weighted
+from ..estimation.panel.plan import LEVELS_PER_ROOT_OF_ROWS
 from ..families.base import Distribution
 
-# A term's share of the bias, in standard errors, grows as its levels over the root of the rows.
-LEVELS_PER_ROOT_OF_ROWS = 0.2
 _FEW_ROWS_PER_LEVEL = 30
 _MAX_BESIDE_NODES = 1000
 
@@ -23,6 +23,8 @@ _MAX_BESIDE_NODES = 1000
 class Correction(NamedTuple):
     places: tuple[int, ...]  # of the terms that are corrected
     notes: list[Note]  # on those that are not
+    keeps_bias: bool = False  # as a Poisson with crossed terms does, at every order
+    obstacles: tuple[str, ...] = ()  # likely causes, should there be no root
 
 
 def wanted_terms(sample: Sample, correct: str) -> tuple[int, ...]:
@@ -50,17 +52,22 @@ def hindrance(sample: Sample, family: Distribution, prelim: object = "shrink") -
     return f"prelim={prelim!r}" if prelim in ("split", "posterior") else None
 
 
-def refuse_hindered(sample: Sample, correct: str, reason: str) -> None:
-    """Refuse what cannot fall back on the first term alone."""
-    first = sample.encoder.terms[0].name
+def refuse_for_links(sample: Sample, reason: str) -> None:
     if sample.linked:
-        raise ValueError(f"A model with {first} is not available with {reason}.")
+        raise ValueError(
+            f"A model with {sample.encoder.terms[0].name} is not available with {reason}, which "
+            "needs units with rows of their own. Fit the links with OrthoFE's defaults."
+        )
+
+
+def refuse_hindered(sample: Sample, places: tuple[int, ...], correct: str, reason: str) -> None:
+    """Refuse what cannot fall back on the first of the terms at `places` alone."""
+    first, *others = (sample.encoder.terms[place].name for place in places)
     cure = (
         f"correct='first', which corrects only {first!r} and leaves the bias from the other terms"
     )
-    if correct == "all" and len(sample.factors) > 1:
+    if correct == "all" and others:
         raise ValueError(f"correct='all' is not available with {reason}. Use {cure}.")
-    others = [sample.encoder.terms[place].name for place in wanted_terms(sample, correct)[1:]]
     if others and "posterior" in reason:
         raise ValueError(
             f"{reason} averages over one effect for each unit, but {listed(others)} has enough "
@@ -119,3 +126,41 @@ def bias_notes(panel: Panel, family: Distribution, reason: str | None) -> list[N
                 text += "." if few else "; correct='first' accepts that without this warning."
             notes.append(Note(text, SpecificationWarning))
     return notes
+
+
+def crowded_levels(panel: Panel, notes: list[Note]) -> tuple[str, ...]:
+    """Name the likely cause, should a fit with these `bias_notes` find no root."""
+    text = (
+        f"Here {panel.rows.dummies.width:,} levels of later terms are parameters, with few rows "
+        "each. Coarsen those terms or, where the model allows it, correct them too with "
+        "prelim='shrink' and correct='auto'."
+    )
+    return (text,) if notes else ()
+
+
+def _is_full_grid(sample: Sample, places: tuple[int, ...]) -> bool:
+    """Say whether there are two terms, most of whose connected pairs of levels have a row."""
+    first, n_first = sample.factors[0].codes, len(sample.factors[0].levels)
+    if len(places) + sample.linked != 2:
+        return False
+    if sample.linked:
+        return 4 * len(sample.y) >= n_first * (n_first - 1)
+    second, levels = sample.factors[places[1]]
+    sets = connected_sets(first, n_first, second, len(levels))
+    return bool(2 * len(first) >= np.bincount(sets[0]) @ np.bincount(sets[1]))
+
+
+def poisson_notes(sample: Sample, places: tuple[int, ...]) -> list[Note]:
+    """One term's effects cancel from a Poisson score. Those of further terms do not."""
+    names = listed([sample.encoder.terms[place].name for place in places[not sample.linked :]])
+    text = (
+        "The coefficients are those of Poisson pseudo-likelihood with all the dummies, which keeps "
+        f"an incidental-parameter bias from {names} at every q."
+    )
+    if _is_full_grid(sample, places):
+        return [Note(f"{text} It is slight where most pairs of two terms' levels occur, as here.")]
+    cure = (
+        "It can reach a standard error. If the outcome is a count, family='negbin' removes it, "
+        "at the price of assuming that distribution."
+    )
+    return [Note(f"{text} {cure}", SpecificationWarning)]

@@ -21,8 +21,11 @@ from ..families.registry import FamilyLike, plain_family, resolve_family
 from .correction import (
     Correction,
     bias_notes,
+    crowded_levels,
     estimated_terms,
     hindrance,
+    poisson_notes,
+    refuse_for_links,
     refuse_hindered,
     refuse_many_common_levels,
     wanted_terms,
@@ -192,15 +195,25 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             user or hindrance(sample, self._distribution, options["prelim"]),
         )
         if reason is not None:
-            refuse_hindered(sample, correct, reason)
+            refuse_for_links(sample, reason)
+            kept = estimated_terms(self._arranged(())._panel, places)
+            refuse_hindered(sample, kept, correct, reason)
             places, options["correct"] = (0,), "first"
         refuse_many_common_levels(sample, places)
-        model, notes = self._arranged(self._crossing_for(places)), []
+        model, family = self._arranged(self._crossing_for(places)), self._distribution
+        panel = model._panel
+        out = Correction(estimated_terms(panel, places), [])
         if options["correct"] == "first":
-            notes = bias_notes(
-                model._panel, self._distribution, None if correct == "first" else reason
+            notes = bias_notes(panel, family, None if correct == "first" else reason)
+            out = out._replace(notes=notes, obstacles=crowded_levels(panel, notes))
+        crossed = estimated_terms(
+            panel, wanted_terms(sample, "all" if correct == "all" else "auto")
+        )
+        if family.exact_slopes and family.log_link and len(crossed) + sample.linked > 1:
+            out = out._replace(
+                notes=out.notes or poisson_notes(panel.sample, crossed), keeps_bias=True
             )
-        return model, Correction(estimated_terms(model._panel, places), notes)
+        return model, out
 
     @property
     def _family_name(self) -> str:

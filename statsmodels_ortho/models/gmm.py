@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._warnings import ConvergenceWarning, Note, SpecificationWarning, warn
 from ..core.arrays import Array
 from ..data.tables import owned
 from ..inference.gmm import MomentEstimator, UserMoments, efficient_weights
+from ..inference.origin import Origin
 from ..inference.run import EstimationRun
 from ..results.estimates import Source
 from ..results.fitted import averaging_note
@@ -28,7 +30,7 @@ from ..results.state import State, about_sample
 from ..results.storage import Deferred
 from ..results.unavailable import NotAvailableError
 from .base import Fitting, parameter_vector
-from .correction import refuse_hindered
+from .correction import refuse_for_links
 from .fe import OrthoFE
 from .mixin import OrthoMixin
 
@@ -148,8 +150,7 @@ class OrthoGMM(Fitting, GMM):
             [str(name) for name in names],
             parameter_vector(start_params, names, "start_params"),
         )
-        if model._panel.sample.linked:
-            refuse_hindered(model._panel.sample, "first", "OrthoGMM")
+        refuse_for_links(model._panel.sample, "OrthoGMM")
         sample = self._inner._panel.sample
         GMM.__init__(self, sample.y.copy(), None, None, k_params=len(names))
         self.data.ynames, self.data.xnames = sample.outcome_name, self._names
@@ -233,6 +234,11 @@ class OrthoGMM(Fitting, GMM):
             )
         return matrix
 
+    def _moments(self, run: EstimationRun) -> UserMoments:
+        panel = self._inner._panel
+        origin = Origin(panel, run.centres_terms)
+        return UserMoments(panel, self.moment, self.level, run.system.names, origin)
+
     def _estimator(self, run: EstimationRun, q: int, options: dict[str, Any]) -> MomentEstimator:
         system: Any = run.system
         point, panel = run.point(q), self._inner._panel
@@ -241,7 +247,7 @@ class OrthoGMM(Fitting, GMM):
             if options["start_params"] is None
             else parameter_vector(options["start_params"], self._names, "start_params")
         )
-        moments = UserMoments(panel, self.moment, self.level, system.names)
+        moments = self._moments(run)
         if not run.converged(q):
             return MomentEstimator(
                 moments, len(start), self._names, start, np.eye(len(start)), options["joint"]
@@ -252,6 +258,7 @@ class OrthoGMM(Fitting, GMM):
                 f"{count} moment(s) cannot identify {len(start)} parameters: add moments."
             )
         moments.average(start, count).check(system, point, q, panel.units)
+        moments.refuse_unidentified(system, point, start, count)
         estimator = MomentEstimator(
             moments, count, self._names, start, self._weight_matrix(options["weights"], count)
         )
@@ -262,13 +269,14 @@ class OrthoGMM(Fitting, GMM):
         # With as many moments as parameters, the weights make no difference.
         two_step = isinstance(options["weights"], str) and options["weights"] == "two-step"
         two_step &= count > len(start)
+        efficient = partial(efficient_weights, dependence=run.dependence)
         if options["joint"] and two_step:
-            weights = efficient_weights(estimator.joint_covariance(fit, run.dependence))
+            weights = efficient(estimator.joint_covariance(fit, run.dependence))
         elif options["joint"]:
             on_theta = estimator.joint_covariance(fit, run.dependence)[: len(point), : len(point)]
-            weights = linalg.block_diag(efficient_weights(on_theta), weights * len(system.units))
+            weights = linalg.block_diag(efficient(on_theta), weights * len(system.units))
         elif two_step:
-            weights = efficient_weights(estimator.moment_covariance(fit, run.dependence))
+            weights = efficient(estimator.moment_covariance(fit, run.dependence))
         return estimator.next_step(fit, weights, options["joint"])
 
     def _results(
@@ -287,7 +295,7 @@ class OrthoGMM(Fitting, GMM):
         estimator = self._estimator(run, q, options)
         source = Source(run, estimator, q)
         df, statistic = estimator.count - len(self._names), np.nan
-        notes = [averaging_note(f"{self.level}s", "units")]
+        notes = [averaging_note(f"{self.level}s", "units"), *estimator.moments.origin.notes]
         if not np.isfinite(run.value(source.quantity)).all():
             text = (
                 f"The moments have no solution for mu at q={q}, so the fit has not converged. "
@@ -393,10 +401,9 @@ class OrthoGMM(Fitting, GMM):
         """
         fit = _on_first_term(first_step or self.model.fit(correct="first"))._need_root("moment")
         system: Any = fit.run.system
-        moment = UserMoments(self._inner._panel, self.moment, self.level, system.names).moment
-        at_mu = moment(parameter_vector(params, self._names, "params"))
+        mu, point = parameter_vector(params, self._names, "params"), fit.run.point(fit.q)
         with fit.run.lock:
-            values = system.moments(fit.run.point(fit.q), fit.q, at_mu)
+            values = system.moments(point, fit.q, self._moments(fit.run).moment(system, point, mu))
         values = values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
         return values * system.likelihood.rows.block_weights(system.units)[:, None]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, Environment, Params, Prelim, Seed, Table, Targets, TimeStep
 from .._warnings import Note, announce
-from ..data.cluster_columns import as_saved, cluster_columns
+from ..data.cluster_columns import as_saved, as_series, cluster_columns
 from ..data.columns import is_missing
 from ..data.panel import Panel, plain_panel
 from ..data.request import Request, array_request
@@ -25,11 +25,11 @@ from ..results.path import OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
 from ..results.unavailable import NotAvailableError
-from .base import COMMON_OPTIONS, Fitting, parameter_vector
+from .base import COMMON_OPTIONS, DEFAULT_COV_TYPE, Fitting, naming, parameter_vector
 from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods
 from .panel_options import panel_run
-from .panel_report import prediction_form, sample_header
+from .panel_report import group_terms, prediction_form, sample_header
 
 Mixed = TypeVar("Mixed", bound="OrthoMixin")
 
@@ -101,7 +101,13 @@ class OrthoMixin(Fitting, LikelihoodMethods):
     n_draws: int | None = None
     start_effects: Sequence[float] | None = None
 
-    _DEFAULT_OPTIONS = {"prelim": "shrink", "correct": "auto", **COMMON_OPTIONS}
+    # An option with an underscore is set only by the migration of saved results.
+    _DEFAULT_OPTIONS = {
+        "prelim": "shrink",
+        "correct": "auto",
+        "_centre_terms": True,
+        **COMMON_OPTIONS,
+    }
     _TARGET_NAMES = ("margeff", "effect_moments")
     _CLUSTER_OPTIONS = ("groups", "use_correction")
     _KEYWORDS: tuple[str, ...] = (
@@ -326,8 +332,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         clusters = cluster_columns(cov_kwds.get("groups"), sample)
         if clusters:
             cov_kwds["groups"] = as_saved(clusters, sample)
-        if any(is_missing(values)[sample.positions].any() for values in clusters):
-            model = self._without_missing(clusters)
+        if any(is_missing(as_series(values))[sample.positions].any() for values in clusters):
+            model = self._without_missing([as_series(values) for values in clusters])
         model, correction = model._correction(options, user)
         announce(note for note in model._panel.notes if note not in self._panel.notes)
         return model, panel_run(model._panel, model._likelihood, correction, clusters, options)
@@ -368,6 +374,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             "header": self._header(run),
             "prelim": kind,
             "crossed": self._crossed,
+            "group_terms": group_terms(panel),
+            **naming(panel.sample.request),
             "use_t": bool(options["use_t"]),
             "notes": [note.text for note in panel.notes + notes],
         }
@@ -384,7 +392,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         n_splits: int | None = None,
         aggregate: Literal["pool", "mean"] | None = None,
         rng: Seed = None,
-        cov_type: Literal["cluster", "nonrobust", "bootstrap"] = "cluster",
+        cov_type: Literal["cluster", "nonrobust", "bootstrap"] = DEFAULT_COV_TYPE,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Params | None = None,
         maxiter: int = 100,
@@ -418,10 +426,12 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             Seeds the splits and any bootstrap. By default a seed is drawn and printed.
         cov_type : {"cluster", "nonrobust", "bootstrap"}
             The sandwich (the default), the model-based covariance, or the bootstrap. With
-            ``nodes()`` there is no unit to cluster by, so without ``groups`` it is model-based.
+            ``nodes()``, "cluster" allows for links that share a node. If it is left out there, the
+            covariance is model-based or, with weights, robust by link.
         cov_kwds : dict
             ``groups``, the clusters: a column's name or values, or a list of those to cluster in
-            several ways. For the sandwich also ``use_correction``, the small-sample factor (see
+            several ways, or ``"nodes(a, b)"`` for rows that share a value in either column. For the
+            sandwich also ``use_correction``, the small-sample factor (see
             the results' ``get_robustcov_results``); for "bootstrap", the arguments of the results'
             ``bootstrap``.
         start_params : array_like

@@ -26,7 +26,15 @@ from ..inference.sandwich import SharedMembers
 from ..results.path import OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
-from .base import COMMON_OPTIONS, Fitting, make_run, parameter_vector, split_header, split_options
+from .base import (
+    COMMON_OPTIONS,
+    Fitting,
+    make_run,
+    naming,
+    parameter_vector,
+    split_header,
+    split_options,
+)
 from .panel_options import effects_by_unit
 
 Networked = TypeVar("Networked", bound="NetworkModel")
@@ -193,6 +201,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         ]
         state: State = {
             **extra,
+            **naming(self._sample.request),
             "title": self._TITLE,
             "outcome": self._sample.outcome_name,
             "header": header,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._options import check_choice
 from ..core.arrays import Array
+from ..data.cluster_columns import ClusterColumn
 from ..data.columns import listed
 from ..data.factors import locate
 from ..data.panel import Panel
@@ -108,7 +109,7 @@ def panel_run(
     panel: Panel,
     likelihood: Likelihood,
     correction: Correction,
-    clusters: list[pd.Series],
+    clusters: list[ClusterColumn],
     options: dict[str, Any],
 ) -> EstimationRun:
     """Set a fit up, with the system and the covariance that the options ask for."""
@@ -120,6 +121,8 @@ def panel_run(
     run = make_run(system, choice.clusters, options)
     run.model_based, run.lenient = choice.model_based, choice.model_based and panel.sample.linked
     run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
+    run.keeps_bias, run.obstacles = correction.keeps_bias, list(correction.obstacles)
+    run.centres_terms = options["_centre_terms"]
     if plan.kind == "mle" and crossing is not None and crossing.separating:
         run.solver.obstacle = "the regressors and the effects separate the outcomes"
     return run

@@ -19,6 +19,17 @@ def _weighting(sample: Sample) -> list[tuple[str, str]]:
     return out
 
 
+def group_terms(panel: Panel) -> list[str]:
+    """Spell the terms as pyfixest does, so that a table gives both packages one row."""
+    names = []
+    for term in panel.sample.encoder.terms:
+        first, *others = (factor.strip("<>") for factor in term.factors)
+        first = f"nodes({first}, {others.pop(0)})" if term.linked else first
+        names.append("^".join([first, *others]))
+    slopes = [f"{names[0]}[{', '.join(panel.slope_names)}]"] if panel.slope_names else []
+    return [names[0], *slopes, *names[1:]]
+
+
 def sample_header(panel: Panel, run: EstimationRun) -> list[tuple[str, str]]:
     terms, clock = panel.sample.encoder.terms, panel.sample.encoder.clock
     sizes = np.bincount(panel.sample.factors[0].codes.ravel())

@@ -2,62 +2,53 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Axes, Figure
+from .._typing import Axes, Figure, Names
 from ..data.columns import listed
+from .plot_series import Estimated, Point
 from .plots import new_axes, plain_text
-from .state import Levels
+from .selection import selected
 
 _MARKERS, _MOST_TICKS = "osD^vP", 16
 
 
-class _Along(NamedTuple):
-    """Names as points: each one's series and place, and each series' reference places."""
+class _Line(NamedTuple):
+    """One series along a variable: its estimates by level, and the levels that are 0."""
 
-    variable: str
-    points: dict[str, tuple[str, float]]
-    references: dict[str, list[float]]
-    ticks: dict[float, str]
-
-
-def intervals(res: Any, alpha: float, respell: bool) -> pd.DataFrame:
-    """Return the estimates and the limits of any results of statsmodels or pyfixest, by name."""
-    if isinstance(getattr(res, "params", None), pd.Series) and hasattr(res, "conf_int"):
-        parts = [res.params, res.conf_int(alpha)]
-    elif hasattr(res, "coef") and hasattr(res, "confint"):
-        parts = [res.coef(), res.confint(alpha)]
-    else:
-        raise TypeError(
-            f"others must hold results whose estimates have names, not {type(res).__name__}."
-        )
-    out = pd.concat(parts, axis=1).set_axis(["estimate", "lower", "upper"], axis=1)
-    if not respell:
-        return out
-    # pyfixest writes a level that is held as a float with its decimal point.
-    return out.set_axis(out.index.astype(str).str.replace(r"(::-?\d+)\.0\b", r"\1", regex=True))
+    label: str
+    table: pd.DataFrame
+    references: list[str]
 
 
-def _parsed(name: str, terms: Sequence[Levels]) -> tuple[Levels, str, str] | None:
-    """Split a name into its term, its level, and the rest, which tells series apart."""
-    for term in sorted(terms, key=lambda term: -len(term["by"])):
-        before, found, after = name.partition(f"{term['variable']}::")
-        for label in sorted(term["labels"], key=len, reverse=True) if found else ():
-            rest = after.removeprefix(label)
-            whole = before[-1:] in ("", ":") and rest[:1] in ("", ":", " ")
-            if rest != after and whole and (term["by"] in rest or not rest.startswith(":")):
-                return term, label, (before + rest).strip(":| ")
-    return None
+def _natural(label: str) -> list[Any]:
+    """Sort "t2" before "t10", and "t-2" before "t-1"."""
+    parts = re.split(r"((?<!\d)-?\d+(?:\.\d+)?)", label)
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
-def _places(labels: list[str], used: set[str], references: set[str]) -> dict[str, float]:
+def _in_order(orders: list[list[str]], labels: set[str]) -> list[str]:
+    """Merge the fits' levels. An order that was declared stands, and an alphabetical one not."""
+    declared = [order for order in orders if order != sorted(order)]
+    merged = list(declared[0]) if declared else []
+    for order in declared[1:]:
+        for before, label in zip([None, *order], order):
+            if label not in merged:
+                merged.insert(0 if before is None else merged.index(before) + 1, label)
+    if labels <= set(merged):
+        return [label for label in merged if label in labels]
+    return sorted(labels, key=_natural)
+
+
+def _places(orders: list[list[str]], used: set[str], references: set[str]) -> dict[str, float]:
     """Place the levels to draw. A reference far from the others only marks the never treated."""
-    values = pd.to_numeric(pd.Series(labels, labels), errors="coerce")
-    shown = [label for label in labels if label in used | references]
+    shown = _in_order(orders, used | references)
+    values = pd.to_numeric(pd.Series(shown, shown), errors="coerce").sort_values()
     if not values.isna().any():
         own = np.sort(values[list(used)].to_numpy(dtype=float))
         gaps = np.diff(own[np.isfinite(own)])
@@ -65,7 +56,7 @@ def _places(labels: list[str], used: set[str], references: set[str]) -> dict[str
         near = [one for one in references if own[0] - reach <= values[one] <= own[-1] + reach]
         if not near and len(references) == 1 and np.isfinite(values[list(references)]).all():
             near = list(references)
-        shown = [label for label in labels if label in used or label in near]
+        shown = [label for label in values.index if label in used or label in near]
         steps = np.diff(values[shown].to_numpy(dtype=float))
         regular = not len(steps) or steps.min() > 0 and steps.max() <= 10 * np.median(steps)
         if regular and np.isfinite(values[shown]).all():
@@ -73,20 +64,21 @@ def _places(labels: list[str], used: set[str], references: set[str]) -> dict[str
     return {label: float(place) for place, label in enumerate(shown)}
 
 
-def _along(names: list[str], terms: Sequence[Levels]) -> _Along | None:
-    """Arrange the names along one variable, if all of them are its levels."""
-    parts = [part for name in names if (part := _parsed(name, terms))]
-    if len(parts) < len(names) or len({term["variable"] for term, _, _ in parts}) > 1:
-        return None
-    references = {series: term["references"] for term, _, series in parts}
-    used, first = {label for _, label, _ in parts}, parts[0][0]
-    places = _places(first["labels"], used, set().union(*references.values()))
-    return _Along(
-        first["variable"],
-        {name: (series, places[label]) for name, (_, label, series) in zip(names, parts)},
-        {key: [places[one] for one in each if one in places] for key, each in references.items()},
-        {place: label for label, place in places.items()},
-    )
+def _lines(fits: Mapping[str, Estimated], names: list[str]) -> list[_Line]:
+    several = len({fit.points[n].series for fit in fits.values() for n in fit.among(names)}) > 1
+    out = []
+    for title, fit in fits.items():
+        points = {name: fit.points[name] for name in fit.among(names)}
+        found = list(dict.fromkeys(point.series for point in points.values()))
+        # Cohorts come in the order of their first event time, which is not their own.
+        numbered = all(re.search(r"::-?\d", series) for series in found)
+        for series in sorted(found, key=_natural) if numbered else found:
+            own = {name: point for name, point in points.items() if point.series == series}
+            table = fit.table.loc[list(own)].set_axis([point.level for point in own.values()])
+            label = ", ".join([title] * (len(fits) > 1) + [series] * several)
+            if table["estimate"].notna().any():
+                out.append(_Line(label, table, fit.references(next(iter(own.values())))))
+    return out
 
 
 def _offsets(count: int, step: float) -> np.ndarray:
@@ -97,69 +89,94 @@ def _errors(table: pd.DataFrame) -> list[pd.Series]:
     return [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
 
 
-def _draw_along(axis: Any, tables: Mapping[str, pd.DataFrame], along: _Along) -> None:
-    lines = []
-    for title, table in tables.items():
-        for series, references in along.references.items():
-            part = table.loc[[name for name in table.index if along.points[name][0] == series]]
-            words = [title] if len(tables) > 1 else []
-            words += [series] if len(along.references) > 1 else []
-            if len(part):
-                lines.append((", ".join(words), part, references))
-    ticks = sorted(along.ticks)
-    offsets = _offsets(len(lines), np.diff(ticks).min() if len(ticks) > 1 else 1.0)
-    for k, ((label, part, references), offset) in enumerate(zip(lines, offsets)):
-        places = np.array([along.points[name][1] for name in part.index]) + offset
+def _draw_along(axis: Any, lines: list[_Line], orders: list[list[str]]) -> None:
+    used = {level for line in lines for level in line.table.index}
+    places = _places(orders, used, {level for line in lines for level in line.references})
+    ticks = sorted(places, key=places.__getitem__)
+    steps = np.diff([places[level] for level in ticks])
+    offsets = _offsets(len(lines), steps.min() if len(steps) else 1.0)
+    for k, ((label, table, references), offset) in enumerate(zip(lines, offsets)):
         style = {"marker": _MARKERS[k % len(_MARKERS)], "color": f"C{k}", "linestyle": ""}
-        axis.errorbar(places, part["estimate"], _errors(part), label=plain_text(label), **style)
-        axis.plot(
-            np.add(references, offset), np.zeros(len(references)), markerfacecolor="white", **style
-        )
-    for place in set().union(*along.references.values()):
-        axis.axvline(place, color="0.75", linestyle=":", zorder=0)
+        table = table.loc[[level for level in ticks if level in table.index]]
+        at = np.array([places[level] for level in table.index]) + offset
+        axis.errorbar(at, table["estimate"], _errors(table), label=plain_text(label), **style)
+        at = np.array([places[level] for level in references if level in places]) + offset
+        axis.plot(at, np.zeros(len(at)), markerfacecolor="white", **style)
+    for level in places.keys() & {level for line in lines for level in line.references}:
+        axis.axvline(places[level], color="0.75", linestyle=":", zorder=0)
     ticks = ticks[:: -(-len(ticks) // _MOST_TICKS)]
-    labels = [plain_text(along.ticks[place]) for place in ticks]
-    slanted = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 44 else {}
-    axis.set_xticks(ticks, labels, **slanted)
+    slanted = {"rotation": 45, "ha": "right"} if sum(map(len, ticks)) > 44 else {}
+    axis.set_xticks([places[level] for level in ticks], list(map(plain_text, ticks)), **slanted)
     axis.axhline(0, color="0.5", linewidth=0.8, zorder=0)
-    axis.set_xlabel(plain_text(along.variable))
 
 
-def _draw_by_name(axis: Any, tables: Mapping[str, pd.DataFrame], names: list[str]) -> None:
-    for k, ((title, table), offset) in enumerate(zip(tables.items(), _offsets(len(tables), 1.0))):
+def _draw_by_name(axis: Any, fits: Mapping[str, Estimated], names: list[str]) -> None:
+    for k, ((title, fit), offset) in enumerate(zip(fits.items(), _offsets(len(fits), 1.0))):
+        table = fit.table.loc[fit.among(names)]
         places = np.array([names.index(name) for name in table.index]) + offset
         axis.errorbar(
             table["estimate"], places, xerr=_errors(table), fmt=_MARKERS[k % len(_MARKERS)],
-            color=f"C{k}", label=plain_text(title) if len(tables) > 1 else "",
+            color=f"C{k}", label=plain_text(title) if len(fits) > 1 else "",
         )  # fmt: skip
     axis.set_yticks(range(len(names)), [plain_text(name) for name in names])
     axis.set_ylim(len(names) - 0.5, -0.5)
     axis.axvline(0, color="0.5", linewidth=0.8, zorder=0)
 
 
+def _legend(axis: Any, series: Sequence[Any], labels: list[str]) -> None:
+    """matplotlib leaves out a label that starts with an underscore, so the texts are set after."""
+    legend = axis.legend(
+        series, ["-"] * len(series), frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1),
+        ncols=min(len(series), 3 if max(map(len, labels)) < 24 else 2),
+    )  # fmt: skip
+    for text, label in zip(legend.get_texts(), labels):
+        text.set_text(plain_text(label))
+
+
+def _variable(points: Mapping[str, Point], names: list[str]) -> str | None:
+    """Return the variable of which all these names are levels, if there is one."""
+    variables = {points[name].variable if name in points else None for name in names}
+    return variables.pop() if len(variables) == 1 else None
+
+
 def plot_coefficients(
-    tables: Mapping[str, pd.DataFrame],
-    names: list[str],
-    terms: Sequence[Levels],
+    fits: Mapping[str, Estimated],
+    keep: Names | None,
+    drop: Names | None,
     measure: str,
     ax: Axes | None,
 ) -> Figure:
-    """Draw the named rows of each table of `intervals`."""
-    for title, table in tables.items():
-        if not table.index.isin(names).any():
+    """Draw the first fit's estimates, and those of the others by the same names or variables."""
+    first, *_ = fits.values()
+    points = {name: point for fit in fits.values() for name, point in fit.points.items()}
+    variables = {point.variable for point in first.points.values()}
+    further = [name for name, point in points.items() if point.variable in variables]
+    names = selected(list(dict.fromkeys([*first.table.index, *further])), keep, drop)
+    slopes = [name for name in names if name not in first.shapes]
+    if keep is None and _variable(points, slopes):
+        names = slopes
+    for title, fit in fits.items():
+        if not fit.table["estimate"][fit.among(names)].notna().any():
             raise ValueError(
                 f"{title!r} has none of the estimates to plot ({listed(names, 3)}); it has "
-                f"{listed(table.index, 3)}."
+                f"{listed(fit.table['estimate'].dropna().index, 3) or 'no estimate at all'}."
             )
-    tables = {title: table[table.index.isin(names)] for title, table in tables.items()}
-    along = _along(names, terms)
-    height = 1.2 + len(names) * (0.18 + 0.1 * len(tables))
+    along = _variable(points, names)
+    height = 1.2 + len(names) * (0.18 + 0.1 * len(fits))
     figure, (axis,) = new_axes(ax, 1, (6.0, 3.8 if along else max(height, 2.2)))
     if along is None:
-        _draw_by_name(axis, tables, names)
+        labels = list(fits)
+        _draw_by_name(axis, fits, names)
+        axis.set_xlabel(plain_text(measure))
     else:
-        _draw_along(axis, tables, along)
-    axis.set(**{"ylabel" if along else "xlabel": plain_text(measure)})
-    if count := len(axis.get_legend_handles_labels()[1]):
-        axis.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(count, 3))
+        lines = _lines(fits, names)
+        labels = [line.label for line in lines]
+        _draw_along(axis, lines, [fit.order(along) for fit in fits.values()])
+        axis.set(xlabel=plain_text(along), ylabel=plain_text(measure))
+    # Axes that were passed in may hold series of the user's own.
+    series, before = axis.containers[-len(labels) :], zip(*axis.get_legend_handles_labels())
+    entries = [each for each in before if not any(each[0] is own for own in series)]
+    entries += list(zip(series, labels)) if len(fits) > 1 or any(labels[:1]) and along else []
+    if entries:
+        _legend(axis, [handle for handle, _ in entries], [label for _, label in entries])
     return figure

@@ -22,7 +22,8 @@ _NO_ORDER = "variance components have no order q and no draws. Their errors are 
 
 def _method_notes(found: Study, method: str, by_match: bool, names: list[str]) -> list[Note]:
     components, notes = found.components, []
-    negative = [name for name, value in zip(names[:2], components.estimates[method]) if value <= 0]
+    flags = (components.estimates[method][:2] <= 0) & ~found.unknown[:2]
+    negative = [name for name, flag in zip(names, flags) if flag]
     if negative:
         text = (
             f"{' and '.join(negative)} came out negative, as an unbiased estimate can when the "
@@ -97,6 +98,8 @@ class VarianceComponents(Estimates):
             extra = np.diag(components.noise[each] ** 2)
             covariances[each] = slopes @ (components.covariances[each] + extra) @ slopes.T
             noise[each] = np.sqrt((slopes @ extra @ slopes.T).diagonal())
+            for part in (values[each], noise[each], covariances[each], covariances[each].T):
+                part[found.unknown] = np.nan
         errors = {each: np.sqrt(covariances[each].diagonal()) for each in METHODS}
         notes = found.notes + _method_notes(found, method, by_match, names)
         count = components.n_projections

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._warnings import ConvergenceWarning, warn
+from .._warnings import ConvergenceWarning, InferenceWarning, warn
 from ..inference.diagnostic import Gap
 from .state import State
 from .storage import Deferred, Saveable
@@ -22,7 +22,7 @@ class QDiagnostic(Saveable):
     ----------
     q : int
     statistic, pvalue : float
-        NaN when order q + 1 has no root.
+        NaN when order q + 1 has no root, or when there is no test; the summary then says why.
     df : int
         The number of directions in which the two orders differ.
     exact : bool
@@ -42,22 +42,31 @@ class QDiagnostic(Saveable):
         self.df: int = state["df"]
         self.move: pd.Series = state["move"]
         self.capped: bool = state["capped"]
-        self.exact = self.df == 0
+        self.exact = self.df == 0 and not self._reason
         self.pvalue = 1.0 if self.exact else float(stats.chi2.sf(self.statistic, self.df))
 
     @classmethod
     def _build(cls, q: int, gap: Gap, move: pd.Series, capped: bool, cov_type: str) -> QDiagnostic:
-        if np.isnan(gap.statistic):
+        reason = gap.reason and f"There is no diagnostic for q={q}: {gap.reason}"
+        if reason and gap.df:
+            warn(reason, InferenceWarning)
+        elif np.isnan(gap.statistic) and not reason:
             warn(
                 f"There is no diagnostic for q={q}: it needs an estimate at q={q + 1}.",
                 ConvergenceWarning,
             )
-        state: State = {"q": q, "statistic": gap.statistic, "df": gap.df}
+        state: State = {"q": q, "statistic": gap.statistic, "df": gap.df, "reason": reason}
         return cls({**state, "move": move, "capped": capped, "cov_type": cov_type})
+
+    @property
+    def _reason(self) -> str | None:
+        return self._state.get("reason")
 
     @property
     def _verdict(self) -> str | None:
         """The word that stands in for the statistic, if any."""
+        if self._reason:
+            return "none"
         return "capped" if self.capped else "exact" if self.exact else None
 
     def summary(self) -> Summary:
@@ -74,6 +83,7 @@ class QDiagnostic(Saveable):
             "capped": (
                 "No unit has the rows for a higher order, so remaining bias cannot be tested."
             ),
+            "none": self._reason or "",
             "exact": "The two orders give the same moments: the higher one changes nothing.",
             None: (
                 "A rejection matters only if the estimates also move by a good part of a "

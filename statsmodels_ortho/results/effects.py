@@ -13,10 +13,15 @@ from ..estimation.panel.preliminary import Maximised
 from ..estimation.panel.system import PanelSystem
 
 
+def finite_effects(system: PanelSystem, point: Array) -> Array:
+    """Return the units' effects on the user's scale, with large values for infinite MLEs."""
+    return system.likelihood.to_user(system.coordinates.theta(point), system.unit_effects(point))
+
+
 def _of_units(system: PanelSystem, point: Array) -> Array:
     likelihood = system.likelihood
     theta, inner = system.coordinates.theta(point), system.unit_effects(point)
-    values = likelihood.to_user(theta, inner)
+    values = finite_effects(system, point)
     if isinstance(system.prelim, Maximised):
         away = np.copysign(np.inf, inner - likelihood.guess(theta, system.units))
         values = np.where(system.prelim.unbounded, away if len(away) == 1 else np.nan, values)

@@ -12,6 +12,7 @@ import pandas as pd
 from .._typing import Axes, Figure
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..data.tables import owned
+from ..estimation.panel.base import LikelihoodSystem
 from ..inference.panel_caveats import split_average_notes
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
@@ -59,15 +60,20 @@ def root_notes(run: EstimationRun, q: int) -> list[Note]:
             f"No root was found at q={q}, so the fit has not converged and reports no estimates: "
             f"{root.message}{drifted}. Try another q, a simpler model, start_params= or maxiter=."
         )
+        text += "".join(f" {each}" for each in run.obstacles)
         return [Note(text, ConvergenceWarning)]
     notes = []
     if system.pinned(root.point).any():
-        text = (
-            f"{system.names[-1]} is on its boundary, 0, and has no standard error: given the "
-            "effects, the counts show no overdispersion. "
-        )
-        same = "The other estimates are those of family='poisson'."
-        text += "Use family='poisson', which needs no correction." if run.is_crossed else same
+        # Uncorrected effects take up much of the dispersion, so a low order says little of it.
+        where, cause = f"At q={q}", "given the effects, the counts show no overdispersion"
+        if q < 2:
+            is_mle = q == 0 and isinstance(system, LikelihoodSystem) and system.plan.kind == "mle"
+            where = "In the MLE" if is_mle else where
+            cause = "effects that are not corrected for can hide overdispersion; see q=3"
+        name = system.names[-1]
+        text = f"{where}, {name} is on its boundary, 0, and has no standard error: {cause}."
+        if not run.is_crossed:
+            text += " The other estimates are then those of family='poisson'."
         notes.append(Note(text, InferenceWarning))
     if solution.n_failed_splits:
         text = (
@@ -148,7 +154,15 @@ class FitResults(Estimates):
             return self._names_only()
         if self._users_model is None:
             self._users_model = self._with_data._copy()
-        return self._arranged(self._users_model)._named_for(list(self.params.index))
+        model = self._arranged(self._users_model)._named_for(list(self.params.index))
+        shown = self._names_only()
+        if (shown.data.param_names, str(shown.endog_names)) != (
+            shown.exog_names,
+            shown.endog_names,
+        ):
+            model = model._copy()  # summary_col would read these names as LaTeX or as HTML
+            model.data.param_names, model.data.ynames = shown.data.param_names, shown.endog_names
+        return model
 
     @property
     def _with_data(self) -> Any:

@@ -57,7 +57,10 @@ class MomentResults(Estimates):
         if df == 0:
             raise ValueError("There is no J test, since there are as many moments as parameters.")
         if statistic is None:
-            raise ValueError("There is no J test, since the moments' covariance is singular.")
+            raise ValueError(
+                "There is no J test, since the moments' covariance is singular: some repeat each "
+                "other, or there are no more clusters than moments. Use fewer, or finer clusters."
+            )
         return JTest(statistic, float(stats.chi2.sf(statistic, df)), df)
 
     def _header(self, outcome: str | None = None) -> list[tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,13 +10,26 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._options import check_alpha, check_choice
 from .._typing import ArrayLike
+from .._warnings import InferenceWarning, warn
+from ..core.arrays import Array
+from ..data.columns import listed
+from ..estimation.solving.system import UndefinedError
 from ..inference.spread import failed
+from ..inference.wald import Capacity, capacities, contrast_errors, wald
+from .journal_names import Heading, for_summary_col
+from .restrictions import Names, Restrictions
 from .state import State
 from .storage import Deferred, Saveable
 from .unavailable import Unavailable
+
+
+def _is_one_row(weights: Any) -> bool:
+    return np.ndim(weights) == 1 and not isinstance(next(iter(weights)), str)
 
 
 class Tested(Saveable, Unavailable, LikelihoodModelResults):
@@ -68,9 +82,11 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
 
     def _names_only(self) -> SimpleNamespace:
         names = list(self.params.index)
-        data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
+        data = SimpleNamespace(cov_names=names, xnames=names)
+        outcome = Heading(self._state["outcome"])
+        data.param_names = [for_summary_col(name) for name in names]
         return SimpleNamespace(
-            endog_names=self._state["outcome"], exog_names=names, data=data, endog=None, exog=None
+            endog_names=outcome, exog_names=names, data=data, endog=None, exog=None
         )
 
     @property
@@ -93,42 +109,152 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         """Two-sided p-values, from the normal distribution unless `use_t` is set."""
         return pd.Series(2 * self._distribution.sf(np.abs(self.tvalues)), self.params.index)
 
-    def _plain(self, r_matrix: str | ArrayLike | None = None) -> LikelihoodModelResults:
-        """Return statsmodels' own results on arrays, which run the tests.
+    @property
+    def _absent(self) -> dict[str, str]:
+        """Say why some names that a user may expect have no estimate."""
+        reason = "it is the reference, which is 0. Test the other levels against 0."
+        return {
+            f"{term['variable']}::{label}": reason
+            for term in self._state.get("levels", [])
+            for label in term["references"]
+        }
+
+    @property
+    def _names(self) -> Names:
+        return Names(list(self.params.index), self._absent)
+
+    def _check_rests_on_data(self, restrictions: Restrictions) -> None:
+        """Warn of restrictions that hold or fail by an arbitrary choice of the fit."""
+
+    def _to_test(
+        self, r_matrix: str | ArrayLike, cov_p: ArrayLike | None
+    ) -> tuple[Restrictions, Array, Array, Array]:
+        """Return the restrictions, the estimates and their covariance, and flag those lacking.
 
         An estimate without a standard error must not spoil the tests that leave it out.
         """
-        params, cov = self.params.to_numpy(), self.normalized_cov_params.to_numpy()
+        names, params = self._names, self.params.to_numpy()
+        restrictions = names.restrictions(r_matrix)
+        cov = names.covariance(self.normalized_cov_params if cov_p is None else cov_p)
         lacking = ~np.isfinite(params + cov.diagonal())
-        if r_matrix is not None and lacking.any() and not lacking.all():
-            import patsy
+        return restrictions, np.nan_to_num(params), np.nan_to_num(cov), lacking
 
-            weights = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix).coefs
-            if not weights[:, lacking].any():
-                params, cov = np.nan_to_num(params), np.nan_to_num(cov)
-        out = LikelihoodModelResults(self._names_only(), params, cov, use_t=self.use_t)
-        out.df_resid, out.df_resid_inference = self.df_resid, self.df_resid_inference
-        return out
+    def cov_params(
+        self,
+        r_matrix: str | ArrayLike | None = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: str | ArrayLike | None = None,
+    ) -> Any:
+        """Return the covariance as a DataFrame.
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance as a DataFrame. The arguments are those of statsmodels."""
-        return (
-            self._plain().cov_params(*args, **kwargs)
-            if args or kwargs
-            else self.normalized_cov_params.copy()
-        )
+        The arguments are those of statsmodels, and give an array. They may also use names.
+        """
+        if all(each is None for each in (r_matrix, column, scale, cov_p, other)):
+            return self.normalized_cov_params.copy()
+        if other is not None and r_matrix is None or column is not None and r_matrix is not None:
+            raise ValueError("Pass column alone, or r_matrix with or without other.")
+        names, own = self._names, self.normalized_cov_params * (1.0 if scale is None else scale)
+        cov = names.covariance(own if cov_p is None else cov_p)
+        if column is not None:
+            at = [names.place(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()]
+            return cov[np.ix_(at, at)] if np.ndim(column) else cov[at[0], at[0]]
+        if r_matrix is None:
+            return cov
+        sides = [r_matrix, r_matrix if other is None else other]
+        left, right = (names.restrictions(side).matrix for side in sides)
+        undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
+        out = np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
+        return out[tuple(0 if _is_one_row(side) else slice(None) for side in sides)]
 
     def t_test(
         self, r_matrix: str | ArrayLike, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> Any:
-        """Test linear restrictions one by one, as in statsmodels: ``"x1 = x2"``."""
-        return self._plain(r_matrix).t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        """Test linear restrictions one by one, as in statsmodels: ``"x1 = x2"``.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array_like or tuple
+            Text may use any name in `params`, bare or in backticks. A Series or a DataFrame of
+            weights is matched by label. A tuple holds the weights and the values.
+        cov_p : array_like, optional
+            Another covariance of the estimates.
+        use_t : bool, optional
+
+        Returns
+        -------
+        ContrastResults
+            A restriction on an estimate that has no standard error gets NaN.
+        """
+        (matrix, values), params, cov, lacking = self._to_test(r_matrix, cov_p)
+        effect, sd = matrix @ params, contrast_errors(matrix, cov)
+        effect[matrix[:, self.params.isna()].any(axis=1)] = np.nan
+        sd[matrix[:, lacking].any(axis=1)] = np.nan
+        if (sd == 0).any():
+            text = (
+                f"Restriction(s) {listed(np.flatnonzero(sd == 0))}, counted from 0, have no "
+                "variance beyond rounding error, as when the model makes two averages equal. "
+                "Their tests are NaN; add a term that lets them differ."
+            )
+            warn(text, InferenceWarning)
+            sd[sd == 0] = np.nan
+        for row in range(len(matrix)):
+            self._check_rests_on_data(Restrictions(matrix[[row]], values[[row]]))
+        sd = sd if len(sd) > 1 else sd[None]  # the shapes that statsmodels gives
+        found = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=(effect - values) / sd, **found)
+        return ContrastResults(statistic=(effect - values) / sd, distribution="norm", **found)
 
     def wald_test(
-        self, r_matrix: str | ArrayLike, *args: Any, scalar: bool = True, **kwargs: Any
+        self,
+        r_matrix: str | ArrayLike,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        *,
+        scalar: bool = True,
     ) -> Any:
-        """Test linear restrictions jointly, as in statsmodels: ``"x1 = 0, x2 = 0"``."""
-        return self._plain(r_matrix).wald_test(r_matrix, *args, scalar=scalar, **kwargs)
+        """Test linear restrictions jointly, as in statsmodels: ``"x1 = 0, x2 = 0"``.
+
+        They are written as for `t_test`, and the other arguments are those of statsmodels.
+        Restrictions that the others imply do not count. The test is refused if there are no more
+        clusters than restrictions, or if their covariance is all but singular.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        if not self.converged:
+            raise ValueError(f"There is no test, since the fit at q={self.q} found no root.")
+        restrictions, params, cov, lacking = self._to_test(r_matrix, cov_p)
+        matrix, gaps = restrictions.matrix, restrictions.matrix @ params - restrictions.values
+        if (lacking := lacking & matrix.any(axis=0)).any():
+            raise UndefinedError(
+                f"There is no such test: {listed(self.params.index[lacking])} has no standard "
+                "error, for a reason that the summary's notes give. Leave it out."
+            )
+        if invcov is None:
+            limits = self._capacities if cov_p is None else []
+            statistic, df = wald(matrix, gaps, cov, limits, self._state["label"] != "coef")
+        else:
+            statistic, df = float(gaps @ np.asarray(invcov) @ gaps), len(gaps)
+        if df < len(matrix):
+            text = f"Only {df} of the {len(matrix)} restrictions count, since they imply the rest."
+            warnings.warn(text, ValueWarning, stacklevel=2)
+        self._check_rests_on_data(restrictions)
+        df, value = df_constraints or df, statistic if scalar else np.full((1, 1), statistic)
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=value / df, df_denom=self.df_resid_inference, df_num=df)
+        return ContrastResults(chi2=value, df_denom=df, statistic=value, distribution="chi2")
+
+    @property
+    def _capacities(self) -> list[Capacity]:
+        draws = self.bootstrap_draws
+        n_draws = None if draws is None else len(draws) - self.n_boot_failed
+        return capacities(self.cov_kwds["n_groups"], n_draws)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
         """Return confidence intervals, with the limits in columns 0 and 1.

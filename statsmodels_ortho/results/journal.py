@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from typing import Any
 
 import pandas as pd
 
 from .hypotheses import Tested
+from .journal_names import disguised, enter_symbols, pieces, row_name
 
 # A key that maketables does not know is printed as it is, whichever results come first.
 _UNITS, _ESTIMATOR, _MEASURE = "Units", "Estimator", "Reports"
-
-
-def _typesettable(name: str) -> str:
-    """maketables does not escape LaTeX, and does not say which format it will write."""
-    return re.sub(r"[_$#%&{}~\\]", " ", name.replace("^", " × ")).strip()
 
 
 class TableColumn(Tested):
@@ -33,14 +28,17 @@ class TableColumn(Tested):
 
     @property
     def _group_terms(self) -> list[str]:
-        """The group terms, spelled as in pyfixest so that tables give both one row."""
-        effects, out = dict(self._state["header"]).get("Effects", ""), []
-        for term in re.split(r" \+ (?![^\[]*\])", effects) if effects else ():
-            name, bracket, slopes = term.partition("[")
-            out.append(name.replace(":", "^"))
-            if bracket:
-                out.append(out[-1] + bracket + slopes)
-        return out
+        return self._state.get("group_terms", [])
+
+    @property
+    def _row_names(self) -> dict[str, str]:
+        state = self._state
+        levels, from_formula = state.get("levels", []), state.get("from_formula", True)
+        return {name: row_name(name, levels, from_formula) for name in state["names"]}
+
+    @property
+    def _term_names(self) -> dict[str, str]:
+        return {term: disguised(term, "+") for term in self._group_terms}
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -48,7 +46,7 @@ class TableColumn(Tested):
         for level in (95, 90):
             limits = self.conf_int(1 - level / 100)
             columns |= {f"ci{level}l": limits[0], f"ci{level}u": limits[1]}
-        return pd.DataFrame(columns).rename_axis("Coefficient")
+        return pd.DataFrame(columns).rename(index=self._row_names).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -56,19 +54,25 @@ class TableColumn(Tested):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._group_terms) or None
+        return "+".join(self._term_names.values()) or None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        """Labels that compile, for the names that the user has given none."""
+        """The data's own labels, and the names that were disguised."""
+        labels = self._state.get("variable_labels", {})
+        rows = {
+            row: name for name, row in self._row_names.items() if row == disguised(name) != name
+        }
+        terms = {
+            row: " × ".join(labels.get(part, part) for part in term.split("^"))
+            for term, row in self._term_names.items()
+            if "^" in term or row != term
+        }
         given = (
             sys.modules["maketables"].MTable.DEFAULT_LABELS if "maketables" in sys.modules else {}
         )
-        parts = [part for name in self._state["names"] for part in name.split(":")]
-        names = [self._state["outcome"], *self._group_terms, *parts]
-        names += [re.sub(r"^C\((\w+).*|\[.*", r"\1", part) for part in parts]  # factors' variables
-        labels = {name: _typesettable(name) for name in names if name not in given}
-        return {name: label for name, label in labels.items() if label != name}
+        own = {row: labels.get(name, name) for row, name in rows.items()} | terms
+        return {name: label for name, label in own.items() if name not in given} | labels
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -84,7 +88,7 @@ class TableColumn(Tested):
         state, clusters = self._state, self._state.get("clusters", [])
         if key in ("r2_within", "ll"):
             return getattr(self, "llf" if key == "ll" else "rsquared_within", None)
-        errors = "by: " + "+".join(_typesettable(name) for name, _ in clusters)
+        errors = "by: " + "+".join(name for name, _ in clusters)
         if state["cov_type"] != "cluster":
             errors = f"{state['cov_type']} {errors}" if clusters else state["cov_type"]
         elif not clusters:
@@ -104,6 +108,15 @@ class TableColumn(Tested):
 
     def to_list(self) -> list[Any]:
         """Return these results as maketables' ``ETable`` takes them. It calls this itself."""
+        names = [*self._state["names"], *self._row_names.values()]
+        terms = [*self._term_names.values(), *"^".join(self._group_terms).split("^")]
+        # A label with a command or with mathematics is meant as LaTeX.
+        given = self._state.get("variable_labels", {}).values()
+        labels = [text for text in given if "\\" not in text and text.count("$") < 2]
+        enter_symbols(
+            [self._state["outcome"], *terms, *labels, *self.cov_kwds["groups"]]
+            + [piece for name in names for piece in pieces(name)]
+        )
         return [_PluginOnly(self)]
 
 

@@ -38,9 +38,14 @@ class LikelihoodCheck(Saveable):
 
     @classmethod
     def _of(
-        cls, patterns: list[str], observed: Array, draws: Array, fit: State, seed: int, robust: bool
+        cls,
+        patterns: list[str],
+        observed: Array,
+        draws: Array,
+        fit: State,
+        seed: int,
+        remarks: list[Note],
     ) -> LikelihoodCheck:
-        """`robust` says that the slopes do not need the likelihood."""
         defined, notes = np.isfinite(observed), []
         if not defined.any():
             raise ValueError(
@@ -59,9 +64,7 @@ class LikelihoodCheck(Saveable):
         if SERIAL not in names:
             why = "three rows in a unit, and consecutive times" if SERIAL in patterns else "time="
             notes.append(Note(f"Serial correlation is NOT checked: that needs {why}."))
-        if robust:
-            text = "The slopes and their clustered errors need only the right mean in this family."
-            notes.append(Note(f"{text} The effects' moments need the likelihood."))
+        notes += remarks
         pvalues, joint = simulated_pvalues(observed, kept)
         columns = [observed, kept.mean(axis=0), *np.quantile(kept, [0.025, 0.975], axis=0), pvalues]
         header = [

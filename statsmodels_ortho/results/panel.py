@@ -7,21 +7,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._options import check_choice, check_integer, check_keywords, to_seed
+from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Column, Seed
 from .._warnings import Note
 from ..data.cluster_columns import as_saved, cluster_columns
 from ..data.columns import listed
 from ..data.encoder import Encoder
+from ..data.identification import ties
 from ..data.indicators import level_label
 from ..data.panel import Panel
 from ..data.tables import owned
 from ..estimation.components.decomposition import METHODS
 from ..estimation.crossed.system import CrossedSystem
 from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.panel.system import PanelSystem
 from ..estimation.posterior.system import PosteriorSystem
 from ..inference.bootstrap import Quantity
+from ..inference.caveats import drawing_notes
 from ..inference.common_levels import common_levels
 from ..inference.components import study
 from ..inference.covariance_choice import covariance_choice
@@ -29,7 +32,7 @@ from ..inference.panel_caveats import panel_notes
 from ..inference.patterns import Patterns, periods
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
-from .effects import labelled_effects
+from .effects import finite_effects, labelled_effects
 from .estimates import Source
 from .fitted import AverageResults, root_notes
 from .likelihood_check import LikelihoodCheck
@@ -55,11 +58,12 @@ def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
 
 def _indicator_levels(encoder: Encoder) -> list[Levels]:
     out: list[Levels] = []
-    for _, (first, *second), _ in encoder.indicators.values():
+    for first, *second in (each.scales for each in encoder.indicators.values()):
         labels = list(map(level_label, first.levels))
         references = [labels[place] for place in first.references]
         by = second[0].shown if second else ""
         out.append({"variable": first.shown, "by": by, "labels": labels, "references": references})
+        out[-1]["floats"] = all(isinstance(level, float) for level in first.levels)
     return out
 
 
@@ -76,7 +80,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         The levels of the other group terms, each relative to its first. Those of a corrected
         term are preliminary effects too.
     corrected_terms : list of str
-        The group terms that the estimates are orthogonal to; none at q = 0.
+        The group terms that the estimates are orthogonal to; none at q = 0. A Poisson's
+        coefficients are orthogonal to the unit alone.
     dropped : list of str
         The columns that could not be estimated.
     """
@@ -106,7 +111,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         is_mle = found and q == 0 and system.plan.kind == "mle"
         n_effects = len(panel.blocks) * system.dim + panel.all_dummies.width
         effects, later_effects = labelled_effects(panel, system, point if found else None)
-        corrected = [sample.encoder.terms[place].name for place in system.plan.corrected if q]
+        places = system.plan.corrected[: not sample.linked if run.keeps_bias else None]
+        corrected = [sample.encoder.terms[place].name for place in places if q]
         state = {
             **state,
             **cls._solver_state(run, q),
@@ -115,6 +121,9 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             "corrected_terms": corrected,
             "columns": panel.columns,
             "dropped": [name for k, name in enumerate(sample.names) if k not in panel.columns],
+            "ties": {
+                sample.names[k]: v for k, v in ties(panel).items() if k not in panel.references
+            },
             "separated": panel.screening.separated,
             "llf": system.loglike(point) if is_mle else None,
             "nobs": len(sample.y),
@@ -125,6 +134,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         }
         if found and isinstance(system, PosteriorSystem):
             state["density"] = system.prelim.density(system.at(point)[0])
+        if found and isinstance(system, PanelSystem) and not np.isfinite(effects).all(axis=None):
+            state["far_effects"] = pd.DataFrame(finite_effects(system, point).T, panel.units)
         several = len(sample.factors) > 1 or sample.linked
         state["header"] = [
             *state["header"],
@@ -165,6 +176,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             The clusters, in one way or in several; by default the units. In the gaussian and
             poisson families they can be any variables. In the others each must hold whole units,
             or else whole levels of another corrected term beside one that holds whole units.
+            ``"nodes(a, b)"`` ties the rows that share a value in either column. For links that is
+            the default here, and is also what ``["a", "b"]`` means.
         use_correction : bool, optional
             Multiply variances by G / (G - 1), where G is the smallest number of clusters in any
             way, as is the default. If every way cuts across units, they are also multiplied by
@@ -175,7 +188,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         PanelResults
         """
         check_keywords("get_robustcov_results()", unknown, ("groups", "use_correction"))
-        check_choice("cov_type", cov_type, ("cluster", "nonrobust"))
+        if cov_type is not None:  # as saved calls spell the fit's default
+            check_cov_type(cov_type, ("cluster", "nonrobust"))
         if cov_type == "nonrobust" and (groups is not None or use_correction is not None):
             raise ValueError("groups and use_correction would be ignored with 'nonrobust'.")
         run, sample = self._need_root("covariance").run, self._panel.sample
@@ -273,9 +287,12 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         )
         observed, draws = run.value(quantity), run.bootstrapped(settings, [quantity]).draws
         assert draws is not None
-        robust = likelihood.family.exact_slopes and likelihood.rows.lagged is None
+        notes = drawing_notes(run)
+        if likelihood.family.exact_slopes and likelihood.rows.lagged is None:
+            text = "The slopes and their clustered errors need only the right mean in this family."
+            notes.append(Note(f"{text} The effects' moments need the likelihood."))
         return LikelihoodCheck._of(
-            target.names, observed, draws.of(quantity), self._state, settings.seed, robust
+            target.names, observed, draws.of(quantity), self._state, settings.seed, notes
         )
 
     def variance_components(
@@ -340,4 +357,6 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         panel, seed = self._panel, to_seed(rng)
         with showing_progress(progress, at_once=bool(progress)):
             found = study(panel, by_match, leverages, n_projections, seed)
-        return VarianceComponents._of(found, panel, method, by_match, seed)
+        out = VarianceComponents._of(found, panel, method, by_match, seed)
+        out.use_t = self.use_t
+        return out

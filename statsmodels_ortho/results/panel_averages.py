@@ -11,10 +11,15 @@ import pandas as pd
 from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..data.tables import owned
+from ..estimation.panel.base import LikelihoodSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
+from ..inference.counterfactuals import CURE
+from ..inference.origin import CURE as ORIGIN_CURE
+from ..inference.origin import Origin
 from ..inference.run import EstimationRun
-from .estimates import Estimates
+from ..inference.targets import Target, identified
+from .estimates import Estimates, Step
 from .fitted import AverageResults, averaging_note
 from .panel_fit import PanelFit
 from .replay import exclusive
@@ -59,15 +64,28 @@ class PanelAverages(PanelFit):
             over += f" but the {panel.screening.n_separated} that were predicted perfectly"
         return averaging_note(over, "rows" if panel.sample.linked else "units")
 
-    def _over_units(self) -> list[Note]:
-        notes = [averaging_note("units", "units")]
-        if self._source.run.is_crossed:
-            text = "The effects' origin, the other terms' first levels, is taken as known."
-            notes.append(Note(text))
-        elif len(self._state["corrected_terms"]) > 1:
-            text = "The noise in the other terms' levels is not removed from this average."
-            notes.append(Note(text))
-        return notes
+    def _of_effects(
+        self, build: Callable[[Origin], Target], step: Step, title: str, of_moments: bool = False
+    ) -> AverageResults:
+        """Return an average of the units' effects, as far as they are identified."""
+        run, notes = self._source.run, [averaging_note("units", "units")]
+        origin, point = Origin(self._panel, run.centres_terms), run.point(self.q)
+        whole = build(origin)
+        unknown = averages.moved_by_origin(build, origin, run.system, point)  # type: ignore[arg-type]
+        target, withheld = identified(whole, unknown, ORIGIN_CURE)
+        if not run.is_crossed and len(run.system.plan.corrected) > 1:  # type: ignore[attr-defined]
+            notes.append(
+                Note("The noise in the other terms' levels is not removed from this average.")
+            )
+        if of_moments:
+            lacking = np.isnan(run.value(Quantity(whole, self.q, self.q)))
+            if (lacking & ~np.any([flags for flags, _ in unknown], axis=0)).any():
+                text = (
+                    "A corrected variance is negative, so it has no standard deviation: the data "
+                    "show no spread beyond noise."
+                )
+                notes.append(Note(text, InferenceWarning))
+        return self._derive(AverageResults, target, step, title, notes + origin.notes + withheld)
 
     def _run_with_units(self) -> EstimationRun:
         run = self._need_root("average").run
@@ -134,13 +152,14 @@ class PanelAverages(PanelFit):
             "by": by,
         }
         arguments = owned(arguments)
-        target, notes = margins.marginal_effects(self._panel, **arguments)
+        average, unknown, notes = margins.marginal_effects(self._panel, **arguments)
+        target, withheld = identified(self._checked(average), unknown, CURE)
         if at != "overall" or atexog:
             text = f"Regressors are held at: {at if at != 'overall' else ''} {atexog or ''}"
             notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
         return self._derive(
-            MarginalEffects, self._checked(target), ("get_margeff", arguments),
-            "Orthogonalized Marginal Effects", [self._over_rows, *notes],
+            MarginalEffects, target, ("get_margeff", arguments),
+            "Orthogonalized Marginal Effects", [self._over_rows, *notes, *withheld],
             margins.METHOD_LABELS[method],
         )  # fmt: skip
 
@@ -165,10 +184,15 @@ class PanelAverages(PanelFit):
         AverageResults
         """
         self._need_root("average")
-        target = self._checked(margins.mean_outcomes(self._panel, at, by))
+        average, unknown = margins.mean_outcomes(self._panel, at, by)
+        target, withheld = identified(self._checked(average), unknown, CURE)
         step = ("average_outcome", owned({"at": at, "by": by}))
         return self._derive(
-            AverageResults, target, step, "Orthogonalized Mean Outcome", [self._over_rows]
+            AverageResults,
+            target,
+            step,
+            "Orthogonalized Mean Outcome",
+            [self._over_rows, *withheld],
         )
 
     @exclusive
@@ -176,6 +200,8 @@ class PanelAverages(PanelFit):
         self, h: Callable[..., Any], *, names: Names | None = None, by: Column | None = None
     ) -> AverageResults:
         """Return the average over units of a smooth function of their effects.
+
+        Any later terms are centred, as in `effect_moments`.
 
         Parameters
         ----------
@@ -193,21 +219,25 @@ class PanelAverages(PanelFit):
         AverageResults
         """
         run = self._run_with_units()
-        target = averages.function_average(self._panel, run.system, run.point(self.q), h, names, by)  # type: ignore[arg-type]
+        panel, system, point = self._panel, run.system, run.point(self.q)
+        assert isinstance(system, LikelihoodSystem)
+
+        def build(origin: Origin) -> Target:
+            return self._checked(
+                averages.function_average(panel, system, point, h, names, by, origin)
+            )
+
         step = ("average", owned({"h": h, "names": names, "by": by}))
-        return self._derive(
-            AverageResults,
-            self._checked(target),
-            step,
-            "Orthogonalized Average",
-            self._over_units(),
-        )
+        return self._of_effects(build, step, "Orthogonalized Average")
 
     @exclusive
     def effect_moments(self, *, by: Column | None = None) -> AverageResults:
         """Return the corrected mean, variance and standard deviation of the effects.
 
-        With slopes, each effect has its own rows, and their covariances follow.
+        With slopes, each effect has its own rows, and their covariances follow. Later terms are
+        centred within whatever the units absorb, so that no base level matters: under
+        ``| id + state^year``, an effect includes its state's mean over the years. A moment that is
+        not identified even so is NaN, with a warning.
 
         Parameters
         ----------
@@ -219,19 +249,13 @@ class PanelAverages(PanelFit):
         AverageResults
         """
         run = self._run_with_units()
-        target = averages.effect_moments(self._panel, run.system, run.point(self.q), by)  # type: ignore[arg-type]
-        self._checked(target.sources[0])  # type: ignore[arg-type]
-        notes = self._over_units()
-        if np.isnan(run.value(Quantity(target, self.q, self.q))).any():
-            text = (
-                "A corrected variance is negative, so it has no standard deviation: the data "
-                "show no spread beyond noise."
-            )
-            notes.append(Note(text, InferenceWarning))
-        return self._derive(
-            AverageResults,
-            target,
-            ("effect_moments", owned({"by": by})),
-            "Distribution of the Effects",
-            notes,
-        )
+        panel, system, point = self._panel, run.system, run.point(self.q)
+        assert isinstance(system, LikelihoodSystem)
+
+        def build(origin: Origin) -> Target:
+            target = averages.effect_moments(panel, system, point, by, origin)
+            self._checked(target.sources[0])  # type: ignore[arg-type]
+            return target
+
+        step = ("effect_moments", owned({"by": by}))
+        return self._of_effects(build, step, "Distribution of the Effects", of_moments=True)

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from .._warnings import InferenceWarning, PredictionWarning, warn
 from ..data.encoder import Encoder
+from ..data.identification import TOLERANCE, FreeDirection, free_directions, rests_on_dropped
 from ..data.panel import Panel
 from .fitted import FitResults
+from .restrictions import Restrictions
 from .unavailable import NotAvailableError
 
 
@@ -26,6 +31,49 @@ class PanelFit(FitResults):
     @property
     def _encoder(self) -> Encoder:
         return Encoder.restore(dict(self._form["encoder"]))
+
+    def _free_directions(self) -> list[FreeDirection]:
+        """Return what the data leave undetermined. It is found once, and outlasts `remove_data`."""
+        if "free" not in self._state and "model" in self._deferred:
+            found = free_directions(self._panel) if self._form["family"] is not None else []
+            self._state = {**self._state, "free": [tuple(each) for each in found]}
+        if "free" not in self._state and self._state["dropped"]:
+            text = (
+                "These results were saved without their data, so they cannot tell whether new rows "
+                f"need {rests_on_dropped(self._state['dropped'])}. Fit again to have that checked."
+            )
+            warn(text, PredictionWarning)
+        return [FreeDirection(*each) for each in self._state.get("free", [])]
+
+    def remove_data(self) -> None:
+        """Drop the data, keeping what `summary` and predictions for new data need."""
+        if "model" in self._deferred and self.converged:
+            self._free_directions()
+        super().remove_data()
+
+    @property
+    def _absent(self) -> dict[str, str]:
+        reason = "it was dropped, as the summary's notes explain. Leave it out of the test."
+        return super()._absent | dict.fromkeys(self._state["dropped"], reason)
+
+    def _check_rests_on_data(self, restrictions: Restrictions) -> None:
+        (matrix, values), k = restrictions, len(self._state["columns"])
+        moved = []
+        for name, direction in self._state.get("ties", {}).items():
+            weights, tied = matrix[:, :k], direction != 0
+            moves = np.abs(weights @ direction) > TOLERANCE * (np.abs(weights) @ np.abs(direction))
+            # That all of the tied columns do nothing means the same whichever of them is dropped.
+            all_zero = not values.any() and np.linalg.matrix_rank(matrix) == np.linalg.matrix_rank(
+                np.vstack([matrix, np.eye(k, matrix.shape[1])[tied]])
+            )
+            moved += [name] if moves.any() and not all_zero else []
+        if moved:
+            text = (
+                f"This test is not identified: it rests on {rests_on_dropped(moved)}, and would "
+                "differ if another collinear column had been dropped. If 0 is what you assume for "
+                "that, remove it from the formula or make it a reference."
+            )
+            warn(text, InferenceWarning)
 
     def _need_index(self, what: str) -> None:
         if self._form["family"] is None:

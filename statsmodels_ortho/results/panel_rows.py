@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._options import check_alpha, check_choice
 from .._progress import showing_progress
 from .._typing import ArrayLike, Column
+from .._warnings import PredictionWarning, warn
 from ..core.arrays import Array
 from ..data.absorption import Absorber
 from ..data.panel import absorbing
@@ -20,7 +20,7 @@ from ..estimation.panel.base import LikelihoodSystem
 from ..families.registry import resolve_family
 from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
 from .panel_fit import PanelFit
-from .prediction import Predictor
+from .prediction import Predicted, Predictor
 from .replay import exclusive
 from .unavailable import NotAvailableError
 
@@ -35,9 +35,14 @@ class Predictions:
     """
 
     def __init__(
-        self, index: pd.Series, errors: Array, scale: Callable[[Array], tuple[Array, Array]]
+        self,
+        index: pd.Series,
+        errors: Array,
+        scale: Callable[[Array], tuple[Array, Array]],
+        distribution: Any,
     ) -> None:
         """`scale` takes an index to the prediction and its slope."""
+        self._distribution = distribution
         self._index, self._errors, self._scale = index.to_numpy(), errors, scale
         values, slopes = scale(self._index)
         self.predicted = self.predicted_mean = pd.Series(values, index.index)
@@ -45,7 +50,7 @@ class Predictions:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals, made for the index and carried over, in columns 0 and 1."""
-        margin = stats.norm.isf(check_alpha(alpha) / 2) * self._errors
+        margin = self._distribution.isf(check_alpha(alpha) / 2) * self._errors
         limits = [self._scale(self._index + side * margin)[0] for side in (-1, 1)]
         return pd.DataFrame(np.sort(limits, axis=0).T, self.predicted.index)
 
@@ -82,19 +87,20 @@ class PanelRows(PanelFit):
         Returns
         -------
         Series or DataFrame
-            NaN where a value is missing and, with a warning, for units that the fit never saw. The
+            NaN where a value is missing and, with a warning, for units that the fit never saw and
+            for rows that it does not identify, such as those that change a dropped column. The
             mean of an ordered outcome is a column of probabilities for each category, and that of
             successes out of trials is the probability of one.
         """
         check_choice("which", which, ("mean", "linear"))
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
-        return self._predicted(Predictor(self._state, self._form), exog, which, extras)
+        return self._predicted(Predictor(self._state, self._form), exog, which, extras).values
 
     def _predicted(
         self, predictor: Predictor, exog: ArrayLike | None, which: str, extras: dict[str, Any]
-    ) -> pd.Series | pd.DataFrame:
+    ) -> Predicted:
         if exog is not None:
-            return predictor.new_data(exog, which, extras, self._request)
+            return predictor.new_data(exog, which, extras, self._request, self._free_directions)
         if any(values is not None for values in extras.values()):
             raise ValueError(
                 "groups, offset, exposure and slopes describe new data: pass exog too."
@@ -153,16 +159,22 @@ class PanelRows(PanelFit):
         assert isinstance(run.system, LikelihoodSystem)
         predictor = Predictor(self._state, self._form)
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
-        index = self._predicted(predictor, exog, "linear", extras)
+        found = self._predicted(predictor, exog, "linear", extras)
+        index = found.values
         errors, k = np.full(len(index), np.nan), len(self._state["columns"])
         finite = np.isfinite(index.to_numpy())
+        if (infinite := np.isinf(index.to_numpy())).any():
+            text = (
+                f"{infinite.sum()} row(s) have an infinite index under the MLE, so their errors "
+                "and intervals are NaN. Fit with prelim='shrink', whose effects are finite."
+            )
+            warn(text, PredictionWarning)
         if finite.any():
-            rows = predictor.located(finite)
+            rows = found.located(finite)
             noise = IndexErrors(self._panel, run.system, run.point(self.q))
             errors[finite] = np.sqrt(noise.variances(rows, self._state["cov"][:k, :k]))
-        return Predictions(
-            index, errors, predictor.mean_and_slope if which == "mean" else _as_it_is
-        )
+        scale = predictor.mean_and_slope if which == "mean" else _as_it_is
+        return Predictions(index, errors, scale, self._distribution)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:

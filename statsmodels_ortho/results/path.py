@@ -309,6 +309,8 @@ class OrderPath(Saveable):
         notes = dict.fromkeys(note for res in self._members() for note in res.notes)
         for name, reasons in self._undefined.items():
             notes |= dict.fromkeys(f"The MLE has no {name}. {text}" for text in reasons.values())
+        tests = [test for column in self.diagnostics.values() for test in column.values()]
+        notes |= dict.fromkeys(test._reason for test in tests if test._reason)
         cells = [
             [rounded(v) if isinstance(v, float) else str(v) for v in row]
             for row in frame.to_numpy().tolist()

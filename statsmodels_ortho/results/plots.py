@@ -16,6 +16,8 @@ from ..core.ces import log_output
 def new_axes(
     ax: Axes | None, count: int, single: tuple[float, float] = (5.5, 3.8)
 ) -> tuple[Any, list[Any]]:
+    if not count:
+        raise ValueError("There is nothing to draw: the result has no estimates.")
     if ax is not None:
         axes = list(np.ravel(np.array(ax, dtype=object)))
         if len(axes) != count:

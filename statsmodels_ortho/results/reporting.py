@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,9 +11,10 @@ import pandas as pd
 from .._options import check_alpha, check_choice
 from .._typing import Axes, Figure, Names
 from . import plots
-from .coefficient_plot import intervals, plot_coefficients
+from .coefficient_plot import plot_coefficients
 from .journal import TableColumn
-from .selection import selected
+from .journal_names import for_summary_col
+from .plot_series import Estimated
 from .tables import FrameSummary, Summary, Table, number, pairs_table, rounded
 
 
@@ -120,7 +122,8 @@ class Reported(TableColumn):
         """Plot the estimates with their intervals, and return the figure.
 
         If all are levels of one variable in ``i()``, they run along it, as in an event study, and
-        the reference is a hollow point at zero.
+        each fit's own reference is a hollow point at zero. Without `keep`, parameters such as
+        ``sigma2`` are left out where that makes it so.
 
         Parameters
         ----------
@@ -128,8 +131,9 @@ class Reported(TableColumn):
             Each is an estimate's name or a variable; failing that, any part of a name, or a
             regular expression.
         others : results, list or dict, optional
-            Results to draw beside these, from this package, statsmodels or pyfixest. They are
-            matched by name. A dict's keys label them.
+            Results to draw beside these, from this package, statsmodels, pyfixest or
+            linearmodels. They are matched by name, and show any further levels of a variable. A
+            dict's keys label them.
         label : str, optional
             The legend's name for these results.
         alpha : float
@@ -144,14 +148,17 @@ class Reported(TableColumn):
         if others is not None and not isinstance(others, Mapping):
             listed = others if isinstance(others, list | tuple) else [others]
             named = [(getattr(res, "_estimator", type(res).__name__), res) for res in listed]
-        tables: dict[str, pd.DataFrame] = {}
+        fits: dict[str, Estimated] = {}
         for title, res in [(label or self._estimator, self), *named]:
-            title = f"{title} ({len(tables) + 1})" if str(title) in tables else str(title)
-            tables[title] = intervals(res, alpha, respell=not isinstance(res, Reported))
-        names = selected(list(self.params.index), keep, drop)
+            title = f"{title} ({len(fits) + 1})" if str(title) in fits else str(title)
+            fits[title] = (
+                Estimated.own(res, alpha)
+                if isinstance(res, Reported)
+                else Estimated.foreign(res, alpha, self._state.get("levels", []))
+            )
         measure = self._state["label"].replace("coef", "coefficient")
         measure += f", with {100 * (1 - alpha):g}% interval"
-        return plot_coefficients(tables, names, self._state.get("levels", []), measure, ax)
+        return plot_coefficients(fits, keep, drop, measure, ax)
 
     def plot_bootstrap(
         self, names: str | list[str] | None = None, *, ax: Axes | None = None
@@ -172,9 +179,14 @@ class Reported(TableColumn):
     @property
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that statsmodels' ``summary_col`` adds under the estimates."""
-        return {
+        rows = {
             "N": lambda r: str(r.nobs),
             "Units": lambda r: str(r.n_groups),
             "q": lambda r: r._order_label,
-            "Effects": lambda r: " + ".join(r._group_terms),
         }
+        effects = " + ".join(self._group_terms).replace("^", ":")
+        if re.fullmatch(r"([^\W_]|[ +:.,()\[\]-])*", effects):
+            return rows | {"Effects": lambda r: effects}
+        # statsmodels escapes the rows' labels, but not their cells.
+        labels = (for_summary_col(f"Effects: {term}") for term in self._group_terms)
+        return rows | dict.fromkeys(labels, lambda r: "Yes")

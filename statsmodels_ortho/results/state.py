@@ -10,13 +10,14 @@ from ..core.arrays import Array
 from ..data.screening import Certificate
 
 
-class Levels(TypedDict):
+class Levels(TypedDict, total=False):
     """A variable whose estimates are named variable::label, for plots along it."""
 
     variable: str
     by: str  # what its indicators are multiplied by
     labels: list[str]
     references: list[str]
+    floats: bool  # whether whole levels are held as floats
 
 
 class State(TypedDict, total=False):
@@ -43,6 +44,9 @@ class State(TypedDict, total=False):
     cov_notes: list[str]  # those that a new covariance replaces
     clusters: list[tuple[str, int]]  # each way's name and count
     levels: list[Levels]
+    group_terms: list[str]  # spelled as in pyfixest, so that tables give both one row
+    from_formula: bool
+    variable_labels: dict[str, str]  # those that the data carried
 
     # Any fitted model
     effects: pd.Series | pd.DataFrame
@@ -58,6 +62,9 @@ class State(TypedDict, total=False):
     corrected_terms: list[str]
     crossed: tuple[int, ...]  # the places of the terms that the model's rows were arranged for
     dropped: list[str]
+    ties: dict[str, Array]  # how the coefficients would move with that of a dropped column
+    free: list[tuple[Any, ...]]  # the fields of each FreeDirection, once they have been needed
+    far_effects: pd.DataFrame  # where the search stopped, if the MLE of some effects is infinite
     separated: list[Certificate]
     predicted: list[tuple[Array, float]]  # as format 1 recorded separation
     llf: float | None
@@ -88,6 +95,7 @@ class State(TypedDict, total=False):
     df: int
     move: pd.Series
     capped: bool
+    reason: str | None  # why there is no test
 
     # A check of the likelihood
     table: pd.DataFrame
@@ -109,4 +117,7 @@ def about_sample(fit: State) -> State:
         "df_resid": fit["df_resid"],
         "use_t": fit["use_t"],
         "levels": fit.get("levels", []),
+        "group_terms": fit.get("group_terms", []),
+        "from_formula": fit.get("from_formula", True),
+        "variable_labels": fit.get("variable_labels", {}),
     }

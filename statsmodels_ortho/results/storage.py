@@ -14,7 +14,6 @@ import decimal
 import importlib
 import os
 import pickle
-import re
 import threading
 import types
 from collections.abc import Callable
@@ -28,53 +27,8 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 from .._context import set_within
 from ..data.columns import is_arrow_object, native
 from ..data.request import FORMAT_VERSION
+from .migrations import MIGRATIONS
 from .state import State
-
-
-def _from_format_1(form: dict[str, Any]) -> dict[str, Any]:
-    """Add what tests and predictions now read. Recipes keep format 1's rules by themselves."""
-    kind, items = form["state"]
-    state = dict(items)
-    if "cov_notes" in state:
-        clusters = re.search(r"\((\d+) clusters\)", " ".join(thaw(state["cov_notes"])))
-        df = int(clusters[1]) - 1 if clusters else state["df_resid"]
-        state |= {"use_t": False, "df_inference": df}
-    added = {"panel": {"separated": freeze([])}, "path": {"undefined": freeze({})}}
-    return {**form, "state": (kind, list((state | added.get(form["kind"], {})).items()))}
-
-
-def _is_of_panel(form: dict[str, Any]) -> bool:
-    state = dict(form["state"][1])
-    if form["kind"] == "path":  # ask its first member
-        fits = state["columns"][1][0][1]
-        return _is_of_panel(fits[1][0][1][1])
-    return "Rows per Unit" in dict(thaw(state["header"]))
-
-
-def _from_format_2(form: dict[str, Any]) -> dict[str, Any]:
-    """Pin what was then the only choice: a panel's fit corrects its first term."""
-    (kind, items), deferred = form["state"], dict(form["deferred"])
-    state = dict(items)
-    if form["kind"] == "panel":
-        unit = dict(thaw(state["header"]))["Effects"].split(" + ")[0].partition("[")[0]
-        state |= {"crossed": freeze(()), "corrected_terms": freeze([unit] if state["q"] else [])}
-    notes = " ".join(thaw(state["cov_notes"])) if "cov_notes" in state else ""
-    if way := re.search(r"(?:clustered by|bootstrap over) (.*?) \((\d+) clusters\)", notes):
-        state["clusters"] = freeze([(way[1], int(way[2]))])
-    steps = deferred.get("steps", ("list", []))[1]
-    if steps and _is_of_panel(form):
-        (_, (method, (_, arguments))), *rest = steps
-        if "first_step" not in dict(arguments):  # a saved first step is pinned by itself
-            first = "tuple", [method, ("dict", [*arguments, ("correct", "first")])]
-            deferred["steps"] = "list", [first, *rest]
-    return {**form, "state": (kind, list(state.items())), "deferred": deferred}
-
-
-# Entry v turns the saved form of version v into that of version v + 1.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
-    1: _from_format_1,
-    2: _from_format_2,
-}
 
 # Equal arrays become one object while results are packed, so that pickle writes them once.
 _SEEN: ContextVar[dict[bytes, bytes] | None] = ContextVar("seen", default=None)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import csv
 import html
 import io
+import re
 import textwrap
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,14 @@ _LATEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     "\n": " ",
+    **{
+        char: f"$\\{name}$" for char, name in zip("≤≥≠≈∞", ("leq", "geq", "neq", "approx", "infty"))
+    },
+    **{
+        char: f"$\\{unicodedata.name(char).split()[-1].lower().replace('lamda', 'lambda')}$"
+        for char in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+    "−": "$-$",
 }
 
 
@@ -86,10 +96,15 @@ def _text(cell: Cell) -> str:
     return cell.text if isinstance(cell, Number) else cell
 
 
+def as_latex(text: str) -> str:
+    """Escape text, and keep its hyphens from joining into dashes."""
+    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(char, char) for char in text))
+
+
 def _latex(cell: Cell) -> str:
     if isinstance(cell, Number):
         return cell.text.replace("-", "$-$")
-    return "".join(_LATEX.get(char, char) for char in cell)
+    return as_latex(cell)
 
 
 def _csv(cell: Cell) -> str:
@@ -97,6 +112,11 @@ def _csv(cell: Cell) -> str:
         return repr(cell.value) if not np.isnan(cell.value) else ""
     # A spreadsheet would run these as formulas.
     return "'" + cell if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def _csv_field(text: str) -> str:
+    text = _csv(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\n]', text) else text
 
 
 def _widths(table: Table) -> list[int]:
@@ -107,6 +127,61 @@ def _as_table(table: SimpleTable) -> Table:
     lines = tuple(tuple(str(cell.data) for cell in row) for row in table)
     headed = any(cell.datatype == "header" for cell in table[0]) if len(table) else False
     return Table(lines[0] if headed else None, lines[headed:], table.title or "")
+
+
+def _tabular(table: Table) -> list[str]:
+    out = [r"\begin{tabular}{" + table.alignment + "}", r"\hline"]
+    for place, line in enumerate(table.lines):
+        out.append(" & ".join(map(_latex, line)) + r" \\")
+        if place == 0 and table.header is not None:
+            out.append(r"\hline")
+    return [*out, r"\hline", r"\end{tabular}"]
+
+
+class TextTable(SimpleTable):
+    """One of a summary's `tables`, which exports by itself as it does within the summary."""
+
+    _made: tuple[Table, Table] | None = None  # as it was first shown, and with all digits
+
+    @classmethod
+    def of(cls, table: Table) -> TextTable:
+        cells = [[_text(cell) for cell in row] for row in table.rows]
+        out = cls(
+            cells,
+            headers=table.header and [h.replace("\n", " ") for h in table.header],
+            title=table.title,
+        )
+        out._made = _as_table(out), table
+        return out
+
+    def as_html(self, **options: object) -> str:
+        if options:
+            return self._escaped(html.escape).as_html(**options)
+        return Summary([_current(self)], []).as_html()
+
+    def as_csv(self, **options: object) -> str:
+        if options:
+            return self._escaped(_csv_field).as_csv(**options)
+        return Summary([_current(self)], []).as_csv().rstrip("\n")
+
+    def as_latex_tabular(self, center: bool = True, **options: object) -> str:
+        if options:
+            escaped = self._escaped(as_latex)
+            return escaped.as_latex_tabular(center, **{"replacements": {}, **options})
+        lines = _tabular(_current(self))
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        """Return statsmodels' own table, which takes its options for the layout."""
+        header, rows, title = _current(self)
+        cells = [[escape(c) if isinstance(c, str) else c.text for c in row] for row in rows]
+        return SimpleTable(cells, header and list(map(escape, header)), title=escape(title))
+
+
+def _current(table: SimpleTable) -> Table:
+    """Return a table as it is now. One that the user has not edited keeps all digits."""
+    now, made = _as_table(table), getattr(table, "_made", None)
+    return made[1] if made is not None and made[0] == now else now
 
 
 class Summary(summary.Summary):
@@ -120,15 +195,11 @@ class Summary(summary.Summary):
     ) -> None:
         super().__init__()
         self._notes, self._for_csv = list(notes), for_csv
-        for table in tables:
-            cells = [[_text(cell) for cell in row] for row in table.rows]
-            self.tables.append(SimpleTable(cells, headers=table.header, title=table.title))
-        self._made = {_as_table(shown): table for shown, table in zip(self.tables, tables)}
+        self.tables += map(TextTable.of, tables)
 
     @property
     def _parts(self) -> list[Table]:
-        """The tables as they are now. Those that the user has not edited keep all digits."""
-        return [self._made.get(table, table) for table in map(_as_table, self.tables)]
+        return [_current(table) for table in self.tables]
 
     def _remarks(self) -> list[str]:
         return self._notes + ([self.extra_txt] if self.extra_txt else [])
@@ -167,12 +238,8 @@ class Summary(summary.Summary):
         for table in parts:
             if table.title:
                 out.append(r"\textbf{" + _latex(table.title) + r"}\par\nopagebreak\smallskip")
-            out += [r"\begin{tabular}{" + table.alignment + "}", r"\hline"]
-            for place, line in enumerate(table.lines):
-                out.append(" & ".join(map(_latex, line)) + r" \\")
-                if place == 0 and table.header is not None:
-                    out.append(r"\hline")
-            out += [r"\hline", r"\end{tabular}\par\medskip"]
+            out += _tabular(table)
+            out[-1] += r"\par\medskip"
         out.append(r"\end{center}")
         if self._remarks():
             out.append(

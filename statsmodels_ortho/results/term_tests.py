@@ -13,9 +13,11 @@ from statsmodels.stats.contrast import WaldTestResults, t_test_multi
 
 from .._options import check_alpha, check_choice
 from .._typing import ArrayLike, Names
+from .._warnings import InferenceWarning, warn
 from ..core.arrays import Array
 from ..data.indicators import level_label
 from ..data.syntax import calls, column_name
+from ..estimation.solving.system import UndefinedError
 from .panel_fit import PanelFit
 
 
@@ -73,16 +75,23 @@ class TermTests(PanelFit):
                 raise ValueError(f"No term contains {text!r}; the terms are {list(terms)}.")
             tests.append((text, each[places]))
         tests += extra_constraints or []
-        found = [self.wald_test(restrictions) for _, restrictions in tests]
-        # statsmodels keeps a chi-squared test's degrees of freedom in df_denom.
-        rows = [
-            [t.statistic, float(t.pvalue), *([t.df_num] if self.use_t else []), t.df_denom]
-            for t in found
-        ]
+        rows = [self._test_of_term(name, restrictions) for name, restrictions in tests]
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         table = pd.DataFrame(rows, [name for name, _ in tests], columns)
         table = table.astype(dict.fromkeys(columns[2:], int))
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _test_of_term(self, name: str, restrictions: Any) -> list[float]:
+        """A term without a test must not cost the others theirs."""
+        try:
+            test = self.wald_test(restrictions)
+        except UndefinedError as error:
+            warn(f"The row {name!r} is NaN. {error}", InferenceWarning)
+            count = len(self._names.restrictions(restrictions).matrix)
+            return [np.nan, np.nan, count, *[self.df_resid_inference] * self.use_t]
+        # statsmodels keeps a chi-squared test's degrees of freedom in df_denom.
+        counts = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
+        return [test.statistic, float(test.pvalue), *counts]
 
     def _level_labels(self, term: str, names: list[str]) -> list[str]:
         """Return the base level of a factor that is coded against one, and then the others."""
@@ -130,6 +139,8 @@ class TermTests(PanelFit):
             With the table in ``result_frame``.
         """
         terms = self._terms()
+        if not terms:
+            raise ValueError("The model has no regressors, so there are no levels to compare.")
         places = terms[check_choice("term_name", term_name, terms)]
         labels = self._level_labels(term_name, list(self.params.index[places]))
         if factor_labels is not None and len(factor_labels) != len(labels):

@@ -44,19 +44,20 @@ class Decomposition:
     ) -> None:
         self.network = network = Mobility(worker, firm, invert=exact)
         rows = Regression(network, network.match_of(worker, firm))
-        self.estimable = rows.control_for(x)
+        self.overlap = rows.control_for(x)
         self.df_resid = len(y) - rows.n_parameters
-        self._by_row = Estimators(rows, y - y.mean())
-        self._leaving = self._collapsed() if by_match else self._by_row
+        # Leave-out multiplies residuals by the outcome, whose other parts only add noise.
+        y = rows.without_controls(y, self.overlap) if len(x) else y - y.mean()
+        self._by_row = Estimators(rows, y)
+        self._leaving = self._collapsed(y) if by_match else self._by_row
 
-    def _collapsed(self) -> Estimators:
+    def _collapsed(self, y: Array) -> Estimators:
         """Make each mover's match one cell. A stayer's cannot be left out, but its rows can."""
         rows, network = self._by_row.regression, self.network
         moves = network.matches.spread(network.is_mover)[rows.match]
         keys = np.where(moves, rows.match, len(network.firm) + np.arange(len(moves)))
         _, first, cell, sizes = np.unique(keys, True, True, True)
-        y = rows.without_controls(self._by_row.fit)[0]
-        totals = np.bincount(cell, y - y.mean())
+        totals = np.bincount(cell, y)
         return Estimators(Regression(network, rows.match[first], sizes), totals / np.sqrt(sizes))
 
     def _of(self, method: str) -> Estimators:

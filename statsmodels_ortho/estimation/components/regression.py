@@ -14,6 +14,7 @@ from ...core.arrays import Array, flat, spans
 from ...core.level_graph import add_rows
 from ...data.absorption import Variation
 from ...data.collinearity import independent_columns, whitening
+from ...data.identification import TOLERANCE
 from .leverages import Leverages
 from .network import Mobility
 
@@ -25,6 +26,15 @@ class Fit(NamedTuple):
     workers: Array
     firms: Array
     residuals: Array
+
+
+class Overlap(NamedTuple):
+    """The free directions: for each dropped control, a mix of controls that the effects fit."""
+
+    kept: Array
+    controls: Array  # (directions, controls): how much each takes part, in its standard deviations
+    workers: Array
+    firms: Array
 
 
 class Regression:
@@ -52,8 +62,8 @@ class Regression:
         workers, firms = network.solve(totals[0], totals[1], accuracy) if len(values) else totals
         return Fit(workers, firms, values - self._at_cells(workers, firms))
 
-    def control_for(self, x: Array) -> Array:
-        """Add the controls, overwriting `x`, and flag those that can be estimated."""
+    def control_for(self, x: Array) -> Overlap:
+        """Add the controls, overwriting `x`, and say which of them the effects overlap."""
         x -= x.mean(axis=1, keepdims=True)
         gram, effects = x @ x.T, [self._controls[:2]]
         for part in spans(len(x), BATCH_CELLS // x.shape[1]):
@@ -63,9 +73,12 @@ class Regression:
         kept = independent_columns(Variation(gram, net, np.zeros(0), gram.diagonal() == 0))
         white = np.zeros((kept.sum(), len(x)))
         white[:, kept] = whitening(net[np.ix_(kept, kept)]).T
-        workers, firms = (white @ np.vstack(part) for part in zip(*effects))
-        self._controls = Fit(workers, firms, white @ x)
-        return kept
+        workers, firms = (np.vstack(part) for part in zip(*effects))
+        self._controls = Fit(white @ workers, white @ firms, white @ x)
+        free = np.eye(len(x))[~kept] - net[~kept] @ white.T @ white
+        free /= np.sqrt(gram.diagonal()[~kept] / x.shape[1])[:, None] + 1e-300
+        spreads = np.abs(free) * np.sqrt(gram.diagonal() / x.shape[1])
+        return Overlap(kept, spreads, *self.network.centred(free @ workers, free @ firms))
 
     def fit(self, values: Array, accuracy: float = _ACCURACY) -> Fit:
         slopes = values @ self._controls.residuals.T
@@ -74,9 +87,13 @@ class Regression:
             return plain
         return Fit(*(own - slopes @ theirs for own, theirs in zip(plain, self._controls)))
 
-    def without_controls(self, fit: Fit) -> Array:
-        """Return what was fitted, less the controls' part."""
-        return self._at_cells(fit.workers, fit.firms) + fit.residuals
+    def without_controls(self, values: Array, overlap: Overlap) -> Array:
+        """Return one variable less its mean, and less all that the controls could explain."""
+        fit = self.fit(values[None] - values.mean())
+        out = (self._at_cells(fit.workers, fit.firms) + fit.residuals)[0]
+        free = self._at_cells(overlap.workers, overlap.firms)
+        free = free[np.abs(free).max(axis=1, initial=0.0) > TOLERANCE]
+        return out - np.linalg.lstsq(free.T, out, rcond=TOLERANCE)[0] @ free
 
     def forms(self, fit: Fit) -> Array:
         """Return var(worker), var(firm) and their covariance, for each pair of lines of `fit`."""

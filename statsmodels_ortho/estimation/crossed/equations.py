@@ -171,6 +171,11 @@ class CrossedEquations(LikelihoodSystem):
         origins = [own[finite[span].argmax()] for own, span in zip(later, self.levels.spans[1:])]
         return [first + sum(origins) / self.levels.ends, *map(np.subtract, later, origins)]
 
+    def later_index(self, point: Array) -> Array:
+        first, *later = self.term_effects(point)
+        corrected = self.levels.graph.at_rows(np.concatenate([np.zeros(len(first)), *later]))
+        return super().later_index(point) + corrected
+
     def start(self, theta: Array | None = None) -> Array:
         return np.r_[self.theta_point(theta), np.full(self._n_variances, -1.0)]
 

@@ -96,13 +96,16 @@ class Information:
         """Return the fit of all the dummies to ``pull / weights``."""
         return self._plus_common(self._on_corrected(pull), pull)
 
-    def fitted_to_levels(self, pull: Array, precision: Array) -> Array:
-        """As `fitted`, for a pull on the first levels alone, with a ridge on all corrected ones."""
-        totals = np.pad(pull, (0, self._graph.size - len(pull)))[None]
-        fit = self._graph.gram(self.weights, precision, FIRST_RIDGE).solve(totals, self._accuracy)
-        return self._plus_common(self._graph.at_rows(fit[0]), 0.0)
+    def fitted_to_levels(self, pull: Array, precision: Array, on_later: Array) -> Array:
+        """As `fitted`, with a ridge on all corrected levels.
 
-    def _plus_common(self, fit: Array, pull: Array | float) -> Array:
+        `pull` is on the first term's levels, and `on_later` on the sum of the others in each row.
+        """
+        totals = np.r_[pull, self._graph.by_level(on_later)[len(pull) :]][None]
+        fit = self._graph.gram(self.weights, precision, FIRST_RIDGE).solve(totals, self._accuracy)
+        return self._plus_common(self._graph.at_rows(fit[0]), on_later)
+
+    def _plus_common(self, fit: Array, pull: Array) -> Array:
         """Add the common levels to a `fit` of the corrected ones."""
         if not self._common.width:
             return fit

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.level_graph import LevelGraph
+from ...data.factors import is_nested
 from ...data.rows import Rows
 from ..panel.preliminary import prior_design
 
@@ -69,10 +70,3 @@ def relabelled(codes: Array, first: Array, copies: Array, clusters: Array) -> tu
         out[lines] = numbers.reshape(keys.shape) + starts[-1]
         starts.append(starts[-1] + len(distinct))
     return out, np.array(starts)
-
-
-def is_nested(codes: Array, clusters: Array) -> bool:
-    """Say whether each level in the lines of `codes` lies in one of the rows' `clusters`."""
-    home = np.zeros(codes.max() + 1, dtype=clusters.dtype)
-    home[codes] = clusters
-    return bool((home[codes] == clusters).all())

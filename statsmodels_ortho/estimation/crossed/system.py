@@ -86,7 +86,9 @@ class CrossedSystem(CrossedEquations):
             at[m:size] -= step * on_common[:, place] if place < m else 0.0
             with self._excursion():
                 columns.append((both(at) - value) / step)
-        prior, out = np.split(np.reshape(columns, (-1, len(value))).T, [len(point) - size])
+        prior, out = np.split(
+            np.reshape(columns, (len(columns), len(value))).T, [len(point) - size]
+        )
         out = out[:, :m] - out[:, m:] @ np.linalg.solve(prior[:, m:], prior[:, :m])
         return np.pad(out, [(0, 0), (0, len(point) - m)])
 

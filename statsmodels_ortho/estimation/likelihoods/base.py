@@ -17,6 +17,7 @@ from ...core.projection import Projection, correction
 from ...core.series import Series, Values
 from ...data.rows import Rows
 from ..solving.system import Coordinates
+from .precisions import Precisions
 
 
 class Moment(NamedTuple):
@@ -107,6 +108,7 @@ class Likelihood(ABC):
     independent_rows = True
     # The value at which the last named parameter stands in for 0, if it may be 0.
     boundary: float | None = None
+    precisions: Precisions | None = None  # of a weighted Gaussian's outcomes, for drawing them
 
     @property
     def dim(self) -> int:

@@ -25,12 +25,14 @@ from ...data.absorption import Absorber
 from ...data.collinearity import whitening
 from ...data.panel import Panel
 from ...data.redundant_levels import has_redundant_levels
+from ...data.weighting import is_weighted
 from ...families.base import Distribution, Start
 from ...families.pooled import pooled
 from ..solving.system import Coordinates
 from .base import Likelihood
 from .dynamics import periods
 from .index_batch import IndexBatch
+from .precisions import Precisions
 from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
@@ -64,6 +66,8 @@ class IndexLikelihood(Likelihood):
         self._version = panel.sample.request.version
         self.boundary = family.negligible_shape(self.rows.y)
         theta, self._start = self._rough_fit(panel)
+        if family.exact_slopes and family.linear and is_weighted(panel.sample):
+            self.precisions = Precisions(self.rows, panel.blocks, *self.split(theta)[::2])
         problem = family.check_density(self._start)
         if problem is not None:
             raise ValueError(
@@ -158,11 +162,11 @@ class IndexLikelihood(Likelihood):
         return pooled(self.family, self.rows.pooled, rows)
 
     def sampler(self, blocks: Blocks) -> Distribution:
-        """Return what draws the blocks' outcomes. Only a Gaussian's weights are precisions."""
+        """Return what draws the blocks' outcomes. Only a Gaussian's weights can be precisions."""
         if not self.family.exact_slopes:
             return self.family_of(blocks.rows)
-        precisions = self.rows.weights(blocks) if self.family.linear else None
-        return pooled(self.family, precisions, slice(None))
+        sizes = None if self.precisions is None else self.precisions.values
+        return pooled(self.family, sizes, blocks.rows)
 
     def split(self, theta: Array) -> tuple[Array, Array, Array]:
         k = len(self.rows.x)

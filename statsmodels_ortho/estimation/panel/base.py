@@ -38,6 +38,11 @@ class LikelihoodSystem(System):
     def at(self, point: Array) -> tuple[Array, Array]:
         """Return theta and the blocks' effects, which are NaN if they cannot be found."""
 
+    def later_index(self, point: Array) -> Array:
+        """Return the sum of the later terms' effects, in each row of `units`."""
+        levels = self.coordinates.theta(point)[len(self.names) :]
+        return self.likelihood.rows.dummies.take(self.units.rows).times(levels)
+
     def loglike(self, point: Array) -> float:
         """Return the log-likelihood at the preliminary effects."""
         theta, effects = self.at(point)

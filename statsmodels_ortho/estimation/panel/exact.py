@@ -19,7 +19,7 @@ from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood
 from ..solving.solver import Root, find_root
 from ..solving.system import Scores
-from .plan import Plan
+from .plan import LEVELS_PER_ROOT_OF_ROWS, Plan
 from .system import PanelSystem
 
 # Newton's method leaves about the square of its last step.
@@ -59,6 +59,7 @@ class ExactSystem(PanelSystem):
     likelihood: IndexLikelihood
     _found: _Fit | None = None
     _is_draw = False
+    _source: ExactSystem | None = None  # the fit whose residuals give a resample its sigma2
 
     @cached_property
     def _x(self) -> Array:
@@ -215,7 +216,19 @@ class ExactSystem(PanelSystem):
         slopes = fit.slopes if self.likelihood.basis is None else fit.slopes @ self.likelihood.basis
         if not self.likelihood.family.linear:
             return np.r_[slopes, fit.levels]
-        return np.r_[slopes, self._squares(fit).sum() / self._freedom(counted), fit.levels]
+        return np.r_[slopes, self._sigma2(fit, counted), fit.levels]
+
+    def _sigma2(self, fit: _Fit, counted: int) -> float:
+        """A level that meets the same rows twice fits them too well.
+
+        So a resample with many levels takes its units' squared residuals from the sample's fit.
+        """
+        source = self._source
+        if source is None or source._found is None:
+            return self._squares(fit).sum() / self._freedom(counted)
+        share = self._unit_freedom(counted).sum() / source._unit_freedom(counted).sum()
+        squares = source._squares(source._found)[self.blocks.rows]
+        return squares.sum() / (share * source._freedom(counted))
 
     def start(self, theta: Array | None = None) -> Array:
         if theta is None and self._found is not None:
@@ -229,7 +242,10 @@ class ExactSystem(PanelSystem):
         self, likelihood: Likelihood, units: Blocks, plan: Plan, folds: tuple[Blocks, Blocks] | None
     ) -> ExactSystem:
         out = ExactSystem(likelihood, units, plan, self._design, folds)
-        out._is_draw = True
+        out._is_draw, n = True, self.blocks.starts[-1]
+        crowded = len(plan.corrected) > 1 or self._dummies.width > LEVELS_PER_ROOT_OF_ROWS * n**0.5
+        if crowded and likelihood is self.likelihood:
+            out._source = self
         return out
 
     def exact_theta(

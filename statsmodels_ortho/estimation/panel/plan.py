@@ -11,6 +11,9 @@ from ...core.arrays import Array, Blocks
 from ..likelihoods.base import Likelihood
 from ..solving.splits import forward_fold, random_folds, row_ranks
 
+# A term's share of the bias, in standard errors, grows as its levels over the root of the rows.
+LEVELS_PER_ROOT_OF_ROWS = 0.2
+
 
 @dataclass(frozen=True)
 class Plan:

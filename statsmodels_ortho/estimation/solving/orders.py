@@ -18,6 +18,14 @@ from .system import System
 _APPROACH_STEPS = _SUBSAMPLE_STEPS = 30
 # Up to this many parameters, a failed search is repeated with differences for the Jacobian.
 _SECOND_OPINION = 200
+# A normal fit takes about this many passes over the data, and two Jacobians. Searches that fail may
+# take this many times as much in all, and more if maxiter is above its default.
+_NORMAL_PASSES, _PATIENCE, _DEFAULT_MAXITER = 12, 25, 100
+_JACOBIAN_PASSES = 4  # of a system's own
+
+
+class _Exhausted(Exception):
+    """The search for one order has taken all the passes that it may."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class Ladder:
         self._roots: dict[int, Root] = {}
         self._start: Array | None = None
         self._by_differences = False
+        self._passes_left: float | None = None  # while an order is being searched for
         coarse = None if hints else system.coarse()
         self._coarse = None if coarse is None else Ladder(coarse, maxiter, start, {})
 
@@ -50,19 +59,30 @@ class Ladder:
                 self._start = self.system.start(self._given)
         return self._start
 
+    def _spend(self, passes: float) -> None:
+        assert self._passes_left is not None
+        self._passes_left -= passes
+        if self._passes_left < 0:
+            raise _Exhausted
+
     def _attempt(self, order: int, start: Array, jacobian: Secant | None = None) -> Root:
-        free = self.system.free(start)
+        free, before = self.system.free(start), self._passes_left
 
         def whole(part: Array) -> Array:
             point = start.copy()
             point[free] = part
             return point
 
+        def equations(part: Array) -> Array:
+            self._spend(1)
+            return self.system.equations(whole(part), order)[free]
+
         def derivative(point: Array, value: Array) -> Bordered:
+            self._spend(_JACOBIAN_PASSES if self.system.has_jacobian else len(point))
             return self.system.jacobian(point, order, value)
 
         root = find_root(
-            lambda part: self.system.equations(whole(part), order)[free],
+            equations,
             start[free],
             self._maxiter,
             self.system.tolerance,
@@ -72,6 +92,8 @@ class Ladder:
         root = root._replace(point=whole(root.point))
         if root.converged and self.system.leaves_boundary(root.point, order):
             return root._replace(converged=False, message="no step brings the equations to zero")
+        if root.converged and root.is_maximum:  # a lower order's root must not cost this one's
+            self._passes_left = before
         return root
 
     def _approach(self, order: int, start: Array) -> Array:
@@ -85,6 +107,7 @@ class Ladder:
             for _ in range(min(self._maxiter, _APPROACH_STEPS)):
                 if not np.isfinite(self.system.equations(point, order)).all():
                     break
+                self._spend(3)
                 scores = self.system.scores(point, order)
                 values = scores.combine(np.eye(len(point))[free])
                 if not np.isfinite(values).all():
@@ -149,12 +172,33 @@ class Ladder:
             self._by_differences = True
             yield from self._with_boundary(order)
 
+    def _budget(self) -> float:
+        system = self.system
+        jacobian = _JACOBIAN_PASSES if system.has_jacobian else len(system.coordinates) + 2
+        return (
+            _PATIENCE * (_NORMAL_PASSES + 2 * jacobian) * max(self._maxiter / _DEFAULT_MAXITER, 1)
+        )
+
     def _search(self, order: int) -> Root:
-        tried = []
-        for root in self._candidates(order):
-            tried.append(root)
-            if root.converged and root.is_maximum or self.system.is_subsample:
-                break
+        """A search for a lower order, to start this one from, draws on this one's passes."""
+        tried, is_outermost = [], self._passes_left is None
+        if is_outermost:
+            self._passes_left = self._budget()
+        try:
+            for root in self._candidates(order):
+                tried.append(root)
+                if root.converged and root.is_maximum or self.system.is_subsample:
+                    break
+        except _Exhausted:
+            if not is_outermost:
+                raise
+            cause = f"{tried[0].message}, and " if tried else ""
+            message = f"{cause}the search gave up after the work of about {_PATIENCE} normal fits"
+            last = tried[0] if tried else Root(self._first_point(), False, 0, "")
+            tried.insert(0, last._replace(converged=False, message=message))
+        finally:
+            if is_outermost:
+                self._passes_left = None
         best = max(tried, key=lambda root: (root.converged, root.converged and root.is_maximum))
         trouble = self.system.trouble
         return best if best.converged or trouble is None else best._replace(message=trouble)

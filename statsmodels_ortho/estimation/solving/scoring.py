@@ -37,7 +37,7 @@ def score_to_root(
         value, jacobian = evaluate(point, size)
         if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             return Root(point, False, iteration, "the equations are not finite")
-        near = [old for old in history[-_MEMORY:] if np.abs(old[0] - point).max() < _REACH]
+        near = [old for old in history[-_MEMORY:] if (np.abs(old[0] - point) < _REACH).all()]
         points, values = (np.column_stack(part) for part in zip(*near, (point, value)))
         try:
             steps = -np.linalg.solve(jacobian, values)
