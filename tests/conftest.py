@@ -39,6 +39,11 @@ def probit():
 
 
 @pytest.fixture
+def axis():
+    return pytest.importorskip("matplotlib.figure").Figure().subplots()
+
+
+@pytest.fixture
 def articles():
     return datasets.simulate_teams(600, 900, sigma2=(0.3, 0.3), rng=0)
 

@@ -1,7 +1,11 @@
 """Data and comparisons that several test files use."""
 
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import OrthoFE, datasets
@@ -61,3 +65,29 @@ def events(n_units=200):
     noise = np.random.default_rng(2).normal(size=len(data))
     y = data.x + data.effect + 0.5 * (data.time >= start) + noise > 0
     return data.assign(event=(data.time - start).fillna(-99), y=y * 1)
+
+
+def staggered(n_units=240, seed=0):
+    """Return seven years in which treatment adds 2 from year 2, 4 or 6, or never (start 0)."""
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(np.arange(7 * n_units), 7)
+    start = 2 * (unit % 4)
+    event = np.where(start > 0, year - start, -1)
+    y = rng.normal(size=n_units)[unit] + year / 5 + 2 * (event >= 0) + rng.normal(0, 0.4, len(unit))
+    columns = {"id": unit, "year": year, "start": start, "event": event, "ever": (start > 0) * 1}
+    return pd.DataFrame({**columns, "x": rng.normal(size=len(unit)), "y": y})
+
+
+def typeset(latex, folder, packages=()):
+    """Compile some LaTeX and return the page's text, or skip the test for want of the programs."""
+    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
+        pytest.skip("needs pdflatex and pdftotext")
+    for name in packages:
+        if subprocess.run(["kpsewhich", f"{name}.sty"], capture_output=True).returncode:
+            pytest.skip(f"needs LaTeX's {name}")
+    head = "\\documentclass{article}" + "".join(f"\\usepackage{{{name}}}" for name in packages)
+    (folder / "t.tex").write_text(f"{head}\\begin{{document}}\n{latex}\\end{{document}}", "utf-8")
+    for command in ("pdflatex -halt-on-error -interaction=nonstopmode t.tex", "pdftotext t.pdf -"):
+        done = subprocess.run(command.split(), cwd=folder, capture_output=True, errors="replace")
+        assert done.returncode == 0, done.stdout
+    return done.stdout

@@ -11,10 +11,11 @@ from statsmodels_ortho import ConvergenceWarning, InferenceWarning, OrthoFE, Ort
 from statsmodels_ortho.inference import bootstrap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cluster", "parametric"])
 def test_bootstrap_and_analytic_errors_agree_for_a_probit(method, compiled):
     res = fit(panel("probit", 500, 4), "y ~ x | id")
-    drawn = res.bootstrap(200, method=method, rng=0)
+    drawn = res.bootstrap(300, method=method, rng=0)
     assert_array_equal(drawn.params, res.params)
     assert (res.cov_type, drawn.cov_type) == ("cluster", "bootstrap")
     assert_allclose(drawn.bse, res.bse, rtol=0.15)
@@ -23,11 +24,12 @@ def test_bootstrap_and_analytic_errors_agree_for_a_probit(method, compiled):
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_and_analytic_errors_agree_for_teams():
     res = OrthoTeams.from_formula(
         TEAMS, datasets.simulate_teams(3000, 3000, sigma2=(0.5, 0.5), rng=0)
     ).fit(n_splits=4, rng=0)
-    assert_allclose(res.bootstrap(100, rng=0).bse, res.bse, rtol=0.25)
+    assert_allclose(res.bootstrap(150, rng=0).bse, res.bse, rtol=0.25)
 
 
 def test_errors_and_intervals_are_functions_of_the_draws(probit):
@@ -52,6 +54,7 @@ def test_whole_clusters_are_resampled():
     assert_allclose(res.bse, fit(data, "y ~ x | id", "gaussian").bse, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Under prelim=.split., averages")
 def test_workers_and_a_dask_cluster_give_identical_draws(probit, teams):
     distributed = pytest.importorskip("distributed")

@@ -1,6 +1,7 @@
 """Variance components against dense computations from their definitions."""
 
 import pickle
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from helpers import fit, movers, unbalanced
 from numpy.testing import assert_allclose
 from scipy.sparse import csgraph
 
-from statsmodels_ortho import CollinearityWarning, InferenceWarning, OrthoFE
+from statsmodels_ortho import CollinearityWarning, OrthoFE
 from statsmodels_ortho.data.leave_out import leave_out_set
 from statsmodels_ortho.estimation.components.estimators import Estimators
 
@@ -45,8 +46,13 @@ class Dense:
         """Return the errors of predicting some rows from a fit to the others."""
         return y[rows] - self.design[rows] @ np.linalg.lstsq(self.design[~rows], y[~rows], 1e-10)[0]
 
+    def net(self, y):
+        """Return the outcome less the controls' part and its mean."""
+        y = y - self.x @ self.slopes @ y
+        return y - y.mean()
+
     def estimates(self, y, sets):
-        plug_in, centred = self.forms @ y @ y, y - y.mean()
+        plug_in, centred = self.forms @ y @ y, self.net(y)
         variance = y @ self.left @ y / np.trace(self.left)
         bias = sum(self.forms[:, s][..., s] @ centred[s] @ self.left_out(y, s) for s in sets)
         return np.c_[plug_in, plug_in - variance * np.einsum("fnn->f", self.forms), plug_in - bias]
@@ -100,7 +106,8 @@ def test_standard_errors_are_those_of_the_quadratic_forms(monkeypatch):
     data = wages()
     found = components(CONTROLLED, data)
     kept = data.loc[found.rows]
-    dense, y = Dense(kept, True), (kept.y - kept.y.mean()).to_numpy()
+    dense = Dense(kept, True)
+    y = dense.net(kept.y.to_numpy())
     diagonals, left = np.einsum("fnn->fn", dense.forms), dense.left
     constant = diagonals.sum(axis=1, keepdims=True) / np.trace(left)
     for method, weights in zip(METHODS, [0 * constant, constant, diagonals / left.diagonal()]):
@@ -123,37 +130,32 @@ def test_intervals_cover_under_heteroskedasticity():
     assert_allclose(np.std(scores, axis=0), 1, atol=0.35)
 
 
-def test_the_set_is_what_removing_each_worker_in_turn_leaves():
-    def sets(worker, firm):
-        links = np.zeros((42, 42))
-        links[worker, 30 + firm] = 1
-        return csgraph.connected_components(links, directed=False)[1][30 + firm]
+def is_leave_out_set(worker, firm):
+    def n_sets(rows):
+        links = np.zeros((20, 20))
+        links[worker[rows], 10 + firm[rows]] = 1
+        return len(set(csgraph.connected_components(links, directed=False)[1][10 + firm]))
 
-    shrunk = 0
-    for seed in range(30):
+    sizes = np.bincount(worker)[worker]
+    whole = sizes.min() > 1 and np.ptp(firm) > 0 and n_sets(worker >= 0) == 1
+    return whole and all(n_sets(worker != one) == 1 for one in set(worker))
+
+
+def test_the_set_is_the_largest_of_all_that_survive_the_loss_of_any_worker():
+    sizes = []
+    for seed in range(25):
         rng = np.random.default_rng(seed)
-        worker, firm = rng.integers(30, size=60), rng.integers(12, size=60)
-        kept = np.bincount(worker)[worker] > 1
-        while kept.any():
-            found = sets(worker[kept], firm[kept])
-            rows = np.bincount(found) * (np.bincount(found[np.unique(firm[kept], True)[1]]) > 1)
-            kept[kept] = (found == rows.argmax()) & rows.any()
-            cut = []
-            for one in np.unique(worker[kept]):
-                rest = kept & (worker != one)
-                whole = (
-                    set(firm[rest]) == set(firm[kept])
-                    and len(set(sets(worker[rest], firm[rest]))) == 1
-                )
-                cut += [] if whole else [one]
-            if not cut:
-                break
-            kept &= ~np.isin(worker, cut)
-            shrunk += 1
-        assert (leave_out_set(worker, firm) == kept).all()
-    assert shrunk > 15
+        worker, firm = rng.integers(4, size=10), rng.integers(5, size=10)
+        kept = leave_out_set(worker, firm, rng.normal(size=10))
+        assert not kept.any() or is_leave_out_set(worker[kept], firm[kept])
+        for size in range(kept.sum() + 1, 11):
+            larger = map(list, combinations(range(10), size))
+            assert not any(is_leave_out_set(worker[rows], firm[rows]) for rows in larger)
+        sizes.append(kept.sum())
+    assert len(set(sizes)) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leave_out", ["row", "match"])
 def test_random_projections_are_as_noisy_as_they_say(leave_out):
     res = fit(wages(400, 80), CONTROLLED, "gaussian")
@@ -214,12 +216,18 @@ def test_controls_that_the_set_cannot_support(leverages):
     assert_allclose(found.params, expected.params, 1e-6)
 
 
-def test_a_negative_variance_is_reported_as_it_is():
-    data = wages().assign(y=lambda d: d.y - d.firm_effect)  # then about half of all samples do
-    with pytest.warns(InferenceWarning, match=r"var\(firm\) came out negative"):
-        found = components(CONTROLLED, data)
-    assert found.params["var(firm)"] < 0 < found.bse["var(firm)"]
-    assert found.params.isna().tolist() == [False] * 3 + [True] + [False] * 3
+def test_a_negative_variance_is_reported_as_it_is(recwarn):
+    """Without firm effects, about half of all samples have one."""
+    signs = set()
+    for seed in range(4):
+        recwarn.clear()
+        found = components(CONTROLLED, wages(seed=seed).assign(y=lambda d: d.y - d.firm_effect))
+        negative = bool(found.params["var(firm)"] < 0)
+        assert any("var(firm) came out negative" in str(w.message) for w in recwarn) == negative
+        assert found.params.isna().tolist() == [False] * 3 + [negative] + [False] * 3
+        assert found.bse["var(firm)"] > 0
+        signs.add(negative)
+    assert signs == {False, True}
 
 
 def test_progress(capsys):

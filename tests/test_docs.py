@@ -1,7 +1,4 @@
-"""Every Python block of the manual and the README runs, page by page.
-
-The Dask cluster is left to test_bootstrap.py, since it is slow to start.
-"""
+"""Every Python block of the manual and the README runs, page by page."""
 
 import importlib.util
 import re
@@ -19,12 +16,13 @@ PAGES = {
 ABSENT = [name for name in ("stargazer", "maketables") if not importlib.util.find_spec(name)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in PAGES[page]:
-        if not any(name in block for name in (*ABSENT, "LocalCluster")):
+        if not any(name in block for name in ABSENT):
             exec(compile(block, page, "exec"), names)
     plt.close("all")
     printed = capsys.readouterr().out

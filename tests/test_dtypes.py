@@ -82,7 +82,7 @@ def test_text_ids_that_differ_stay_apart(table):
 
 
 @pytest.mark.parametrize("holder", ["pandas", "polars", "polars alone", "arrow"])
-def test_categories_keep_their_order(holder, table, monkeypatch):
+def test_categories_keep_their_order(holder, table, engine, monkeypatch):
     levels, code = ["low", "unused", "mid", "high"], table.g.map({"a": 0, "b": 2, "c": 3})
     data = table[["id", "x", "y"]].assign(
         g=pd.Categorical.from_codes(code, levels, ordered=True),
@@ -106,6 +106,14 @@ def test_categories_keep_their_order(holder, table, monkeypatch):
     assert_same(fit(data, "out ~ x | id"), fit(table, "d ~ x | id"))
 
 
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_polars_times_keep_their_nanoseconds_without_pyarrow(zone, data, monkeypatch):
+    stamps = pl.Series(data.id.to_numpy() + 10**18).cast(pl.Datetime("ns", zone))
+    table = pl.DataFrame({"y": data.y.to_numpy(), "x": data.x.to_numpy(), "id": stamps})
+    monkeypatch.setattr(pl.Series, "to_pandas", lambda self: __import__("no_pyarrow"))
+    assert_same(fit(table, "y ~ x | id"), fit(data, "y ~ x | id"))
+
+
 def test_an_outcome_of_zeros_and_ones_ignores_the_order_of_its_categories(data):
     assert_same(fit(data.assign(y=pd.Categorical(data.y, [1, 0]))), fit(data))
 
@@ -120,7 +128,7 @@ DATES = {
 
 
 @pytest.mark.parametrize("holder", DATES)
-def test_dates_and_durations_work_inside_expressions(holder, table):
+def test_dates_and_durations_work_inside_expressions(holder, table, engine):
     data = table.assign(date=DATES[holder](table.date))
     numbers = table.assign(post=table.date >= "2021-06-01", days=table.spell.dt.days)
     for term, same in {

@@ -104,7 +104,7 @@ def test_the_fit_is_that_of_statsmodels_with_dummies(term, table, engine):
 
 
 @pytest.mark.parametrize("term", ALONG_TIME)
-def test_terms_along_time_equal_columns_made_first(term, table):
+def test_terms_along_time_equal_columns_made_first(term, table, engine):
     made = table.assign(made=eval(term, {"I": lambda v: v, **NAMES}, dict(table.items())))
     res, expected = linear(table, term), linear(made, "made")
     assert_same(res, expected)

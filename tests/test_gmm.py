@@ -32,6 +32,7 @@ def test_a_just_identified_moment_is_an_average(probit, joint):
         assert_allclose(res.bse[["x", "d"]], probit.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "poisson", "negbin", "gamma", "tobit", "gaussian"])
 def test_moments_of_the_outcome_in_every_family(family):
     data = panel(family, 100)
@@ -98,6 +99,7 @@ def test_two_step_weights_are_efficient_and_the_j_test_has_power(gaussian):
     )
 
 
+@pytest.mark.slow
 def test_orders_bootstrap_and_diagnostic(gaussian):
     path = OrthoGMM(gaussian.model, normal, [0.0, 1.0]).fit_orders([2, 3, 4])
     assert path.diagnostics["params"][3].exact and not path.diagnostics["params"][2].exact

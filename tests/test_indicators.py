@@ -117,11 +117,6 @@ def points(axis):
     return drawn, np.vstack([np.zeros((0, 2)), *(line.get_xydata() for line in hollow)])
 
 
-@pytest.fixture
-def axis():
-    return pytest.importorskip("matplotlib.figure").Figure().subplots()
-
-
 def test_an_event_study_runs_along_its_levels(study, axis):
     _, res = study
     pickle.loads(pickle.dumps(res)).plot_coefficients("event", alpha=0.1, ax=axis)

@@ -95,6 +95,7 @@ def test_a_parametric_path_does_not_draw_from_order_one(probit):
     assert_allclose(draws([0, 1]), draws([0]), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_diagnostic_has_the_same_size_from_the_bootstrap_and_its_chi_squared_p_value():
     res = fit(panel("probit", 300), "y ~ x | id").model.fit(2)
     analytic, drawn = res.q_diagnostic(), res.bootstrap(60, rng=0, se="ordinary").q_diagnostic()
@@ -109,6 +110,7 @@ def test_the_p_value_of_one_over_identifying_restriction():
     assert (df, pvalue) == (1, pytest.approx(2 * stats.norm.sf(np.sqrt(statistic))))
 
 
+@pytest.mark.slow
 def test_parametric_draws_of_an_average_are_centred_on_it(teams):
     data = panel("gaussian", 500, 2, shape=2.0)
     moments = fit(data, "y ~ x | id", "gaussian").effect_moments()

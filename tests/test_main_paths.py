@@ -7,10 +7,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 MAIN_PATHS = """
 import numpy as np
+import pytest
 from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams, datasets
 
 wages = datasets.load_wage_panel()
@@ -39,6 +41,7 @@ def python(*arguments, cwd):
     return done
 
 
+@pytest.mark.slow
 def test_clean_data_raises_no_warning(tmp_path):
     done = python("-W", "error", "-c", MAIN_PATHS, cwd=tmp_path)
     assert "difference" in done.stdout and not done.stderr
@@ -60,9 +63,10 @@ def test_the_gmm_example():
     assert results["skewed"].jtest().pvalue < 0.01 < results["normal"].jtest().pvalue
 
 
+@pytest.mark.slow
 def test_the_econlit_example_on_a_stata_file(tmp_path):
     script = runpy.run_path(str(EXAMPLES / "econlit.py"))
-    table = script["simulated"](1500)
+    table = script["simulated"](2500)
     table.loc[table.index[-1], "year"] = 1985
     prepared = script["prepare"](table)
     assert len(prepared) == len(table) - 1
@@ -71,7 +75,7 @@ def test_the_econlit_example_on_a_stata_file(tmp_path):
     )
     table.fillna(0).to_stata(tmp_path / "econlit.dta", write_index=False)
     out = python(
-        EXAMPLES / "econlit.py", "econlit.dta", "--splits=2", "--draws=4", "--jobs=1", cwd=tmp_path
+        EXAMPLES / "econlit.py", "econlit.dta", "--splits=2", "--draws=10", "--jobs=1", cwd=tmp_path
     ).stdout
     assert all(
         word in out for word in ("gamma(2)", "counterfactual", "q=6", "S_q", "bootstrap", "not run")

@@ -2,7 +2,6 @@
 
 import inspect
 import pickle
-from itertools import product
 
 import joblib
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams
 
-BOOT = {"n_boot": 2, "rng": 0}
+BOOT = {"n_boot": 3, "rng": 0}
 PRELIMS = {
     "shrink": {},
     "mle": {"prelim": "mle"},
@@ -36,14 +35,9 @@ def model():
 @pytest.mark.filterwarnings(
     "ignore:The corrections to", "ignore:A corrected variance", "ignore:Some draws leave"
 )
-@pytest.mark.parametrize(
-    ("prelim", "covariance"),
-    [
-        *product(["shrink", "mle"], COVARIANCES),
-        *product(["split"], ["clusters", "model", "parametric"]),
-        ("averaged", "resampled"),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize("prelim", PRELIMS)
 def test_a_path_at_its_default_orders(prelim, covariance, model):
     options = PRELIMS[prelim] | COVARIANCES[covariance]
     if covariance == "model" and "n_splits" in options:
@@ -64,7 +58,7 @@ def test_a_path_at_its_default_orders(prelim, covariance, model):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing", "sequential"])
-@pytest.mark.parametrize("n_jobs", [None, 1])
+@pytest.mark.parametrize("n_jobs", [None, 1, 2])
 def test_every_joblib_backend_gives_the_same_draws(backend, n_jobs, probit):
     target = probit.average(lambda eta: np.tanh(eta))
     expected = target.bootstrap(9, rng=0).bootstrap_draws

@@ -75,8 +75,9 @@ def simulated(n_draws):
     return Family(normal, draw=draw, n_draws=n_draws, shape={"sigma2": 1.0})
 
 
+@pytest.mark.slow
 def test_the_simulation_rule_approaches_the_exact_one():
-    data = panel("gaussian", 30, 3)
+    data = panel("gaussian", 50)
 
     def estimates(family):
         res = OrthoFE.from_formula("y ~ x | id", data, family=family).fit(2)
@@ -236,9 +237,10 @@ class UnitVariance(OrthoMixin, GenericLikelihoodModel):
         return exog @ params + eta[0] + np.exp(eta[1]) * noise
 
 
+@pytest.mark.slow
 def test_effects_outside_an_index():
-    data, rng = panel("gaussian", 200, 8), np.random.default_rng(0)
-    data["y"] = rng.normal(data.x + data.effect, np.exp(rng.normal(0, 0.3, 200))[data.id])
+    data, rng = panel("gaussian", 300, 8), np.random.default_rng(0)
+    data["y"] = rng.normal(data.x + data.effect, np.exp(rng.normal(0, 0.3, 300))[data.id])
     model = UnitVariance.from_formula("y ~ x | id", data)
     assert model.check(2, n_units=1).passed
     corrected, mle = model.fit(2).effect_moments(), model.fit(0, "mle").effect_moments()
@@ -272,6 +274,7 @@ class FromDerivatives(OrthoMixin, GenericLikelihoodModel):
         return exog @ params[:-1] + eta + np.sqrt(params[-1]) * noise
 
 
+@pytest.mark.slow
 def test_a_model_from_derivatives_and_the_check_of_them():
     data = panel("gaussian", 60)
     model = FromDerivatives(data.y, data[["x", "d"]], data.id)

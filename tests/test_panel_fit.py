@@ -71,16 +71,17 @@ def test_the_model_based_variance_of_sigma2():
     assert res.bse["sigma2"] == pytest.approx(res.params["sigma2"] * np.sqrt(2 / 800), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0, 3])
 def test_the_sandwich_matches_the_delete_one_jackknife(q, compiled):
-    """Deleting a cluster refits the prior too, so this checks the total derivative."""
+    """Deleting a unit refits the prior too, so this checks the total derivative."""
     data = panel("probit", 200)
     fits = [
-        OrthoFE.from_formula("y ~ x | id", data[data.region != i], family="probit").fit(q)
-        for i in range(-1, 50)
+        OrthoFE.from_formula("y ~ x | id", data[data.id != i], family="probit").fit(q)
+        for i in range(-1, 200)
     ]
-    assert fits[0].get_robustcov_results(groups="region").bse["x"] == pytest.approx(
-        np.sqrt(49) * np.std([f.params["x"] for f in fits[1:]]), rel=0.04
+    assert fits[0].bse["x"] == pytest.approx(
+        np.sqrt(199) * np.std([f.params["x"] for f in fits[1:]]), rel=0.04
     )
 
 
@@ -93,6 +94,7 @@ def test_the_default_fit_removes_the_probit_bias(length, mle):
     assert model.fit(0, "mle").params["x"] == pytest.approx(mle, rel=0.04)
 
 
+@pytest.mark.slow
 def test_cross_fitting_needs_order_two():
     model = OrthoFE.from_formula(
         "y ~ x | id", datasets.simulate_panel(20_000, 8, rng=8), family="probit"

@@ -94,7 +94,7 @@ def test_the_derivatives_in_the_index_are_the_differences(family, formula, monke
         monkeypatch.setattr(f"statsmodels_ortho.{module}.pays", lambda *_: True)
     expected = System.jacobian(system, point, 3).toarray()
     assert_allclose(system.jacobian(point, 3).toarray(), expected, atol=2e-5)
-    target = mean_outcomes(model._arranged(())._panel, {"x": 1.0}, None)
+    target = mean_outcomes(model._arranged(())._panel, {"x": 1.0}, None)[0]
     expected = Target.expand(target, system, point, 2).gradient
     assert_allclose(target.expand(system, point, 2).gradient, expected, atol=2e-5)
 
@@ -142,6 +142,7 @@ def test_whole_weights_are_repeated_units():
     assert_allclose(fit(data, weights="k").params, fit(repeated).params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_serves_the_diagnostic_gmm_the_bootstrap_and_saving(res):
     loaded = pickle.loads(pickle.dumps(res))
     assert loaded.prelim == "posterior" and loaded._state["density"].equals(res._state["density"])

@@ -22,7 +22,7 @@ from statsmodels_ortho.data.syntax import (
 )
 
 seeded = settings(
-    derandomize=True, database=None, deadline=None, max_examples=8, phases=[Phase.generate]
+    derandomize=True, database=None, deadline=None, max_examples=12, phases=[Phase.generate]
 )
 families = st.sampled_from(["gaussian", "probit", "logit", "poisson", "gamma", "tobit"])
 prelims = st.sampled_from(["shrink", "mle", "split"])
@@ -34,6 +34,7 @@ def estimate(data, family, prelim):
     return OrthoFE.from_formula("y ~ x + d | id", data, family=family).fit(2, prelim, **options)
 
 
+@pytest.mark.slow
 @seeded
 @given(families, prelims, seeds)
 def test_row_order_and_labels_do_not_matter(family, prelim, seed):
@@ -45,6 +46,7 @@ def test_row_order_and_labels_do_not_matter(family, prelim, seed):
     assert_allclose(res.effects[labels], clean.effects, atol=1e-6)
 
 
+@pytest.mark.slow
 @seeded
 @given(families, prelims, st.floats(-8, 8), st.floats(-3000, 3000))
 def test_a_regressors_units_do_not_matter(family, prelim, power, shift):
@@ -81,7 +83,8 @@ FORMULAS = st.sampled_from(
 )
 
 
-@settings(seeded, max_examples=16)
+@pytest.mark.slow
+@settings(seeded, max_examples=24)
 @given(all_families, FORMULAS, st.sampled_from(list(STORAGES)), seeds)
 def test_storage_does_not_matter_and_predictions_are_the_fitted_values(
     family, formula, storage, seed
@@ -98,7 +101,8 @@ def test_storage_does_not_matter_and_predictions_are_the_fitted_values(
     assert_allclose(res.predict(stored), clean.predict(shuffled), rtol=1e-5, atol=1e-6)
 
 
-@settings(seeded, max_examples=16)
+@pytest.mark.slow
+@settings(seeded, max_examples=20)
 @given(
     st.sampled_from(["gaussian", "tobit", "poisson", "gamma"]),
     prelims,
@@ -122,7 +126,8 @@ def test_the_outcomes_units_and_origin_do_not_matter(name, prelim, power, is_rat
     assert_allclose(effects.bse / scale, expected.bse, rtol=1e-3)
 
 
-@settings(seeded, max_examples=14)
+@pytest.mark.slow
+@settings(seeded, max_examples=20)
 @given(
     all_families,
     st.sampled_from(
@@ -193,7 +198,7 @@ PIECES = [
 ]
 
 
-@settings(seeded, max_examples=800)
+@settings(seeded, max_examples=1500)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=12).map("".join)))
 def test_any_string_parses_or_raises_our_error(text):
     with contextlib.suppress(FormulaError):

@@ -91,6 +91,7 @@ def test_a_persistent_outcome_warns_with_or_without_a_root():
     assert autoregression(0.5, 0).fit().params["lag(y)"] == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["| id + time", "+ C(time) | id"])
 def test_a_forward_split_in_which_few_units_are_short(terms):
     data = panel("probit", 500, 8, design="dynamic").query("id >= 6 or time <= 3 + id // 2")
@@ -104,6 +105,7 @@ def test_a_forward_split_in_which_few_units_are_short(terms):
     assert [any("whole units" in note for note in res.notes) for res in fits] == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "gaussian"])
 def test_a_forward_split_with_period_effects(family):
     data = panel(family, 400, 6, design="dynamic", slope=0.5)

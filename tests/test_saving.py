@@ -86,6 +86,7 @@ def test_missing_clusters_stay_dropped_after_loading(data):
     assert_same(loaded.get_margeff(), res.get_margeff())
 
 
+@pytest.mark.slow
 def test_loading_in_a_new_process(data, engine, tmp_path):
     def twice(values):
         return 2 * values

@@ -48,6 +48,7 @@ def test_unidentified_slopes_and_large_bases_are_refused(data):
         OrthoFE.from_formula("y ~ x | id[w, time]", panel("gaussian")).fit(8)
 
 
+@pytest.mark.slow
 def test_state_dependence_is_corrected():
     model = OrthoFE.from_formula(
         DYNAMIC, panel("probit", 20_000, 6, design="dynamic"), family="probit", time="time"
@@ -56,6 +57,7 @@ def test_state_dependence_is_corrected():
     assert model.fit(0, "mle").params["lag(y)"] == pytest.approx(-0.10, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "gaussian"])
 def test_dynamic_models_with_everything(family):
     data = panel(family, 800, 6, design="dynamic")

@@ -1,14 +1,12 @@
 import csv
 import html.parser
 import io
-import shutil
-import subprocess
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import panel
+from helpers import panel, typeset
 from statsmodels.iolib.summary2 import summary_col
 
 from statsmodels_ortho import OrthoFE
@@ -57,18 +55,8 @@ def test_latex_is_escaped(summary):
     )
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(summary, tmp_path):
-    (tmp_path / "t.tex").write_text(
-        "\\documentclass{article}\\begin{document}\n" + summary.as_latex() + "\\end{document}"
-    )
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout
+    assert "=SUM(A1)" in typeset(summary.as_latex(), tmp_path)
 
 
 def test_summary_col_shows_rows_units_and_order(probit, data, teams):
