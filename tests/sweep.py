@@ -1,0 +1,207 @@
+"""A seeded set of fits in which every pair of options that combine occurs.
+
+A new option joins by an entry in `OPTIONS`, a line in `fitted` and, if it does not go with some
+other, a row in `REFUSED`. ``python tests/sweep.py numbers.json`` writes all estimates and errors,
+to compare two commits by.
+"""
+
+import json
+import sys
+import warnings
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from statsmodels_ortho import Family, OrthoFE
+
+EXACT = ["gaussian", "poisson"]
+OTHERS = ["probit", "trials", "oprobit", "negbin", "tobit", "own"]
+OPTIONS = {
+    "family": EXACT + OTHERS,
+    "terms": ["id", "id + time", "id + state^time", "id + firm + time", "id[z]", "nodes(a, b)"],
+    "regressors": ["1", "x", "x + i(g)", "x + lag(y)", "x + size + twice", "x + i(age, C(cohort))"],
+    "weights": [None, "by_unit", "by_row"],
+    "prelim": ["shrink", "mle", "split", "posterior"],
+    "q": [0, 2, 3],
+    "correct": ["auto", "first", "all"],
+    "covariance": ["default", "model", "coarser", "two ways", "nodes", "resampled", "parametric"],
+    "use_t": [False, True],
+    "rows": ["balanced", "gaps"],
+    "engine": ["patsy", "formulaic"],
+}
+COVARIANCES = {
+    "default": {},
+    "model": {"cov_type": "nonrobust"},
+    "coarser": {"cov_kwds": {"groups": "region"}},
+    "two ways": {"cov_kwds": {"groups": ["region", "village"]}},
+    "nodes": {"cov_kwds": {"groups": "nodes(a, b)"}},
+    "resampled": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "cluster"}},
+    "parametric": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "parametric"}},
+}
+LINKS, LAG, WEIGHTED = ["nodes(a, b)"], ["x + lag(y)"], ["by_unit", "by_row"]
+SEVERAL = ["id + time", "id + state^time", "id + firm + time"]
+# What does not combine, and what the error must say.
+REFUSED = [
+    ({"regressors": LAG, "family": ["poisson", *OTHERS[2:]]}, "not supported"),
+    ({"regressors": LAG, "family": ["trials"]}, "not supported with trials"),
+    ({"regressors": LAG, "terms": LINKS}, "takes no lag"),
+    ({"regressors": LAG, "weights": ["by_row"]}, "one weight"),
+    ({"weights": ["by_row"], "family": OTHERS}, "one weight"),
+    ({"weights": ["by_row"], "family": ["poisson"], "terms": ["id[z]"]}, "one weight"),
+    ({"weights": WEIGHTED, "family": OTHERS, "terms": LINKS}, "cannot be weighted"),
+    ({"weights": WEIGHTED, "family": ["poisson", *OTHERS], "covariance": ["model"]}, "weights"),
+    ({"terms": LINKS, "prelim": ["split", "posterior"]}, "not available with prelim"),
+    ({"terms": LINKS, "covariance": ["resampled"]}, "must be one of 'parametric'"),
+    ({"terms": ["id[z]"], "prelim": ["posterior"]}, "one effect for each unit"),
+    ({"terms": SEVERAL, "correct": ["all"], "prelim": ["split", "posterior"]}, "correct='first'"),
+    ({"terms": SEVERAL, "correct": ["all"], "regressors": LAG}, "correct='first'"),
+    ({"terms": SEVERAL, "correct": ["all"], "family": OTHERS, "weights": ["by_unit"]}, "='first'"),
+    ({"terms": SEVERAL[1:], "correct": ["auto"], "prelim": ["posterior"]}, "correct='first'"),
+    ({"covariance": ["model"], "prelim": ["split"]}, "independent blocks"),
+    ({"covariance": ["model"], "prelim": ["posterior"]}, "estimation of the prior"),
+    ({"covariance": ["model"], "prelim": ["shrink"], "q": [0]}, "At q=0"),
+]  # fmt: skip
+FIRST = {name: values[0] for name, values in OPTIONS.items()} | {"regressors": "x", "q": 3}
+OWN = Family(
+    lambda y, index: y * index - 2 * np.logaddexp(0, index) + np.log(1 + y * (2 - y)),
+    support=[0, 1, 2],
+)
+
+
+def is_refused(case):
+    return any(all(case.get(k, ()) in rule[k] for k in rule) for rule, _ in REFUSED)
+
+
+def pairs_in(case):
+    return set(combinations(sorted(case.items(), key=lambda item: item[0]), 2))
+
+
+def _completed(partial, uncovered, rng):
+    """Choose each further option so as to cover most pairs. None if all are refused."""
+    case = dict(partial)
+    for name in rng.permutation([name for name in OPTIONS if name not in case]).tolist():
+        tried = [case | {name: OPTIONS[name][k]} for k in rng.permutation(len(OPTIONS[name]))]
+        if not (allowed := [each for each in tried if not is_refused(each)]):
+            return None
+        case = max(allowed, key=lambda each: len(pairs_in(each) & uncovered))
+    return {name: case[name] for name in OPTIONS}
+
+
+def all_pairs():
+    return [
+        ((first, a), (second, b))
+        for first, second in combinations(sorted(OPTIONS), 2)
+        for a in OPTIONS[first]
+        for b in OPTIONS[second]
+        if not is_refused({first: a, second: b})
+    ]
+
+
+def design():
+    rng, pairs, cases = np.random.default_rng(0), all_pairs(), []
+    uncovered = set(pairs)
+    for pair in pairs:
+        if pair in uncovered:
+            tried = filter(None, (_completed(pair, uncovered, rng) for _ in range(8)))
+            cases.append(max(tried, key=lambda case: len(pairs_in(case) & uncovered)))
+            uncovered -= pairs_in(cases[-1])
+    return cases
+
+
+def label(case):
+    return "; ".join(str(value) for value in case.values())
+
+
+def table(case):
+    """Return 120 units of six periods, each of which is also a pair of 30 nodes, or their links."""
+    rng, linked = np.random.default_rng(0), case["terms"] in LINKS
+    a, b = np.triu_indices(30, 1)
+    unit = np.arange(len(a)) if linked else np.repeat(np.arange(120), 6)
+    n, pair = len(unit), rng.permutation(len(a))[unit]
+    data = pd.DataFrame({"id": unit, "a": a[pair], "b": b[pair], "time": np.arange(n) % 6})
+    data = data.assign(
+        state=unit % 4, region=unit % 40, village=unit // 3 % 35, firm=rng.integers(12, size=n),
+        g=rng.choice(["R&D", "a_b", "50%"], n), z=rng.normal(size=n), cohort=unit % 2,
+        size=1.0 + unit % 5, by_unit=rng.uniform(0.5, 2, n)[unit], by_row=rng.uniform(0.5, 2, n),
+    )  # fmt: skip
+    data["age"] = np.minimum(rng.integers(3, size=n), 1 + data.cohort)  # one pair never occurs
+    nodes, shocks = rng.normal(0, 0.3, 30), rng.normal(0, 0.3, (4, 6))
+    effect = nodes[data.a] + nodes[data.b] + (not linked) * rng.normal(0, 0.5, n)[unit]
+    data["x"] = rng.normal(effect / 2)
+    data["twice"] = 2 * data.x
+    index = data.x / 2 + effect + shocks[data.state, data.time] * ("state" in case["terms"])
+    latent = rng.normal(index)
+    data["y"] = {
+        "gaussian": latent,
+        "poisson": rng.poisson(np.exp(index + 0.5)),
+        "probit": (latent > 0) * 1,
+        "trials": rng.binomial(3, special.expit(index)),
+        "oprobit": np.digitize(latent, [-0.5, 0.5]),
+        "negbin": rng.poisson(np.exp(index + 1) * rng.gamma(2, 0.5, n)),
+        "tobit": np.maximum(latent, 0),
+        "own": rng.binomial(2, special.expit(index)),
+    }[case["family"]]
+    if case["rows"] == "gaps":
+        data = data.assign(x=data.x.mask(rng.random(n) < 0.02)).sample(frac=0.93, random_state=0)
+    return data
+
+
+def disguised(case, data):
+    """Return the same model with other labels, units, and orders of rows, terms and ends."""
+    rng = np.random.default_rng(1)
+    data, nodes = data.sample(frac=1, random_state=1), rng.permutation(30)
+    swap = rng.random(len(data)) < 0.5
+    ends = {"a": nodes[data.a.mask(swap, data.b)], "b": nodes[data.b.mask(swap, data.a)]}
+    labels = {name: rng.permutation(500)[data[name]] for name in ("id", "state", "firm", "region")}
+    if case["regressors"] not in LAG:
+        labels["time"] = (data.time + 2) % 6
+    data = data.assign(**ends, **labels, x=data.x * 1e6, twice=data.twice * 1e-3)
+    first, *later = case["terms"].split(" + ")
+    return case | {"terms": " + ".join([first, *later[::-1]])}, data
+
+
+def fitted(case, data):
+    family = {"trials": "logit", "own": OWN}.get(case["family"], case["family"])
+    model = OrthoFE.from_formula(
+        f"y ~ {case['regressors']} | {case['terms']}",
+        data,
+        family=family,
+        time=None if case["terms"] in LINKS else "time",
+        weights=case["weights"],
+        trials=3 if case["family"] == "trials" else None,
+    )
+    options = {name: case[name] for name in ("q", "prelim", "correct", "use_t")}
+    if case["prelim"] == "split" and case["regressors"] not in LAG:
+        options["n_splits"] = 2
+    return model.fit(**options, **COVARIANCES[case["covariance"]], rng=0)
+
+
+def derived(res):
+    """Return the fit and its averages, as far as it has them."""
+    calls = {
+        "margins": res.get_margeff,
+        "means": lambda: res.average_outcome(by="cohort"),
+        "moments": res.effect_moments,
+    }
+    out = {"fit": res}
+    for name, call in calls.items():
+        try:
+            out[name] = call()
+        except (ValueError, NotImplementedError):
+            continue
+    return out
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    numbers = {
+        label(case): {
+            name: {"params": each.params.to_dict(), "bse": each.bse.to_dict()}
+            for name, each in derived(fitted(case, table(case))).items()
+        }
+        for case in design()
+    }
+    with open(sys.argv[1], "w") as file:
+        json.dump(numbers, file, indent=1)
