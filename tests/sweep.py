@@ -115,19 +115,21 @@ def label(case):
 
 
 def table(case):
-    """Return 120 units of six periods, each of which is also a pair of 30 nodes, or their links."""
+    """Return a panel of 120 units, each of which is also a pair of 30 nodes, or all links."""
     rng, linked = np.random.default_rng(0), case["terms"] in LINKS
     a, b = np.triu_indices(30, 1)
-    unit = np.arange(len(a)) if linked else np.repeat(np.arange(120), 6)
+    # A forward split leaves so little of six periods that its draws often have no root.
+    length = 10 if case["regressors"] in LAG and case["prelim"] == "split" else 6
+    unit = np.arange(len(a)) if linked else np.repeat(np.arange(120), length)
     n, pair = len(unit), rng.permutation(len(a))[unit]
-    data = pd.DataFrame({"id": unit, "a": a[pair], "b": b[pair], "time": np.arange(n) % 6})
+    data = pd.DataFrame({"id": unit, "a": a[pair], "b": b[pair], "time": np.arange(n) % length})
     data = data.assign(
         state=unit % 4, region=unit % 40, village=unit // 3 % 35, firm=rng.integers(12, size=n),
         g=rng.choice(["R&D", "a_b", "50%"], n), z=rng.normal(size=n), cohort=unit % 2,
         size=1.0 + unit % 5, by_unit=rng.uniform(0.5, 2, n)[unit], by_row=rng.uniform(0.5, 2, n),
     )  # fmt: skip
     data["age"] = np.minimum(rng.integers(3, size=n), 1 + data.cohort)  # one pair never occurs
-    nodes, shocks = rng.normal(0, 0.3, 30), rng.normal(0, 0.3, (4, 6))
+    nodes, shocks = rng.normal(0, 0.3, 30), rng.normal(0, 0.3, (4, length))
     effect = nodes[data.a] + nodes[data.b] + (not linked) * rng.normal(0, 0.5, n)[unit]
     data["x"] = rng.normal(effect / 2)
     data["twice"] = 2 * data.x

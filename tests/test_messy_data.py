@@ -34,6 +34,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_the_same_data(form, data, engine):
     messy = FORMS[form](data)
@@ -65,6 +66,7 @@ def test_unusual_column_names(data, engine):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["y", "x", "g", "id", "region", "w", "time"])
 @pytest.mark.parametrize("nullable", [False, True])
 def test_missing_values_anywhere(column, nullable, data, engine):

@@ -56,6 +56,7 @@ def test_a_path_at_its_default_orders(prelim, covariance, model):
     assert ("The MLE has no effect_moments" in text) == (prelim != "mle")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing", "sequential"])
 @pytest.mark.parametrize("n_jobs", [None, 1, 2])

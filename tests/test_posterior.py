@@ -77,6 +77,7 @@ def test_gaussian_effects_and_their_fitted_distribution():
     assert_allclose([mass, mean, spread], [1, *expected.params[["mean", "sd"]]], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, formula",
     [

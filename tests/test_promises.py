@@ -36,6 +36,7 @@ def assert_numbers(res, name, release=release):
         assert_allclose(found[key], values, rtol=1e-4 if rough else 1e-6, atol=1e-6, err_msg=key)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
 @pytest.mark.parametrize("name", release.UNCHANGED)
 def test_the_program_gives_the_same_numbers_for_the_first_term(name, first_term_only):
@@ -103,6 +104,7 @@ def test_release_0_2(name):
         assert_numbers(today, name, release_0_2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
 @pytest.mark.parametrize("name", more.UNCHANGED | more.CORRECTED)
 def test_own_classes_links_and_pairs_of_options_of_release_0_2(name):

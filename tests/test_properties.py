@@ -198,6 +198,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=1500)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES), max_size=12).map("".join)))
 def test_any_string_parses_or_raises_our_error(text):

@@ -19,6 +19,7 @@ PANELS = [case for case in CASES if case["model"] != "ces"]
 PAIRS = [case for case in CASES if case["model"] == "ces"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["model"])
 def test_the_generator_gives_the_stored_values(case):
     fresh = generated(case)

@@ -38,6 +38,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_results_class_survives_saving(kind, data, articles):
     res = KINDS[kind](data, articles)

@@ -27,6 +27,7 @@ def separated(make, message):
     return res
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negbin", "tobit", "probit"])
 @pytest.mark.parametrize("cell", ["controls after", "treated before"])
 @pytest.mark.parametrize("n_units", [80, 320])  # with 80, the periods are corrected too
@@ -112,6 +113,7 @@ def rows_with_a_finite_fit(data, regressors, binary):
     return set(data.index[best.x[-n:] < 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["logit", "poisson"])
 def test_the_rows_kept_are_those_of_a_dense_linear_program(family, first_term_only):
     outcomes = set()

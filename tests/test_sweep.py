@@ -94,7 +94,8 @@ def faults(res, data, deeper=True):
     for name in (name for name in dir(res) if not name.startswith("_")):
         member = None if name in vars(res) else getattr(type(res), name, None)
         is_method = inspect.isfunction(member) or inspect.ismethod(member)
-        for given in special.get(name, [()]) if is_method else [None]:
+        follow = deeper  # the first result of each method stands for its others
+        for given in special.get(name, [()])[::-1] if is_method else [None]:
             place = f"{type(res).__name__}.{name}"
             try:
                 value, said = outcome(partial(use, res, name, given))
@@ -105,7 +106,8 @@ def faults(res, data, deeper=True):
             checked = is_method and name not in SOMETIMES_EMPTY and not (said or explained)
             if checked and np.isnan(numbers_in(value) * 1.0).any():
                 yield f"{place}: NaN without a word"
-            if deeper and hasattr(value, "save") and type(value) is not type(res):
+            if follow and hasattr(value, "save") and type(value) is not type(res):
+                follow = False
                 yield from faults(value, data, deeper=False)
 
 

@@ -61,6 +61,7 @@ CALENDARS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar", CALENDARS)
 def test_every_calendar_gives_the_fit_of_numbered_periods(calendar, table):
     times, step, shown = CALENDARS[calendar]
