@@ -22,6 +22,7 @@ _CELLS, _LEAST_ROWS, _MOST_LAGS = 15_000, 1500, 3
 # A function of the outcome breaks its order this much less often than the same values shuffled do.
 _SHARE, _LEAST_BREAKS = 0.1, 15
 _FEW_VALUES = 50
+_PREVIOUS = "follows the unit's previous outcome"
 
 
 class _Candidate(NamedTuple):
@@ -64,8 +65,8 @@ def _candidates(values: Array, follows: Array, position: Array) -> Iterator[_Can
     reach = follows
     for lag in range(1, _MOST_LAGS + 1):
         rows = np.flatnonzero(reach)
-        which = "previous outcome" if lag == 1 else f"outcome {lag} periods before"
-        yield _Candidate(f"follows the unit's {which}", rows, values[:, rows], lag)
+        how = _PREVIOUS if lag == 1 else f"follows the unit's outcome {lag} periods before"
+        yield _Candidate(how, rows, values[:, rows], lag)
         reach = reach & np.roll(follows, lag)
     # A mean times its count is a total. The sample may lack the first row, which has no mean.
     rows = np.flatnonzero(follows)
@@ -116,7 +117,7 @@ def feedback_notes(
     for how in dict.fromkeys(found.values()):
         names = [sample.encoder.display(name) for name in found if found[name] == how]
         cure = "Only the first lag of a binary or Gaussian outcome can be corrected; leave this out"
-        if "previous" in how and family.takes_lag and sample.trials is None:
+        if how is _PREVIOUS and family.takes_lag and sample.trials is None:
             cure = f"Write lag({sample.request.outcome}) in its place, and pass time="
         text = (
             f"{listed(names)} {how}. Treated as a fixed regressor it stays biased at every q, and "

@@ -59,7 +59,7 @@ def _dissect(
 ) -> pd.DataFrame:
     """Rewrite each text with placeholders, and add the pieces that read other rows."""
     rows = frame
-    if request.version == 1:  # expressions then saw complete rows, and all else as categories
+    if not request.rules.expressions_see_all_rows:  # and they see all else as categories
         used = [name for text in texts.values() for name in encoder.columns_of(text, frame)]
         frame = frame.assign(**{name: plain(column(frame, name, "variable")) for name in used})
         if REGRESSORS in texts:
@@ -72,7 +72,7 @@ def _dissect(
             names[name] = getattr(value, "iloc", value)[rows.index.to_numpy()]
     labels = request.index if len(rows) == len(request.frame) else request.index[rows.index]
     learnt = Learnt(encoder.pieces, encoder.constants, encoder.constant_texts)
-    parts = Dissection(learnt, rows, labels, names, encoder.engine, strict=request.version > 1)
+    parts = Dissection(learnt, rows, labels, names, encoder.engine, request.rules.strict_formulas)
     for key, text in texts.items():
         if text in frame.columns:
             encoder.rewritten[key] = text
@@ -106,7 +106,7 @@ def read_formula(
     if isinstance(regressors, str):
         if any(calls(request.outcome, name) for name in functions):
             raise FormulaError("The outcome cannot use lag() or lead(): make the column first.")
-        if request.version > 1:
+        if request.rules.strict_formulas:
             refuse_misleading(regressors, request.engine)
         if not callable(request.env.get("i")):
             regressors = mark_indicators(regressors)
@@ -117,14 +117,14 @@ def read_formula(
     if encoder.lags or request.time_step is not None:
         time = frame[request.roles["time"]]
         encoder.clock = (
-            clock_of_format_1(time)
-            if request.version == 1
-            else settle_clock(time, factors[0].codes, request.time_step)
+            settle_clock(time, factors[0].codes, request.time_step)
+            if request.rules.settled_clock
+            else clock_of_format_1(time)
         )
     if encoder.lags:
         timeline = encoder.timeline(frame, request.index[frame.index])
         notes += timeline.gap_notes(
-            encoder.lags, request.time_step is not None, request.version > 1
+            encoder.lags, request.time_step is not None, request.rules.settled_clock
         )
         frame = _dissect(encoder, request, frame, {lag.inner: lag.inner for lag in encoder.lags})
         lags = {lag.placeholder: encoder.lagged(lag, frame, timeline) for lag in encoder.lags}

@@ -216,7 +216,7 @@ def _later_places(sample: Sample) -> tuple[int, ...]:
         return absorbed, len(levels), terms[place].name
 
     places = range(1, len(factors))
-    return tuple(sorted(places, key=rank) if sample.request.version > 3 else places)
+    return tuple(sorted(places, key=rank) if sample.request.rules.typical_bases else places)
 
 
 def index_panel(sample: Sample, family: Distribution) -> Panel:

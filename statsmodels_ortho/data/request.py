@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula
 
-from .._context import set_within
 from .._options import check_choice
 from .._typing import ArrayLike, Column, Environment, Table, TimeStep
 from ..core.arrays import Array
+from .rules import Rules, current_dialect
 from .scope import caller_names
 from .syntax import FormulaError, GroupTerm, parse_groups, split_formula
 from .tables import (
@@ -31,30 +28,6 @@ from .tables import (
     subset_positions,
 )
 
-# The version of the saved format, and of the rules by which a call is read.
-FORMAT_VERSION = 4
-
-
-class Dialect(NamedTuple):
-    """What a call's meaning depends on besides its arguments."""
-
-    engine: str
-    version: int
-
-
-_SAVED_DIALECT: ContextVar[Dialect | None] = ContextVar("dialect", default=None)
-
-
-def current_dialect() -> Dialect:
-    options = getattr(statsmodels.formula, "options", None)  # new in statsmodels 0.15
-    engine = "patsy" if options is None else options.formula_engine
-    return _SAVED_DIALECT.get() or Dialect(engine, FORMAT_VERSION)
-
-
-def using_dialect(dialect: Dialect) -> AbstractContextManager[None]:
-    """Read calls as they were read when a saved model was made."""
-    return set_within(_SAVED_DIALECT, dialect)
-
 
 @dataclass
 class Request:
@@ -70,7 +43,7 @@ class Request:
     roles: dict[str, str] = field(default_factory=dict)  # time, offset, weights and the like
     env: dict[str, Any] = field(default_factory=dict)
     engine: str = field(default_factory=lambda: current_dialect().engine)
-    version: int = field(default_factory=lambda: current_dialect().version)
+    rules: Rules = field(default_factory=lambda: current_dialect().rules)
     subset: Array | None = None
     drop_missing: bool = True
     unit: Any = None

@@ -263,7 +263,7 @@ def read_sample(request: Request, kind: OutcomeKind = "number") -> Sample:
     amounts = {role: values[rows] for role, values in amounts.items()}
     kept = frame if len(rows) == len(frame) else frame.iloc[rows]
     if isinstance(request.regressors, str):
-        encoder.learn(REGRESSORS, kept, request.index[kept.index], strict=request.version > 1)
+        encoder.learn(REGRESSORS, kept, request.index[kept.index], request.rules.strict_formulas)
     else:
         encoder.designs[REGRESSORS] = Design(request.regressors)
     terms = encoder.regressors.terms

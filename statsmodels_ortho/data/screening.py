@@ -83,16 +83,17 @@ class Arranged:
     @cached_property
     def estimable(self) -> Estimable:
         """Levels come first, so that a regressor is dropped rather than one of its levels."""
-        typical = self._typical_last if self.sample.request.version > 3 else None
+        rules = self.sample.request.rules
+        typical = self._typical_last if rules.typical_bases else None
         levels, absorber = independent_levels(
             self.codes, self.first, self.slopes, self.blocks, self.bounds.informative, typical
         )
         basis, variation = None, absorber.variation(self.x)
         kept = independent_columns(variation)
-        if self.sample.request.version > 1:
+        if rules.sharp_collinearity:
             basis, variation, kept = sharpened(self.x, absorber, variation, kept)
         references: dict[int, bool] = {}
-        if self.sample.request.version > 3 and basis is None:
+        if rules.kept_references and basis is None:
             kept, references = without_references(self.sample, variation, kept)
         return Estimable(levels, absorber, kept, basis, variation, references)
 
@@ -149,7 +150,7 @@ def arrange(sample: Sample, family: Distribution, places: tuple[int, ...]) -> Ar
     order, blocks = sort_by_unit(sample)
     x = in_order(sample.x, order)
     bounds = find_bounds(sample.y[order], blocks, family.floor, family.ceiling)
-    slopes = standardized(sample.slopes[:, order], sample.request.version > 1)
+    slopes = standardized(sample.slopes[:, order], sample.request.rules.sharp_collinearity)
     codes, first = numbered_through([sample.factors[place] for place in places], order)
     return Arranged(sample, places, order, blocks, x, codes, first, *slopes, bounds)
 
@@ -212,7 +213,7 @@ def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
     kept, number = estimable.regressors, numbered(estimable.levels)
     x = panel.x if estimable.basis is None else estimable.basis @ panel.x
     columns = Columns(x if kept.all() else x[kept], estimable.absorber.dummies)
-    if sample.request.version == 1:  # that release searched among the regressors alone
+    if not sample.request.rules.levels_can_separate:
         columns, number = Columns(columns.x, Dummies.none(len(panel.order))), np.zeros_like(number)
     directions, found = separating_directions(columns, panel.bounds, panel.blocks), []
     lagging: Array = np.zeros(len(x), dtype=bool)

@@ -80,7 +80,7 @@ def _choose(
         return place, []
     if sloped or len(terms) == 1:
         return (sloped or [0])[0], []
-    if request.version == 1:
+    if not request.rules.unit_is_never_time:
         return sizes.index(max(sizes)), []
     # A term such as state^year has no history in which to take a lag.
     others = [

@@ -220,7 +220,7 @@ class Variables:
     def reference(self, column: str) -> Any:
         """Return the reference that C() was given for a variable, if any."""
         sample = self._panel.sample
-        if sample.request.version < 4:
+        if not sample.request.rules.kept_references:
             return None
         return asked_reference(sample, column, self.levels(column) or [])
 

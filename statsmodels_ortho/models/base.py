@@ -1,9 +1,8 @@
-"""What all models share: the fitting options, `fit_orders`, and being pickled as a recipe."""
+"""What all models share: the fitting options, `fit` and `fit_orders`."""
 
 from __future__ import annotations
 
 import contextlib
-import copy
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn, TypeVar
 
@@ -13,12 +12,10 @@ import pandas as pd
 from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Environment, Table, Targets
-from .._warnings import silenced
 from ..core.arrays import Array
 from ..data.columns import listed
 from ..data.foreign_spellings import respelling
-from ..data.request import Dialect, Request, current_dialect, formula_request, using_dialect
-from ..data.sample import Sample
+from ..data.request import Request, formula_request
 from ..data.tables import owned
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import System
@@ -26,14 +23,12 @@ from ..inference.run import EstimationRun
 from ..inference.sandwich import Dependence
 from ..results.path import PARAMETERS, OrderPath
 from ..results.state import State
-from ..results.storage import Deferred, freeze, rebuild_model
+from ..results.storage import Deferred
 from ..results.unavailable import NotAvailableError
+from .recorded import Recorded
 
-Model = TypeVar("Model", bound="Recorded")
 Fitted = TypeVar("Fitted", bound="Fitting")
 
-# Class attributes of these types are a subclass's settings.
-_SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, pd.Series, pd.DataFrame)
 _BOOTSTRAP_OPTIONS = ("n_boot", "method", "se", "n_splits", "rng", "n_jobs", "progress")
 _NAMED_TARGETS: dict[str, Callable[[Any], Any]] = {
     "margeff": lambda res: res.get_margeff(),
@@ -50,76 +45,6 @@ class Unstated(str):
 
 # Left out, the covariance of links is not clustered. Recorded calls hold None for this.
 DEFAULT_COV_TYPE: Any = Unstated("cluster")
-
-
-def _snapshot(value: Any, deep: bool = False) -> Any:
-    if isinstance(value, Recorded):
-        return value._copy()
-    if deep and hasattr(value, "__dict__") and not callable(value):
-        with contextlib.suppress(Exception):  # what cannot be copied is shared
-            return copy.deepcopy(value)
-    return owned(value)
-
-
-class Recorded:
-    """A model that remembers how it was made, and is pickled as just that."""
-
-    _call: dict[str, Any]
-    _own_attributes: frozenset[str] = frozenset()
-
-    def __new__(cls: type[Model], *args: Any, **kwargs: Any) -> Model:
-        self = super().__new__(cls)
-        # With a Sample the call comes from `from_formula`, which records its own.
-        inner = any(isinstance(value, Sample) for value in (*args, *kwargs.values()))
-        self._record(None, *(((), {}) if inner else (args, kwargs)))
-        return self
-
-    def _record(
-        self, constructor: str | None, args: Iterable[Any], kwargs: Mapping[str, Any]
-    ) -> None:
-        self._call = {
-            "constructor": constructor,
-            **current_dialect()._asdict(),
-            "args": [_snapshot(value) for value in args],
-            "kwargs": {name: _snapshot(value) for name, value in kwargs.items()},
-        }
-
-    def _copy(self: Model) -> Model:
-        """Return the model as it is now, whatever is done to it later."""
-        out = object.__new__(type(self))
-        for kind in reversed(type(self).__mro__):
-            if not kind.__module__.startswith(("statsmodels", "builtins")):
-                settings = {n: v for n, v in vars(kind).items() if isinstance(v, _SETTINGS)}
-                vars(out).update({n: v for n, v in settings.items() if not n.startswith("_")})
-        vars(out).update(vars(self))
-        vars(out).update({name: _snapshot(v, True) for name, v in out._users_attributes().items()})
-        if "data" in vars(self):  # statsmodels keeps the names there
-            data = vars(out)["data"] = copy.copy(vars(self)["data"])
-            vars(data).update({n: owned(v) for n, v in vars(data).items() if isinstance(v, dict)})
-        return out
-
-    def _named_for(self, names: list[str]) -> Any:
-        """Return the model that results with these parameters should show."""
-        return self
-
-    def _users_attributes(self) -> dict[str, Any]:
-        """Return what a subclass or its user has set on the model."""
-        return {k: v for k, v in vars(self).items() if k not in self._own_attributes}
-
-    def _recipe(self) -> dict[str, Any]:
-        return {"class": type(self), **self._call, "attributes": self._users_attributes()}
-
-    @classmethod
-    def _from_recipe(cls, recipe: dict[str, Any]) -> Any:
-        make = cls if recipe["constructor"] is None else getattr(cls, recipe["constructor"])
-        # Recipes of format 1 carry no version. Warnings were issued the first time.
-        with using_dialect(Dialect(recipe["engine"], recipe.get("version", 1))), silenced():
-            model = make(*recipe["args"], **recipe["kwargs"])
-        vars(model).update(recipe["attributes"])
-        return model
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild_model, (freeze(self._recipe()),)
 
 
 class Fitting(Recorded):

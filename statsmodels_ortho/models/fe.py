@@ -175,8 +175,8 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             self.extra_params_names = list(self._distribution.shape_names)
         self._sample = checked_sample(sample, self._distribution)
         self._panels: dict[tuple[int, ...], tuple[Panel, Likelihood]] = {}
-        # Models of earlier formats were made for, and replay, a correction of the first term.
-        alone = hindrance(sample, self._distribution) is not None or sample.request.version < 3
+        hindered = hindrance(sample, self._distribution) is not None
+        alone = hindered or not sample.request.rules.crossed_by_default
         self._crossed = self._crossing_for(wanted_terms(sample, "first" if alone else "auto"))
         return self._panel_for(self._crossed)
 

@@ -47,7 +47,7 @@ def root_notes(run: EstimationRun, q: int) -> list[Note]:
     solution, system = run.solver.solve(q), run.system
     root = solution.root
     if not root.converged:
-        if root.message == run.solver.obstacle:  # the data checks have warned already
+        if run.solver.obstacle is not None:  # the data checks have warned already
             return [Note(f"No root exists at q={q}, so the fit has not converged.")]
         distance = np.abs(root.point[: len(system.names)])
         drifted = ""

@@ -19,7 +19,7 @@ class TableColumn(Tested):
     def _order_label(self) -> str:
         if self.q:
             return str(self.q)
-        return "MLE" if dict(self._state["header"]).get("Prelim") == "mle" else "Plug-in"
+        return "MLE" if self._state.get("prelim") == "mle" else "Plug-in"
 
     @property
     def _estimator(self) -> str:

@@ -8,11 +8,35 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 from ..data.cluster_columns import AS_GIVEN
+from ..data.rules import Rules
 
 Form = dict[str, Any]
+FORMAT_VERSION = 4
+# The rules that came with each format. A model from before goes on without them.
+_RULES_SINCE = {
+    2: (
+        "expressions_see_all_rows",
+        "strict_formulas",
+        "settled_clock",
+        "unit_is_never_time",
+        "sharp_collinearity",
+        "levels_can_separate",
+        "measured_counts",
+        "faithful_dtypes",
+    ),
+    3: ("crossed_by_default",),
+    4: ("typical_bases", "kept_references"),
+}
+
+
+def rules_of(recipe: Form) -> Rules:
+    """Return the rules of a saved model. Recipes of format 1 carry no version."""
+    later = [names for since, names in _RULES_SINCE.items() if since > recipe.get("version", 1)]
+    return Rules(**dict.fromkeys(chain(*later), False) | recipe.get("rules", {}))
 
 
 def _header(form: Form) -> dict[str, str]:
@@ -24,7 +48,7 @@ def _header(form: Form) -> dict[str, str]:
 
 
 def _from_format_1(form: Form) -> Form:
-    """Add what tests and predictions now read. Recipes keep format 1's rules by themselves."""
+    """Add what tests and predictions now read."""
     kind, items = form["state"]
     state = dict(items)
     if "cov_notes" in state:
@@ -70,7 +94,7 @@ def _step_of_format_3(method: str, arguments: Form, linked: bool) -> Any:
 
 
 def _from_format_3(form: Form) -> Form:
-    """Pin the origin of a panel's effects and the clusters of links, and name the group terms."""
+    """Pin the origin of the effects and the clusters of links, and record what tables read."""
     (kind, items), deferred, header = form["state"], dict(form["deferred"]), _header(form)
     if "Effects" not in header:
         return form
@@ -82,7 +106,8 @@ def _from_format_3(form: Form) -> Form:
         _step_of_format_3(method, dict(arguments), "Rows per Node" in header)
         for _, (method, (_, arguments)) in deferred["steps"][1]
     ]
-    state = kind, [*items, ("group_terms", ("list", names))]
+    added = {"group_terms": ("list", names), "prelim": header.get("Prelim")}
+    state = kind, list((added | dict(items)).items())
     return {**form, "state": state, "deferred": {**deferred, "steps": ("list", steps)}}
 
 

@@ -106,7 +106,7 @@ class PanelRows(PanelFit):
                 "groups, offset, exposure and slopes describe new data: pass exog too."
             )
         sample = self._panel.sample
-        if sample.request.version == 1 and self.converged:
+        if not sample.request.rules.faithful_dtypes and self.converged:
             self._need_root("prediction")  # checks that the old data are still read as they were
         return predictor.in_sample(sample, which)
 

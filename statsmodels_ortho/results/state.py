@@ -116,6 +116,7 @@ def about_sample(fit: State) -> State:
         "n_groups": fit["n_groups"],
         "df_resid": fit["df_resid"],
         "use_t": fit["use_t"],
+        "prelim": fit["prelim"],
         "levels": fit.get("levels", []),
         "group_terms": fit.get("group_terms", []),
         "from_formula": fit.get("from_formula", True),

@@ -26,8 +26,7 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from .._context import set_within
 from ..data.columns import is_arrow_object, native
-from ..data.request import FORMAT_VERSION
-from .migrations import MIGRATIONS
+from .migrations import FORMAT_VERSION, MIGRATIONS
 from .state import State
 
 # Equal arrays become one object while results are packed, so that pickle writes them once.

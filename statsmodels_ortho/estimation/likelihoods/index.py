@@ -63,7 +63,7 @@ class IndexLikelihood(Likelihood):
         self.basis = None if np.array_equal(panel.basis, np.eye(len(panel.basis))) else panel.basis
         assert panel.absorber is not None and panel.variation is not None
         self.least_squares = (panel.absorber, panel.variation) if family.linear else None
-        self._version = panel.sample.request.version
+        self._rules = panel.sample.request.rules
         self.boundary = family.negligible_shape(self.rows.y)
         theta, self._start = self._rough_fit(panel)
         if family.exact_slopes and family.linear and is_weighted(panel.sample):
@@ -125,9 +125,8 @@ class IndexLikelihood(Likelihood):
 
     def for_one_fit(self, units: Blocks) -> IndexLikelihood:
         out = copy.copy(self)
-        # Release 0.1 took every outcome of a Poisson model for a count.
-        old = self._version == 1
-        out.family = copy.copy(self.family) if old else self.family.for_sample(self.rows.y, units)
+        family, measured = self.family, self._rules.measured_counts
+        out.family = family.for_sample(self.rows.y, units) if measured else copy.copy(family)
         return out
 
     def unseen_directions(self, units: Blocks, used: Blocks) -> Array | None:
@@ -371,7 +370,8 @@ class IndexLikelihood(Likelihood):
             lag = rows.lagged.values[blocks.rows]
             extra.append(blocks.spread(lag[blocks.starts[:-1]]))
         means = np.vstack([rows.means(blocks, values) for values in (x, *extra)])
-        if self._version > 1:  # means that differ by rounding alone would depend on the row order
+        # Means that differ by rounding alone would depend on the order of the rows.
+        if self._rules.sharp_collinearity:
             sizes = [np.abs(values).max() for values in (*x, *extra)]
             means[np.ptp(means, axis=1) <= 1e-13 * np.array(sizes)] = 0.0
             if self._nearly_collinear:  # as powers of a calendar year are
