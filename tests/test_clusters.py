@@ -11,6 +11,7 @@ from helpers import movers, panel, unbalanced
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import InferenceWarning, OrthoFE, OrthoGMM
+from statsmodels_ortho.inference.clustered import Clustered
 from statsmodels_ortho.inference.clusters import Clusters, Way
 from statsmodels_ortho.inference.sandwich import Part
 
@@ -81,7 +82,7 @@ def test_the_rows_influences_add_up_to_the_units(family, formula, options):
     run = res._source.run
     rows = run.system.units.owners
     ways = Way("id", rows), Way("row", np.arange(len(rows)), n_cut=32)
-    by_row = res._with_run(run.with_covariance(Clusters(ways), False), None, first_time=False)
+    by_row = res._with_run(run.with_covariance(Clustered(Clusters(ways))), None, first_time=False)
     for derived in (lambda r: r, lambda r: r.get_margeff(), lambda r: r.average(np.square)):
         assert_allclose(derived(by_row).bse, derived(res).bse, rtol=1e-5)
 

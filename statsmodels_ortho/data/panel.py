@@ -38,6 +38,11 @@ class Crossing:
     on_common: Array  # (levels, regressors): least squares on the levels of the other terms
     separating: bool = False  # whether a regressor has no finite MLE
 
+    @property
+    def linked(self) -> bool:
+        """Whether the first two lines of `codes` are the ends of links."""
+        return len(self.codes) > len(self.places)
+
 
 @dataclass(frozen=True)
 class Panel:

@@ -21,7 +21,6 @@ from ..estimation.likelihoods.base import Batch, Moment, stacked
 from ..estimation.likelihoods.block import as_argument
 from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.jacobian import STATIC_PASSES, pays
-from ..estimation.panel.preliminary import Maximised
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import UndefinedError
 from .crossed_averages import CrossedAverage
@@ -77,7 +76,7 @@ class PanelAverage(SubgroupMean[PanelSystem]):
     def check(self, system: PanelSystem, point: Array, order: int, units: pd.Index) -> None:
         """Refuse an average that is not finite, naming units."""
         sums, prelim = self._sums(system, point, order), system.prelim
-        if self._needs_finite and isinstance(prelim, Maximised) and prelim.unbounded.any():
+        if self._needs_finite and prelim.unbounded.any():
             raise UndefinedError(
                 f"Under prelim='mle' the effects of {prelim.unbounded.sum()} unit(s) are infinite "
                 f"({listed(units[prelim.unbounded])}), so this average does not exist. Use "

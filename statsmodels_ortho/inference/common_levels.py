@@ -32,9 +32,11 @@ class CommonLevels(Parameters):
 def _holds_levels(panel: Panel, run: EstimationRun, place: int) -> str | None:
     """Return a cluster variable that holds some level's rows in one cluster, if there is one."""
     levels = panel.sample.factors[place].codes[panel.order]
-    for way in run.clusters.ways if run.clusters else ():
+    for way in run.cov.clusters.ways if run.cov.clusters else ():
         codes = (
-            way.codes if run.clusters and run.clusters.by_row else panel.blocks.spread(way.codes)
+            way.codes
+            if run.cov.clusters and run.cov.clusters.by_row
+            else panel.blocks.spread(way.codes)
         )
         cells, counts = np.unique(levels * way.count + codes, return_counts=True)
         if (counts == np.bincount(levels)[cells // way.count]).any():
@@ -64,7 +66,7 @@ def common_levels(
         raise UndefinedError(
             f"{name!r} has {len(levels):,} levels; standard errors are for up to {_MAX_LEVELS}."
         )
-    if run.is_crossed:
+    if panel.crossing is not None:
         raise UndefinedError(
             f"The levels of {name!r} have no standard errors beside crossed terms or nodes that "
             f"are corrected. {_cure(panel, place)}"

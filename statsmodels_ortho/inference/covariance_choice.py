@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..core.arrays import Array, Blocks
@@ -15,15 +13,13 @@ from ..data.weighting import is_weighted
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
 from ..families.base import Distribution
+from .clustered import Clustered
 from .clusters import Clusters, Way
+from .model_based import ModelBased
+from .run import CovarianceType
 
 # Each further way doubles the terms of the covariance.
 _MAX_WAYS = 6
-
-
-class Choice(NamedTuple):
-    clusters: Clusters
-    model_based: bool
 
 
 def _units_cut(codes: Array, units: Blocks) -> Array:
@@ -124,7 +120,7 @@ def covariance_choice(
     cov_type: str | None,
     columns: list[ClusterColumn],
     use_correction: bool | None,
-) -> Choice:
+) -> CovarianceType:
     """`columns` are the user's cluster variables. Without any, the units are the clusters.
 
     Links are clustered by their nodes, but only if `cov_type` asks for clusters.
@@ -133,7 +129,7 @@ def covariance_choice(
     if sample.linked and cov_type == "cluster" and not columns:
         columns = [own_nodes(sample)]
     if columns:
-        return Choice(_given_clusters(columns, panel, system, correction), False)
+        return Clustered(_given_clusters(columns, panel, system, correction))
     weighted = is_weighted(sample)
     if weighted and cov_type == "nonrobust" and not _has_precisions(system):
         raise ValueError(
@@ -147,4 +143,5 @@ def covariance_choice(
             "Pass cov_type='cluster' too."
         )
     name = "link" if sample.linked else sample.encoder.terms[0].name
-    return Choice(Clusters((Way(name, np.arange(len(system.units))),), correction), model_based)
+    units = Clusters((Way(name, np.arange(len(system.units))),), correction)
+    return ModelBased(units) if model_based else Clustered(units)

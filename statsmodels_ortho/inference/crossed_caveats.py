@@ -9,7 +9,7 @@ from .._warnings import InferenceWarning, Note
 from ..data.columns import listed
 from ..data.crossed import unchanging_levels
 from ..data.factors import is_nested
-from ..estimation.crossed.system import CrossedSystem
+from ..estimation.panel.base import LikelihoodSystem
 from .clusters import Clusters, Way
 from .run import EstimationRun
 from .sandwich import Part
@@ -20,25 +20,23 @@ _BIAS_LEFT = 0.03
 _MUCH_LARGER, _FALSE_ALARMS = 1.4, 0.001
 
 
-def _cuts_levels(system: CrossedSystem, way: Way, by_row: bool) -> bool:
-    codes = way.codes if by_row else system.units.spread(way.codes)
-    return not is_nested(system.levels.graph.codes, codes)
-
-
-def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool) -> list[str]:
+def dependence_notes(system: LikelihoodSystem, clusters: Clusters, resampled: bool) -> list[str]:
     """Warn of clusters that share levels, where that is known to matter."""
-    ways, graph = clusters.ways, system.levels.graph
-    if any(way.of_nodes or not _cuts_levels(system, way, clusters.by_row) for way in ways):
+    ways, crossing = clusters.ways, system.crossing
+    if crossing is None or any(way.of_nodes for way in ways):
         return []
-    for way in ways if system.levels.ends == 2 else ():
-        if any(is_nested(end[None], way.codes) for end in graph.codes[:2]):
+    by_row = (way.codes if clusters.by_row else system.units.spread(way.codes) for way in ways)
+    if any(is_nested(crossing.codes, codes) for codes in by_row):
+        return []
+    for way in ways if crossing.linked else ():
+        if any(is_nested(end[None], way.codes) for end in crossing.codes[:2]):
             text = (
                 f"The clusters ({way.name}) follow one end of each link, so they depend on which "
                 "end is written first, and miss links that share a node across the two columns. "
                 "Use cov_type='cluster' without groups, which clusters by the nodes."
             )
             return [text]
-    if system.likelihood.family.exact_slopes:
+    if system.likelihood.exact_slopes:
         return []
     names = " and ".join(way.name for way in ways)
     if resampled:
@@ -47,7 +45,7 @@ def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool)
             "that meets the same rows twice is not corrected as it should be. Use "
             "method='parametric', or the sandwich, or fit with correct='first'."
         )
-    elif system.levels.ends == 2:
+    elif crossing.linked:
         text = (
             f"The clusters ({names}) cut across nodes, and standard errors then tend to be "
             "too small in a sparse network. Compare them with the model-based ones."
@@ -60,7 +58,7 @@ def dependence_notes(system: CrossedSystem, clusters: Clusters, resampled: bool)
 def understated_notes(run: EstimationRun, q: int) -> list[str]:
     """Warn if robust errors of links' coefficients are much larger than the model-based ones."""
     system, point = run.system, run.point(q)
-    if not isinstance(system, CrossedSystem) or system.levels.ends == 1 or q in run.undefined:
+    if system.crossing is None or not system.crossing.linked:
         return []
     # The model's information stands in for the Jacobian, which would cost as much as the fit.
     m, k = len(system.names), len(system.likelihood.rows.x)
@@ -68,7 +66,7 @@ def understated_notes(run: EstimationRun, q: int) -> list[str]:
     axes = system.coordinates.jacobian(point)[:k]
     scores, modelled = system.scores(point, q), np.einsum("ka,ab,kb->k", axes, inverse, axes)
     influence = [Part(scores.matrix @ (axes @ inverse).T * system.count_size, scores.keys)]
-    ends, ratios = system.levels.graph.codes[:2], np.ones(k)
+    ends, ratios = system.crossing.codes[:2], np.ones(k)
     for codes in (np.arange(ends.shape[1]), ends):
         way = Way("", codes)
         found = Clusters((way,), correction=False).covariance(influence).diagonal() / modelled
@@ -86,10 +84,11 @@ def understated_notes(run: EstimationRun, q: int) -> list[str]:
     return [text]
 
 
-def thin_level_notes(run: EstimationRun, system: CrossedSystem, q: int) -> list[Note]:
+def thin_level_notes(run: EstimationRun, q: int) -> list[Note]:
     """Warn if the estimates lean on the priors, and are precise enough for that to matter."""
+    system = run.system
     likelihood, crossing = system.likelihood, system.crossing
-    if not q or not run.converged(q) or likelihood.family.exact_slopes:
+    if crossing is None or not q or not run.converged(q) or likelihood.family.exact_slopes:
         return []
     flags = unchanging_levels(crossing, likelihood.rows.y, likelihood.family)
     share = flags[crossing.codes].any(axis=0).mean()

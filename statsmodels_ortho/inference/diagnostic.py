@@ -11,12 +11,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from .bootstrap import Quantity
-from .clusters import Clusters
-from .run import EstimationRun
+from .run import Difference, EstimationRun
 from .sandwich import Part, mapped
-from .spread import covariance_of
 from .targets import Expansion, Parameters, Target
-from .wald import capacities
 
 # A gap with less than this share of the moment's own variance is rounding error.
 _NEGLIGIBLE = 1e-13
@@ -65,21 +62,9 @@ def q_gap(run: EstimationRun, target: Target, order: int) -> Gap:
         [Part(a.values - b.values, a.keys) for a, b in zip(low.direct, high.direct)], rows
     )
     gradient = rows @ (low.gradient - high.gradient)
-    if run.draws is not None:
-        run.draws.compute(quantities)
-        draws = (run.draws.of(quantities[0]) - run.draws.of(quantities[1]))[:, known]
-        variance = covariance_of(draws @ rows.T, run.draws.settings.robust)
-    else:
-        variance = run.analytic_covariance(Expansion(direct, gradient), order + 1)
-        if run.model_based and isinstance(run.dependence, Clusters):
-            exact = quantities[0].target.last_correction_variance(
-                run.system, run.point(order + 1), order + 1
-            )
-            if exact is not None:
-                from_theta = run.linearization(order + 1).model_covariance(gradient)
-                variance = rows @ exact[np.ix_(known, known)] @ rows.T + from_theta
-    counts = [way.count for way in run.clusters.ways] if run.clusters else []
-    for limit in capacities(counts, None if run.draws is None else len(run.draws.roots)):
+    difference = Difference(quantities, known, rows, Expansion(direct, gradient))
+    variance = run.cov.of_difference(run, difference)
+    for limit in run.cov.capacities:
         if len(rows) >= limit.size:
             reason = f"{limit.size} {limit.what} cannot bear a test of {len(rows)} differences."
             return Gap(np.nan, len(rows), f"{reason} Read the moves instead.")

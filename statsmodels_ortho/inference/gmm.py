@@ -254,15 +254,14 @@ class MomentEstimator(Target[PanelSystem]):
     def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
         return self.expand(system, point, order).direct
 
-    def moment_covariance(self, fit: Linearization, dependence: Dependence) -> Array:
+    def moment_covariance(self, fit: Linearization[PanelSystem], dependence: Dependence) -> Array:
         """Return the covariance of the stacked moments, counting the error in theta."""
-        direct, gradient = self._moment_expansion(fit.system, fit.point, fit.order)  # type: ignore[arg-type]
+        direct, gradient = self._moment_expansion(fit.system, fit.point, fit.order)
         return dependence.covariance([*direct, fit.influence(gradient)])
 
-    def j_statistic(self, fit: Linearization, dependence: Dependence) -> float:
+    def j_statistic(self, fit: Linearization[PanelSystem], dependence: Dependence) -> float:
         """Return Hansen's statistic in a form that holds under any weights."""
         system = fit.system
-        assert isinstance(system, PanelSystem)
         unknowns = self.solve(system, fit.point, fit.order)
         weights = efficient_weights(self.moment_covariance(fit, dependence), dependence)
         root = np.linalg.cholesky(weights).T
@@ -271,15 +270,16 @@ class MomentEstimator(Target[PanelSystem]):
         rest = values - slopes @ np.linalg.lstsq(slopes, values, rcond=None)[0]
         return float(rest @ rest)
 
-    def next_step(self, fit: Linearization, weights: Array, joint: bool) -> MomentEstimator:
+    def next_step(
+        self, fit: Linearization[PanelSystem], weights: Array, joint: bool
+    ) -> MomentEstimator:
         """Return the estimator with other weights, started from this one's estimate."""
-        assert isinstance(fit.system, PanelSystem)
         mu = self.estimate(fit.system, fit.point, fit.order)[-len(self.start) :]
         out = MomentEstimator(self.moments, self.count, self.mu_names, mu, weights, joint)
         out.scales = self.scales
         return out
 
-    def joint_covariance(self, fit: Linearization, dependence: Dependence) -> Array:
+    def joint_covariance(self, fit: Linearization[PanelSystem], dependence: Dependence) -> Array:
         """Return the covariance of the system's equations and the user's moments together."""
         joint = self.next_step(fit, np.eye(1), joint=True)
         joint._last = (fit.system, fit.point.tobytes(), fit.order), np.r_[fit.point, 0 * self.start]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._warnings import InferenceWarning, Note
-from ..estimation.crossed.system import CrossedSystem
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.system import PanelSystem
@@ -20,7 +19,7 @@ _SHORT_PANEL, _VERY_SHORT_PANEL = 8, 3
 _SETTLED_ORDER, _LARGE_MOVE = 5, 0.5
 
 
-def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
+def _persistence_notes(run: EstimationRun, system: LikelihoodSystem, q: int) -> list[Note]:
     """At a unit root, the corrected equation of an autoregression is flat (Kruiniger, 2018)."""
     lagged = system.likelihood.rows.lagged
     if lagged is None or system.likelihood.n_points is not None or q == 0:
@@ -104,7 +103,7 @@ def _threshold_notes(run: EstimationRun, system: LikelihoodSystem, q: int) -> li
 def split_average_notes(run: EstimationRun) -> list[Note]:
     """An outcome that held-out rows make unlikely can get an enormous correction."""
     system = run.system
-    if not isinstance(system, PanelSystem) or system.plan.kind != "split":
+    if system.plan.kind != "split":
         return []
     typical = np.median(system.likelihood.rows.counts(system.units))
     if system.likelihood.n_points != 2 or typical > _SHORT_PANEL:
@@ -118,12 +117,8 @@ def split_average_notes(run: EstimationRun) -> list[Note]:
 
 def panel_notes(run: EstimationRun, q: int) -> list[Note]:
     system = run.system
-    assert isinstance(system, LikelihoodSystem)
-    notes = []
-    if isinstance(system, PanelSystem):
-        notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
-    elif isinstance(system, CrossedSystem):
-        notes = thin_level_notes(run, system, q)
+    notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
+    notes += thin_level_notes(run, q)
     notes += _threshold_notes(run, system, q)
     if system.plan.unseen is not None:
         text = (
@@ -132,8 +127,7 @@ def panel_notes(run: EstimationRun, q: int) -> list[Note]:
         )
         notes.append(Note(text))
     likelihood = system.likelihood
-    exact = isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes
-    if exact and likelihood.rows.pooled is not None:
+    if likelihood.exact_slopes and likelihood.rows.pooled is not None:
         text = (
             "Weights that differ within a unit count as precisions for the effects and for any "
             "sigma2. The coefficients do not rest on that."

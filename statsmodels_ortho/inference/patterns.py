@@ -16,7 +16,6 @@ from ..data.panel import Panel
 from ..data.tables import aligned
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
-from .prediction_errors import fitted_index
 from .sandwich import Influence
 from .targets import Target
 
@@ -82,7 +81,7 @@ class Patterns(Target[LikelihoodSystem]):
     def estimate(self, system: LikelihoodSystem, point: Array, order: int) -> Array:
         likelihood, units = system.likelihood, system.units
         assert isinstance(likelihood, IndexLikelihood)
-        index, family = fitted_index(system, point), likelihood.sampler(units)
+        index, family = system.fitted_index(point), likelihood.sampler(units)
         shape = likelihood.split(system.coordinates.theta(point))[1]
         scores = family.log_series(likelihood.rows.y, index, shape, 1)[1]
         information = np.maximum(family.index_information(index, shape), _LEAST)

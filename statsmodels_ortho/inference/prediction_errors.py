@@ -17,11 +17,8 @@ from scipy import linalg, sparse
 
 from ..core.arrays import Array, spans
 from ..data.panel import Panel
-from ..estimation.crossed.system import CrossedSystem
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
-from ..estimation.panel.preliminary import Shrunken
-from ..estimation.panel.system import PanelSystem
 
 MAX_LEVELS = 4000
 # Shares of a typical row's information: that of no prior, and the least that any row has.
@@ -34,28 +31,6 @@ class Located(NamedTuple):
     x: Array
     slopes: Array
     places: list[Array]
-
-
-def fitted_index(system: LikelihoodSystem, point: Array) -> Array:
-    """Return the index of the units' rows, at effects from all of their rows."""
-    if isinstance(system, CrossedSystem):
-        return system.index(point)
-    assert isinstance(system, PanelSystem) and isinstance(system.likelihood, IndexLikelihood)
-    theta = system.coordinates.theta(point)
-    return system.likelihood.index(theta, system.units, system.unit_effects(point))
-
-
-def _prior_precisions(system: LikelihoodSystem, point: Array) -> dict[int, Array]:
-    """Return the precision of each shrunken term's effects, by the term's place."""
-    if isinstance(system, CrossedSystem):
-        precision = system.prior(point).precision
-        firsts = [precision[span][:1, None] for span in system.levels.spans]
-        return dict(zip(system.crossing.places, firsts))
-    assert isinstance(system, PanelSystem)
-    if not isinstance(system.prelim, Shrunken):
-        return {}
-    whiten = np.linalg.inv(system.prelim.root(system.split_point(point)[1]))
-    return {0: whiten.T @ whiten}
 
 
 class _Normal:
@@ -83,7 +58,7 @@ class IndexErrors:
         assert isinstance(likelihood, IndexLikelihood)
         self._panel, self._linked = panel, sample.linked
         self._sizes = [len(factor.levels) for factor in sample.factors]
-        index, shape = fitted_index(system, point), likelihood.split(system.params(point))[1]
+        index, shape = system.fitted_index(point), likelihood.split(system.params(point))[1]
         weights = np.empty(len(index))
         weights[panel.order] = likelihood.family_of(slice(None)).index_information(index, shape)
         scale = float(np.median(weights[weights > 1e-4 * weights.mean()]))
@@ -91,7 +66,7 @@ class IndexErrors:
 
         x = sample.x[panel.columns]
         units, levels = self._designs(Located(x, sample.slopes, [f.codes for f in sample.factors]))
-        priors, flat = _prior_precisions(system, point), _FLAT * scale
+        priors, flat = system.prior_precisions(point), _FLAT * scale
         crossed = range(not self._linked, len(self._sizes))
         sizes = [self._sizes[place] for place in crossed]
         on_levels = np.repeat([priors[k].item() if k in priors else 0.0 for k in crossed], sizes)

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
 from ..core.bordered import Bordered
-from ..estimation.solving.system import Scores, System
+from ..estimation.solving.system import Scores, Solved
 
 
 class Part(NamedTuple):
@@ -43,11 +43,18 @@ def joint_codes(lines: Sequence[Array]) -> Array:
 
 
 class Dependence(Protocol):
+    """Which blocks are dependent, as the sum of their influences' products over such pairs."""
+
+    @property
+    def by_row(self) -> bool: ...
+
     def covariance(self, influence: Influence) -> Array: ...
 
 
 class SharedMembers:
     """Blocks are dependent if and only if they share a member."""
+
+    by_row = False
 
     def covariance(self, influence: Influence) -> Array:
         """Sum over such pairs of blocks, by inclusion and exclusion over the shared sets."""
@@ -79,10 +86,10 @@ def _nearest_covariance(matrix: Array) -> Array:
     return (vectors * np.abs(values)) @ vectors.T * scale * scale[:, None]
 
 
-class Linearization:
+class Linearization(Generic[Solved]):
     """A system at its root: how each block moves the estimate of theta."""
 
-    def __init__(self, system: System, point: Array, order: int) -> None:
+    def __init__(self, system: Solved, point: Array, order: int) -> None:
         self.system, self.point, self.order = system, point, order
 
     @cached_property

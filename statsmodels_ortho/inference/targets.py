@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,12 @@ from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.columns import listed
 from ..data.identification import Unknown
-from ..estimation.solving.system import System, UndefinedError
+from ..estimation.solving.system import Solved, System, UndefinedError
 from .sandwich import Influence, Part, mapped
 
 # A correction is reported when its sum of squares is this many times those of the two orders
 # before it, and is at least this share of the estimate's own.
 _GROWTH, _MATERIAL = 2.0, 0.15
-
-Solved = TypeVar("Solved", bound=System)
 
 
 class Expansion(NamedTuple):

@@ -19,8 +19,8 @@ from ..data.request import Request, formula_request
 from ..data.tables import owned
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import System
-from ..inference.run import EstimationRun
-from ..inference.sandwich import Dependence
+from ..inference.bootstrapped import bootstrap_settings
+from ..inference.run import CovarianceType, EstimationRun
 from ..results.path import PARAMETERS, OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
@@ -128,7 +128,7 @@ class Fitting(Recorded):
         with _progress(options):
             model, run = private._start(options)
             if bootstrap is not None:
-                run.bootstrap_settings(**bootstrap)  # refuse bad options before the work
+                bootstrap_settings(run, **bootstrap)  # refuse bad options before the work
             res = model._results(run, q, options, first_time=bootstrap is None)
         res._users_model = self if model is private else None
         _report(options, run, [q])
@@ -166,7 +166,7 @@ class Fitting(Recorded):
             run.solver.expect(orders[-1])
             run.lenient = True
             if bootstrap is not None:
-                run.bootstrap_settings(**bootstrap)
+                bootstrap_settings(run, **bootstrap)
             if mle:
                 plain = {**options, "prelim": "mle", "n_splits": None, "aggregate": None}
                 fits["mle"] = model._results(model._start(plain)[1], 0, plain, first_time=False)
@@ -238,12 +238,12 @@ def parameter_vector(values: Any, names: list[str], role: str) -> Array:
     return values
 
 
-def make_run(system: System, dependence: Dependence, options: Mapping[str, Any]) -> EstimationRun:
+def make_run(system: System, cov: CovarianceType, options: Mapping[str, Any]) -> EstimationRun:
     aggregate = check_choice("aggregate", options["aggregate"] or "pool", ("pool", "mean"))
     start = options["start_params"]
     start = None if start is None else parameter_vector(start, system.names, "start_params")
     solver = OrderSolver(system, aggregate, options["maxiter"], start)
-    return EstimationRun(solver, dependence, options["cov_type"] == "nonrobust", options["rng"])
+    return EstimationRun(solver, cov, options["rng"])
 
 
 def naming(request: Request) -> State:

@@ -68,7 +68,7 @@ def _same_model(fit: PanelResults, model: OrthoMixin) -> bool:
 
 def _on_first_term(fit: PanelResults) -> PanelResults:
     """Repeat a fit of crossed terms with the first alone corrected, as moments need."""
-    if not fit._source.run.is_crossed:
+    if fit._source.run.system.crossing is None:
         return fit
     (method, arguments), *rest = fit._deferred["steps"].get()
     steps = Deferred([(method, {**arguments, "correct": "first"}), *rest])
@@ -269,14 +269,16 @@ class OrthoGMM(Fitting, GMM):
         # With as many moments as parameters, the weights make no difference.
         two_step = isinstance(options["weights"], str) and options["weights"] == "two-step"
         two_step &= count > len(start)
-        efficient = partial(efficient_weights, dependence=run.dependence)
+        efficient = partial(efficient_weights, dependence=run.cov.dependence)
         if options["joint"] and two_step:
-            weights = efficient(estimator.joint_covariance(fit, run.dependence))
+            weights = efficient(estimator.joint_covariance(fit, run.cov.dependence))
         elif options["joint"]:
-            on_theta = estimator.joint_covariance(fit, run.dependence)[: len(point), : len(point)]
+            on_theta = estimator.joint_covariance(fit, run.cov.dependence)[
+                : len(point), : len(point)
+            ]
             weights = linalg.block_diag(efficient(on_theta), weights * len(system.units))
         elif two_step:
-            weights = efficient(estimator.moment_covariance(fit, run.dependence))
+            weights = efficient(estimator.moment_covariance(fit, run.cov.dependence))
         return estimator.next_step(fit, weights, options["joint"])
 
     def _results(
@@ -304,7 +306,7 @@ class OrthoGMM(Fitting, GMM):
             notes.append(Note(text, ConvergenceWarning if first_step.converged else None))
         elif df:
             try:
-                statistic = estimator.j_statistic(run.linearization(q), run.dependence)
+                statistic = estimator.j_statistic(run.linearization(q), run.cov.dependence)
             except ValueError:  # only possible under fixed weights; jtest() explains
                 statistic = None  # type: ignore[assignment]
         weights = options["weights"] if isinstance(options["weights"], str) else "given"

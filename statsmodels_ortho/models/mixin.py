@@ -357,7 +357,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
     ) -> PanelResults:
         panel, (notes, form) = self._panel, self._describe()
-        kind = run.system.plan.kind  # type: ignore[attr-defined]
+        kind = run.system.plan.kind
         singletons = int((panel.blocks.sizes == 1).sum())
         if singletons:
             text = f"{singletons} unit(s) are singletons, with one row; they are kept."

@@ -21,6 +21,7 @@ from ..data.request import Request, array_request
 from ..data.sample import Sample, read_sample
 from ..data.syntax import parse_team
 from ..estimation.network.system import NetworkSystem
+from ..inference.clustered import Sandwich
 from ..inference.run import EstimationRun
 from ..inference.sandwich import SharedMembers
 from ..results.path import OrderPath
@@ -176,7 +177,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         system = self._system(
             None if isinstance(prelim, str) else prelim, n_splits, options["rng"], "prelim"
         )
-        return self, make_run(system, SharedMembers(), options)
+        return self, make_run(system, Sandwich(SharedMembers()), options)
 
     def _form(self) -> dict[str, Any]:
         return {"encoder": self._sample.encoder.state(), "members": self._sample.request.members}

@@ -118,8 +118,8 @@ def panel_run(
     system = _system(panel, likelihood, plan, options)
     use_correction = options["cov_kwds"].get("use_correction")
     choice = covariance_choice(panel, system, options["cov_type"], clusters, use_correction)
-    run = make_run(system, choice.clusters, options)
-    run.model_based, run.lenient = choice.model_based, choice.model_based and panel.sample.linked
+    run = make_run(system, choice, options)
+    run.lenient = choice.clusters is None and panel.sample.linked  # a default that may not exist
     run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
     run.keeps_bias, run.obstacles = correction.keeps_bias, list(correction.obstacles)
     run.centres_terms = options["_centre_terms"]

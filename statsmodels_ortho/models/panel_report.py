@@ -43,7 +43,7 @@ def sample_header(panel: Panel, run: EstimationRun) -> list[tuple[str, str]]:
         (f"Rows per {word}", lengths),
         *_weighting(panel.sample),
         *([] if clock is None else [("Time Step", clock.describe())]),
-        ("Prelim", run.system.plan.kind),  # type: ignore[attr-defined]
+        ("Prelim", run.system.plan.kind),
         *split_header(run),
     ]
 

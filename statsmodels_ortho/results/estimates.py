@@ -9,9 +9,9 @@ import numpy as np
 
 from .._typing import Seed
 from .._warnings import Note, announce
-from ..inference.bootstrap import BootstrapSettings, Quantity
-from ..inference.caveats import covariance_notes
-from ..inference.diagnostic import gap_quantities, q_gap
+from ..inference.bootstrap import Quantity
+from ..inference.bootstrapped import Bootstrapped, bootstrap_settings, bootstrapped
+from ..inference.diagnostic import q_gap
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from .diagnostic import QDiagnostic
@@ -37,10 +37,12 @@ class Source:
         return Quantity(self.target, self.q, self.q)
 
 
-def bootstrap_step(settings: BootstrapSettings, run: EstimationRun) -> Step:
-    assert run.draws is not None
+def bootstrap_step(run: EstimationRun) -> Step:
+    """Return the call that repeats a run's bootstrap, with as many draws as were finished."""
+    assert isinstance(run.cov, Bootstrapped)
+    settings = run.cov.draws.settings
     arguments = {
-        "n_boot": len(run.draws.roots),
+        "n_boot": len(run.cov.draws.roots),
         "method": settings.method,
         "se": "robust" if settings.robust else "ordinary",
         "n_splits": settings.n_splits if run.system.random_splits else None,
@@ -90,7 +92,8 @@ class Estimates(Reported):
         run, target, q = source.run, source.target, source.q
         params, cov = run.value(source.quantity), run.covariance(target, q)
         found = bool(np.isfinite(params).any()) or not len(params) and run.converged(q)
-        cov_notes = covariance_notes(run, target, q, first_time)
+        clusters = run.cov.clusters
+        cov_notes = run.covariance_notes(source.quantity, first_time)
         state = {
             **state,
             "names": list(target.names),
@@ -98,10 +101,10 @@ class Estimates(Reported):
             "cov": cov,
             "q": q,
             "converged": found,
-            "cov_type": run.cov_type,
-            "df_inference": state["df_resid"] if run.clusters is None else run.clusters.count - 1,
-            "clusters": [(w.name, w.count) for w in run.clusters.ways] if run.clusters else [],
-            "draws": run.drawn(source.quantity) if found else None,
+            "cov_type": run.cov.name,
+            "df_inference": state["df_resid"] if clusters is None else clusters.count - 1,
+            "clusters": [(w.name, w.count) for w in clusters.ways] if clusters else [],
+            "draws": run.cov.drawn(run, source.quantity) if found else None,
             "notes": state["notes"] + [note.text for note in notes],
             "cov_notes": [note.text for note in cov_notes],
         }
@@ -181,11 +184,11 @@ class Estimates(Reported):
             By default a bar is shown in terminals and notebooks, and not when piped.
         """
         source = self._need_root("bootstrap")
-        settings = source.run.bootstrap_settings(
-            n_boot, method, se, n_splits, rng, n_jobs, progress
+        settings = bootstrap_settings(
+            source.run, n_boot, method, se, n_splits, rng, n_jobs, progress
         )
-        run = source.run.bootstrapped(settings, [source.quantity])
-        return self._with_run(run, bootstrap_step(settings, run))
+        run = bootstrapped(source.run, settings, [source.quantity])
+        return self._with_run(run, bootstrap_step(run))
 
     @exclusive
     def q_diagnostic(self) -> QDiagnostic:
@@ -203,8 +206,6 @@ class Estimates(Reported):
     def _diagnose(self, run: EstimationRun, target: Target) -> QDiagnostic:
         q = self.q
         following = run.value(Quantity(target, q + 1, q + 1))
-        if run.draws is not None and run.converged(q + 1):
-            run.draws.compute(gap_quantities(run, target, q))
         return QDiagnostic._build(
             q,
             q_gap(run, target, q),

@@ -12,8 +12,6 @@ import pandas as pd
 from .._typing import Axes, Figure
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
 from ..data.tables import owned
-from ..estimation.panel.base import LikelihoodSystem
-from ..inference.panel_caveats import split_average_notes
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from . import plots
@@ -67,12 +65,12 @@ def root_notes(run: EstimationRun, q: int) -> list[Note]:
         # Uncorrected effects take up much of the dispersion, so a low order says little of it.
         where, cause = f"At q={q}", "given the effects, the counts show no overdispersion"
         if q < 2:
-            is_mle = q == 0 and isinstance(system, LikelihoodSystem) and system.plan.kind == "mle"
+            is_mle = q == 0 and system.plan.kind == "mle"
             where = "In the MLE" if is_mle else where
             cause = "effects that are not corrected for can hide overdispersion; see q=3"
         name = system.names[-1]
         text = f"{where}, {name} is on its boundary, 0, and has no standard error: {cause}."
-        if not run.is_crossed:
+        if system.crossing is None:
             text += " The other estimates are then those of family='poisson'."
         notes.append(Note(text, InferenceWarning))
     if solution.n_failed_splits:
@@ -172,6 +170,11 @@ class FitResults(Estimates):
         """Return the model on the rows that this fit used."""
         return model
 
+    @property
+    def _on_averages(self) -> list[Note]:
+        """What limits every average of this fit."""
+        return []
+
     def _derive(
         self,
         kind: type[Derived],
@@ -184,11 +187,7 @@ class FitResults(Estimates):
         """Return results for a target at this fit's order, splits and kind of covariance."""
         run = self._source.run
         state: State = {**about_sample(self._state), "title": title, "label": label, "notes": []}
-        notes = [
-            *notes,
-            *target.notes(run.system, run.point(self.q), self.q),
-            *split_average_notes(run),
-        ]
+        notes = [*notes, *target.notes(run.system, run.point(self.q), self.q), *self._on_averages]
         return kind._build(
             Source(run, target, self.q), state, self._then(step), notes, first_time=False
         )

@@ -97,7 +97,7 @@ class NetworkResults(FitResults):
         AverageResults
         """
         run = self._need_root("average").run
-        target = team_targets.BlockAverage(run.system, run.point(self.q), h, names)  # type: ignore[arg-type]
+        target = team_targets.BlockAverage(run.system, run.point(self.q), h, names)
         if not np.isfinite(run.value(Quantity(target, self.q, self.q))).all():
             raise ValueError(
                 "The function is not finite: it must be defined at any preliminary effect."
@@ -210,8 +210,8 @@ class TeamResults(NetworkResults):
         pairs' mean factor.
         """
         run = self._need_root("average").run
-        target, notes = team_targets.average_output(run.system, allocation)  # type: ignore[arg-type]
-        notes = [_OVER_BLOCKS, *(notes if run.draws is None else [])]
+        target, notes = team_targets.average_output(run.system, allocation)
+        notes = [_OVER_BLOCKS, *([] if self.cov_type == "bootstrap" else notes)]
         step = ("average_output", {"allocation": owned(allocation)})
         return self._derive(AverageResults, target, step, "Average Output of Pairs", notes)
 

@@ -19,12 +19,9 @@ from ..data.indicators import level_label
 from ..data.panel import Panel
 from ..data.tables import owned
 from ..estimation.components.decomposition import METHODS
-from ..estimation.crossed.system import CrossedSystem
 from ..estimation.panel.base import LikelihoodSystem
-from ..estimation.panel.system import PanelSystem
-from ..estimation.posterior.system import PosteriorSystem
 from ..inference.bootstrap import Quantity
-from ..inference.caveats import drawing_notes
+from ..inference.bootstrapped import bootstrap_settings, take_draws
 from ..inference.common_levels import common_levels
 from ..inference.components import study
 from ..inference.covariance_choice import covariance_choice
@@ -32,7 +29,7 @@ from ..inference.panel_caveats import panel_notes
 from ..inference.patterns import Patterns, periods
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
-from .effects import finite_effects, labelled_effects
+from .effects import labelled_effects
 from .estimates import Source
 from .fitted import AverageResults, root_notes
 from .likelihood_check import LikelihoodCheck
@@ -46,12 +43,7 @@ from .unavailable import NotAvailableError
 
 
 def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
-    if isinstance(system, CrossedSystem):
-        caps, word = system.levels.caps(system.likelihood.n_points), "level(s)"
-        capped = 0 if caps is None else (caps < q).sum()
-    else:
-        caps, word = system.likelihood.caps(system.blocks), "unit(s)"
-        capped = 0 if caps is None else len(np.unique(system.blocks.unit[caps < q]))
+    capped, word = system.n_capped(q), "unit(s)" if system.crossing is None else "level(s)"
     text = f"The order is capped below q={q} in {capped} {word} with too few rows."
     return [Note(text)] if capped else []
 
@@ -132,10 +124,11 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             "levels": _indicator_levels(sample.encoder),
             "group_word": "nodes" if sample.linked else "units",
         }
-        if found and isinstance(system, PosteriorSystem):
-            state["density"] = system.prelim.density(system.at(point)[0])
-        if found and isinstance(system, PanelSystem) and not np.isfinite(effects).all(axis=None):
-            state["far_effects"] = pd.DataFrame(finite_effects(system, point).T, panel.units)
+        if found and (density := system.density(point)) is not None:
+            state["density"] = density
+        unbounded = found and not np.isfinite(effects).all(axis=None)
+        if unbounded and (far := system.far_effects(point)) is not None:
+            state["far_effects"] = pd.DataFrame(far.T, panel.units)
         several = len(sample.factors) > 1 or sample.linked
         state["header"] = [
             *state["header"],
@@ -193,7 +186,6 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         if cov_type == "nonrobust" and (groups is not None or use_correction is not None):
             raise ValueError("groups and use_correction would be ignored with 'nonrobust'.")
         run, sample = self._need_root("covariance").run, self._panel.sample
-        assert isinstance(run.system, LikelihoodSystem)
         columns = cluster_columns(groups, sample)
         choice = covariance_choice(self._panel, run.system, cov_type, columns, use_correction)
         arguments = {
@@ -202,7 +194,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             "groups": as_saved(columns, sample) if columns else None,
             "use_correction": use_correction,
         }
-        out = self._with_run(run.with_covariance(*choice), ("get_robustcov_results", arguments))
+        out = self._with_run(run.with_covariance(choice), ("get_robustcov_results", arguments))
         out.use_t = self.use_t if use_t is None else use_t
         return out
 
@@ -271,7 +263,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         """
         run = self._need_root("check").run
         self._need_index("check_likelihood")
-        likelihood, panel = run.system.likelihood, self._panel  # type: ignore[attr-defined]
+        likelihood, panel = run.system.likelihood, self._panel
         if panel.sample.linked:
             raise NotAvailableError("check_likelihood is not available: links have no units.")
         if self.q < 2 or self.prelim not in ("shrink", "posterior", "split"):
@@ -282,12 +274,11 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         check_integer("n_draws", n_draws, 19)
         target = Patterns(likelihood, periods(panel, time))
         quantity = Quantity(target, self.q, self.q)
-        settings = run.bootstrap_settings(
-            n_draws, "parametric", rng=rng, n_jobs=n_jobs, progress=progress
+        settings = bootstrap_settings(
+            run, n_draws, "parametric", rng=rng, n_jobs=n_jobs, progress=progress
         )
-        observed, draws = run.value(quantity), run.bootstrapped(settings, [quantity]).draws
-        assert draws is not None
-        notes = drawing_notes(run)
+        observed, draws = run.value(quantity), take_draws(run, settings, [quantity])
+        notes = [*map(Note, run.system.drawing_assumptions())]
         if likelihood.family.exact_slopes and likelihood.rows.lagged is None:
             text = "The slopes and their clustered errors need only the right mean in this family."
             notes.append(Note(f"{text} The effects' moments need the likelihood."))

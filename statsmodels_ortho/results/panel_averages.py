@@ -11,7 +11,6 @@ import pandas as pd
 from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..data.tables import owned
-from ..estimation.panel.base import LikelihoodSystem
 from ..inference import averages, margins
 from ..inference.bootstrap import Quantity
 from ..inference.counterfactuals import CURE
@@ -71,9 +70,9 @@ class PanelAverages(PanelFit):
         run, notes = self._source.run, [averaging_note("units", "units")]
         origin, point = Origin(self._panel, run.centres_terms), run.point(self.q)
         whole = build(origin)
-        unknown = averages.moved_by_origin(build, origin, run.system, point)  # type: ignore[arg-type]
+        unknown = averages.moved_by_origin(build, origin, run.system, point)
         target, withheld = identified(whole, unknown, ORIGIN_CURE)
-        if not run.is_crossed and len(run.system.plan.corrected) > 1:  # type: ignore[attr-defined]
+        if run.system.crossing is None and len(run.system.plan.corrected) > 1:
             notes.append(
                 Note("The noise in the other terms' levels is not removed from this average.")
             )
@@ -98,7 +97,7 @@ class PanelAverages(PanelFit):
 
     def _checked(self, target: averages.Average) -> averages.Average:
         run = self._source.run
-        target.check(run.system, run.point(self.q), self.q, self._panel.units)  # type: ignore[arg-type]
+        target.check(run.system, run.point(self.q), self.q, self._panel.units)
         return target
 
     @exclusive
@@ -220,7 +219,6 @@ class PanelAverages(PanelFit):
         """
         run = self._run_with_units()
         panel, system, point = self._panel, run.system, run.point(self.q)
-        assert isinstance(system, LikelihoodSystem)
 
         def build(origin: Origin) -> Target:
             return self._checked(
@@ -250,7 +248,6 @@ class PanelAverages(PanelFit):
         """
         run = self._run_with_units()
         panel, system, point = self._panel, run.system, run.point(self.q)
-        assert isinstance(system, LikelihoodSystem)
 
         def build(origin: Origin) -> Target:
             target = averages.effect_moments(panel, system, point, by, origin)

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._warnings import InferenceWarning, PredictionWarning, warn
+from .._warnings import InferenceWarning, Note, PredictionWarning, warn
 from ..data.encoder import Encoder
 from ..data.identification import TOLERANCE, FreeDirection, free_directions, rests_on_dropped
 from ..data.panel import Panel
+from ..inference.panel_caveats import split_average_notes
 from .fitted import FitResults
 from .restrictions import Restrictions
 from .unavailable import NotAvailableError
@@ -31,6 +32,10 @@ class PanelFit(FitResults):
     @property
     def _encoder(self) -> Encoder:
         return Encoder.restore(dict(self._form["encoder"]))
+
+    @property
+    def _on_averages(self) -> list[Note]:
+        return split_average_notes(self._source.run)
 
     def _free_directions(self) -> list[FreeDirection]:
         """Return what the data leave undetermined. It is found once, and outlasts `remove_data`."""

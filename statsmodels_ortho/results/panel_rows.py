@@ -16,7 +16,6 @@ from ..core.arrays import Array
 from ..data.absorption import Absorber
 from ..data.panel import absorbing
 from ..data.request import Request
-from ..estimation.panel.base import LikelihoodSystem
 from ..families.registry import resolve_family
 from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
 from .panel_fit import PanelFit
@@ -156,7 +155,6 @@ class PanelRows(PanelFit):
         check_choice("which", which, ("mean", "linear"))
         run = self._need_root("prediction").run
         self._refuse_prediction_errors(which)
-        assert isinstance(run.system, LikelihoodSystem)
         predictor = Predictor(self._state, self._form)
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
         found = self._predicted(predictor, exog, "linear", extras)

@@ -16,6 +16,7 @@ from .._typing import Axes, Figure, Names
 from .._warnings import silenced
 from ..estimation.solving.system import UndefinedError
 from ..inference.bootstrap import Quantity
+from ..inference.bootstrapped import bootstrap_settings, bootstrapped
 from ..inference.diagnostic import gap_quantities
 from . import plots
 from .diagnostic import QDiagnostic
@@ -184,12 +185,12 @@ class OrderPath(Saveable):
         for run in reversed(list(quantities)):
             if any(run.converged(quantity.at) for quantity in quantities[run]):
                 settings = (
-                    run.bootstrap_settings(n_boot, **options)
+                    bootstrap_settings(run, n_boot, **options)
                     if settings is None
                     else replace(settings, n_splits=0)
                 )
-                runs[run] = run.bootstrapped(settings, quantities[run])
-                steps[run] = bootstrap_step(settings, runs[run])
+                runs[run] = bootstrapped(run, settings, quantities[run])
+                steps[run] = bootstrap_step(runs[run])
                 settings = replace(settings, n_boot=steps[run][1]["n_boot"])
         if not runs:
             raise ValueError("There is nothing to bootstrap, since no order has a root.")

@@ -41,6 +41,7 @@ class CrossedEquations(LikelihoodSystem):
     """`units` are the first term's levels or, if rows are links, the single rows."""
 
     likelihood: IndexLikelihood
+    crossing: Crossing
 
     def __init__(
         self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing

@@ -58,7 +58,7 @@ def crossed_system(
 ) -> CrossedSystem:
     """Return the system of a panel's `blocks`, or of the one block that holds all links."""
     assert isinstance(likelihood, IndexLikelihood)
-    if len(crossing.codes) > len(crossing.places):
+    if crossing.linked:
         n = int(blocks.starts[-1])
         blocks = Blocks(blocks.rows, np.arange(n + 1), np.arange(n))
     kind = ExactLinks if likelihood.family.exact_slopes else CrossedSystem

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +32,8 @@ class CrossedSystem(CrossedEquations):
         self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
     ) -> None:
         super().__init__(likelihood, units, plan, crossing)
+        # Resampled units would meet the other terms' levels twice, and links have no units.
+        self.bootstrap_methods = ("parametric",) if crossing.linked else ("parametric", "cluster")
         self._root: Array | None = None  # the last one, of any order
         self._profile: tuple[tuple[bytes, bool], Information] | None = None
         self._named_slopes: dict[tuple[bytes, int], Array] = {}
@@ -161,6 +163,32 @@ class CrossedSystem(CrossedEquations):
         m, out = len(self.names), np.eye(len(self.coordinates))
         out[:m, :m] = self.equation_variance(point, order) * self.count_size
         return Bordered(out)
+
+    def fitted_index(self, point: Array) -> Array:
+        return self.index(point)
+
+    def reported_effects(self, point: Array) -> dict[int, Array]:
+        shift, levels = self.likelihood.effect_map(self.coordinates.theta(point))[1], self.levels
+        values = np.concatenate(self.term_effects(point))
+        values[levels.spans[0]] += shift / levels.ends
+        away = np.copysign(np.inf, self.found(point).mode.gaps)
+        values = np.where(self.unbounded(point), away, values)
+        return {place: values[span] for place, span in zip(self.crossing.places, levels.spans)}
+
+    def prior_precisions(self, point: Array) -> dict[int, Array]:
+        precision = self.prior(point).precision
+        firsts = [precision[span][:1, None] for span in self.levels.spans]
+        return dict(zip(self.crossing.places, firsts))
+
+    def regressor_information(self, point: Array, by_row: bool) -> Iterator[Array]:
+        profile, k = self.profile(point), len(self._x)
+        for back in np.linalg.inv(self._axes).T:
+            squares = (back @ profile.demeaned[:k]) ** 2 * profile.weights
+            yield squares if by_row else self.units.sum(squares)
+
+    def n_capped(self, order: int) -> int:
+        caps = self.levels.caps(self.likelihood.n_points)
+        return 0 if caps is None else int((caps < order).sum())
 
     def single_split(self, split: int) -> System:
         return self

@@ -106,6 +106,7 @@ class Likelihood(ABC):
     tolerance = 1e-9
     n_points: int | None = None
     independent_rows = True
+    exact_slopes = False  # whether the coefficients' scores are free of the effects
     # The value at which the last named parameter stands in for 0, if it may be 0.
     boundary: float | None = None
     precisions: Precisions | None = None  # of a weighted Gaussian's outcomes, for drawing them

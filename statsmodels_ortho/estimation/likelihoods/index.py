@@ -63,6 +63,7 @@ class IndexLikelihood(Likelihood):
         self.basis = None if np.array_equal(panel.basis, np.eye(len(panel.basis))) else panel.basis
         assert panel.absorber is not None and panel.variation is not None
         self.least_squares = (panel.absorber, panel.variation) if family.linear else None
+        self.exact_slopes = family.exact_slopes
         self._rules = panel.sample.request.rules
         self.boundary = family.negligible_shape(self.rows.y)
         theta, self._start = self._rough_fit(panel)

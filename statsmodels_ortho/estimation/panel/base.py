@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array, Blocks, offsets
 from ...core.differences import moved
+from ...data.panel import Crossing
 from ..likelihoods.base import Likelihood
 from ..solving.system import System
 from .plan import Plan
@@ -24,9 +27,14 @@ def resampled(clusters: Array, rng: np.random.Generator) -> Blocks:
 
 
 class LikelihoodSystem(System):
-    """`units` are what a cluster cannot cut, and `blocks` what enters the moments."""
+    """All that inference and results may ask of a panel, however its effects are handled.
+
+    `units` are what a cluster cannot cut, and `blocks` what enters the moments.
+    """
 
     blocks: Blocks
+    crossing: Crossing | None = None  # the terms, if several are corrected together
+    bootstrap_methods: tuple[str, ...] = ("cluster", "parametric")
 
     def __init__(self, likelihood: Likelihood, units: Blocks, plan: Plan) -> None:
         self.likelihood, self.units, self.plan = likelihood, units, plan
@@ -37,6 +45,38 @@ class LikelihoodSystem(System):
     @abstractmethod
     def at(self, point: Array) -> tuple[Array, Array]:
         """Return theta and the blocks' effects, which are NaN if they cannot be found."""
+
+    @abstractmethod
+    def fitted_index(self, point: Array) -> Array:
+        """Return the index of the units' rows, at effects from all of their rows."""
+
+    @abstractmethod
+    def reported_effects(self, point: Array) -> dict[int, Array]:
+        """Return each corrected term's effects on the user's scale, by the term's place."""
+
+    @abstractmethod
+    def prior_precisions(self, point: Array) -> dict[int, Array]:
+        """Return the precision of each shrunken term's effects, by the term's place."""
+
+    @abstractmethod
+    def regressor_information(self, point: Array, by_row: bool) -> Iterable[Array]:
+        """Yield what each unit, or row, says about each regressor once the effects are removed."""
+
+    @abstractmethod
+    def n_capped(self, order: int) -> int:
+        """Count the units or levels that have too few rows for this order."""
+
+    def far_effects(self, point: Array) -> Array | None:
+        """Return the units' effects, with the values at which infinite MLEs were stopped."""
+        return None
+
+    def density(self, point: Array) -> Any:
+        """Return the effects' fitted density, if they have one of flexible shape."""
+        return None
+
+    def drawing_assumptions(self) -> list[str]:
+        precisions = self.likelihood.precisions
+        return [] if precisions is None else [precisions.description]
 
     def later_index(self, point: Array) -> Array:
         """Return the sum of the later terms' effects, in each row of `units`."""

@@ -251,7 +251,6 @@ class ExactSystem(PanelSystem):
     def exact_theta(
         self, order: int, given: Array | None, hint: Array | None, maxiter: int
     ) -> Root | None:
-        """As `direct_root`, but without the prior."""
         counted = self._effects_counted(order)
         start = self.theta_point(given) if hint is None else hint
         try:

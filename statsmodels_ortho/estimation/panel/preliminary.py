@@ -35,6 +35,11 @@ class Preliminary(ABC):
     def effects(self, theta: Array, prior: Array) -> Array | None:
         """Return the effects, or None if they cannot be found at these parameters."""
 
+    @property
+    def unbounded(self) -> Array:
+        """Flag the blocks whose effects would be infinite."""
+        return np.zeros(len(self.blocks), dtype=bool)
+
     @contextmanager
     def excursion(self) -> Iterator[None]:
         """Return to the effects last found afterwards, which saves solving for them again."""
@@ -110,7 +115,7 @@ class Maximised(Solved):
 
     @property
     def unbounded(self) -> Array:
-        """Flag the blocks that only the ridge holds back."""
+        """Those are the blocks that only the ridge holds back."""
         scale = self.likelihood.effect_scale
         return np.einsum("aan,a->n", self.modes.variance, MLE_RIDGE / scale**2) > 1e-4
 

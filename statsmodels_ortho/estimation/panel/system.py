@@ -16,7 +16,8 @@ from ...core.differences import FORWARD_STEP
 from ...core.matrices import Matrix, block_diagonal, side_by_side
 from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood
-from ..solving.system import Scores, System, UndefinedError
+from ..solving.solver import Root
+from ..solving.system import Scores, UndefinedError
 from .base import LikelihoodSystem, resampled
 from .by_row import RowScores, RowShares
 from .jacobian import STATIC_PASSES, IndexDerivatives, pays, with_differences
@@ -25,6 +26,7 @@ from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 
 # A subsample gives the start. If it is large, a subsample of it does the same for it.
 _COARSE_ROWS, _MAX_STRIDE = 10_000, 32
+_CHUNK_ROWS = 16384
 
 
 def moment_values(
@@ -297,6 +299,51 @@ class PanelSystem(LikelihoodSystem):
         effects = prelim.effects(theta, prior)
         return np.full((self.dim, len(self.units)), np.nan) if effects is None else effects
 
+    def fitted_index(self, point: Array) -> Array:
+        assert isinstance(self.likelihood, IndexLikelihood)
+        theta = self.coordinates.theta(point)
+        return self.likelihood.index(theta, self.units, self.unit_effects(point))
+
+    def far_effects(self, point: Array) -> Array:
+        return self.likelihood.to_user(self.coordinates.theta(point), self.unit_effects(point))
+
+    def reported_effects(self, point: Array) -> dict[int, Array]:
+        values = self.far_effects(point)
+        if self.prelim.unbounded.any():
+            guess = self.likelihood.guess(self.coordinates.theta(point), self.units)
+            away = np.copysign(np.inf, self.unit_effects(point) - guess)
+            values = np.where(self.prelim.unbounded, away if len(away) == 1 else np.nan, values)
+        return {0: values}
+
+    def prior_precisions(self, point: Array) -> dict[int, Array]:
+        if not isinstance(self.prelim, Shrunken):
+            return {}
+        whiten = np.linalg.inv(self.prelim.root(self.split_point(point)[1]))
+        return {0: whiten.T @ whiten}
+
+    def regressor_information(self, point: Array, by_row: bool) -> Array:
+        likelihood, parts = self.likelihood, []
+        theta, effects = self.coordinates.theta(point), self.unit_effects(point)
+        for where, chunk in self.units.chunks(_CHUNK_ROWS):
+            weights = likelihood.row_information(theta, chunk, effects[:, where])
+            x, weights = likelihood.rows.x[:, chunk.rows], likelihood.rows.weighted(chunk, weights)
+            sums, total = chunk.weighted_sums(x, weights[None])[:, 0], chunk.sum(weights) + 1e-300
+            if by_row:
+                parts.append((x - chunk.spread(sums / total)) ** 2 * weights)
+            else:
+                parts.append(chunk.weighted_sums(x * x, weights[None])[:, 0] - sums**2 / total)
+        return np.hstack(parts)
+
+    def n_capped(self, order: int) -> int:
+        caps = self.likelihood.caps(self.blocks)
+        return 0 if caps is None else len(np.unique(self.blocks.unit[caps < order]))
+
+    def exact_theta(
+        self, order: int, given: Array | None, hint: Array | None, maxiter: int
+    ) -> Root | None:
+        """As `direct_root` without the prior, where theta's equations are free of the effects."""
+        return None
+
     def _on_folds(self, units: Blocks, chosen: Array, n_splits: int) -> PanelSystem:
         folds = None
         if self.plan.kind == "split":
@@ -321,8 +368,7 @@ class PanelSystem(LikelihoodSystem):
         out.tolerance, out.is_subsample = 1e-5, True
         return out
 
-    def learn_from(self, coarse: System) -> None:
-        assert isinstance(coarse, PanelSystem)
+    def learn_from(self, coarse: PanelSystem) -> None:  # type: ignore[override]
         if isinstance(self.prelim, Shrunken) and isinstance(coarse.prelim, Shrunken):
             self.prelim.coefficients = coarse.prelim.coefficients
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ...core.matrices import Matrix
 from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood, RowWeights
 from ..panel.base import resampled
-from ..panel.exact import ExactSystem, panel_system
+from ..panel.exact import panel_system
 from ..panel.plan import Plan
 from ..panel.preliminary import Shrunken
 from ..panel.system import PanelSystem, moment_values
@@ -63,14 +64,15 @@ class PosteriorSystem(PanelSystem):
         self, order: int, given: Array | None, hint: Array | None, maxiter: int
     ) -> Root | None:
         """Equations that are free of the effects are not changed by averaging over those."""
-        if not isinstance(self.default, ExactSystem):
-            return None
         root = self.default.exact_theta(order, given, hint, maxiter)
         return (
             None
             if root is None or root.converged and np.isnan(self.at(root.point)[1]).any()
             else root
         )
+
+    def density(self, point: Array) -> Any:
+        return self.prelim.density(self.at(point)[0])
 
     def named_influence(self, point: Array, order: int) -> Scores | None:
         return (self.default.by_rows() if self.by_row else self.default).named_influence(

@@ -6,6 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -121,6 +122,8 @@ class System(ABC):
     count_size = 1.0
     # Whether influences are those of single rows, rather than of blocks.
     by_row = False
+    # The ways to draw a bootstrap sample, the default first, unless the user has chosen clusters.
+    bootstrap_methods: tuple[str, ...] = ("parametric",)
 
     def by_rows(self) -> System:
         """Return the system as it is solved by now, with influences by row."""
@@ -220,5 +223,12 @@ class System(ABC):
             "default cov_type, or 'bootstrap'."
         )
 
+    def drawing_assumptions(self) -> list[str]:
+        """Say what simulated outcomes assume beyond the likelihood."""
+        return []
+
     def params(self, point: Array) -> Array:
         return np.where(self.pinned(point), 0.0, self.coordinates.theta(point)[: len(self.names)])
+
+
+Solved = TypeVar("Solved", bound=System)
