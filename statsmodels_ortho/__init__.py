@@ -6,6 +6,7 @@ The method is the higher-order Neyman orthogonalization of Bonhomme, Jochmans an
 """
 
 from . import datasets
+from ._errors import FormulaError
 from ._warnings import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -16,7 +17,6 @@ from ._warnings import (
     SpecificationWarning,
 )
 from .core.series import NotSmoothError
-from .data.syntax import FormulaError
 from .families.custom import Family
 from .families.tobit import Tobit
 from .models.fe import OrthoFE

@@ -169,7 +169,7 @@ def test_the_mle_and_its_errors_are_those_with_the_levels_as_parameters(family):
         found, expected = (
             model.fit(0, "mle", correct=c, cov_type=cov_type) for c in ("auto", "first")
         )
-        assert found._source.run.is_crossed and found.nobs == expected.nobs
+        assert found._source.run.system.crossing and found.nobs == expected.nobs
         assert_same(found, expected, 1e-6)
     assert_allclose(found.llf, expected.llf)
     assert_allclose(found.effects, expected.effects, atol=1e-4)
@@ -215,7 +215,7 @@ def test_a_gaussian_variance_counts_every_level():
     res = OrthoFE.from_formula(TERMS, data).fit(cov_type="nonrobust")
     design = np.c_[data[["x", "d"]], dummies_of(data, "worker + firm + year")]
     ols = sm.OLS(data.y.to_numpy(), design).fit()
-    assert not res._source.run.is_crossed and res.corrected_terms == ["worker", "firm"]
+    assert not res._source.run.system.crossing and res.corrected_terms == ["worker", "firm"]
     assert_allclose(res.params, [*ols.params[:2], ols.scale])
     assert_allclose(res.bse[:2], ols.bse[:2])
     run = res._source.run

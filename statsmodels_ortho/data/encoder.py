@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._context import set_within
+from .._errors import FormulaError
 from .._warnings import PredictionWarning, warn
 from ..core.arrays import Array
 from .clock import Clock, clock_of_format_1
@@ -31,7 +32,7 @@ from .indicators import MARKING_EMPTY_CELLS, PENDING, Indicators, Scale, learn_i
 from .lags import Lag, Timeline
 from .pieces import Piece, as_column, complete_rows, on_all_rows, row_values
 from .scope import DEFAULT_NAMES
-from .syntax import FormulaError, GroupTerm, calls, cannot_evaluate, column_name, names_in, split
+from .syntax import GroupTerm, calls, cannot_evaluate, column_name, names_in, split
 from .tables import column
 from .unit import group_factor
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .syntax import FormulaError
+from .._errors import FormulaError
 
 _NAME = r"([^\W\d]\w*)"
 _FIRST = r"\(\s*([^(),]+?)\s*"

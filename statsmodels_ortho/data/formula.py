@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._errors import FormulaError
 from .._warnings import Note
 from ..core.arrays import Array
 from .clock import clock_of_format_1, settle_clock
@@ -18,7 +19,7 @@ from .indicators import mark_indicators
 from .lags import extract_lags
 from .pieces import complete_rows
 from .request import Request
-from .syntax import FormulaError, calls, names_in, refuse_misleading, same_expression
+from .syntax import calls, names_in, refuse_misleading, same_expression
 from .tables import column
 from .unit import unit_first
 

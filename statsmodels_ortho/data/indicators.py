@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .._errors import FormulaError
 from ..core.arrays import Array
 from .columns import known_codes, listed, native
 from .factors import factorize, locate
-from .syntax import FormulaError, calls, column_name
+from .syntax import calls, column_name
 
 # What i() is called until its levels are known: "i" is a common name for a column.
 PENDING = "indicators_"

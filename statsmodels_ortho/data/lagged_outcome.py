@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._errors import FormulaError
 from ..core.arrays import Array
 from ..families.base import Distribution
 from .sample import Sample
-from .syntax import FormulaError
 
 
 def lag_step(sample: Sample, family: Distribution) -> Array:
     """Return the derivative of the regressors in the lagged outcome."""
     text = sample.encoder.display(sample.lagged_outcome[0])
-    if not family.takes_lag:
-        raise FormulaError(
-            f"{text} is not supported in the {family.name} family. A lagged outcome needs a "
-            "binary or the gaussian family."
-        )
 
     def at(value: float) -> Array:
         changed = sample.inputs.assign(**dict.fromkeys(sample.lagged_outcome, value))

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._errors import FormulaError
 from .._warnings import Note, SpecificationWarning
 from ..core.arrays import Array
 from .clock import Clock
 from .columns import listed, rows_text
 from .indicators import PENDING
-from .syntax import FormulaError, calls, names_in
+from .syntax import calls, names_in
 
 # So many rows of one period, all without a lag, point to the calendar and not to chance.
 _WHOLE_PERIOD = 5

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from .._combinations import Feature, Situation
+from .._errors import FormulaError
 from ..core.arrays import Array
 from .columns import rows_text
 from .factors import Factor, combined
 from .request import Request
-from .syntax import FormulaError, GroupTerm
+from .syntax import GroupTerm
 
 
 def node_factor(columns: dict[str, pd.Series]) -> Factor:
@@ -30,13 +32,9 @@ def nodes_place(request: Request, lagged: bool) -> int:
     name = request.terms[places[0]].name
     if len(places) > 1:
         raise FormulaError("Only one group term can have nodes(). Keep the finest.")
-    if any(term.slopes for term in request.terms):
-        raise FormulaError(f"A model with {name} cannot have slopes in a group term: remove them.")
-    if lagged or request.time_step is not None or request.unit not in (None, name, places[0]):
-        raise FormulaError(
-            f"A model with {name} has no unit whose rows form a history, so it takes no lag(), "
-            "lead(), time_step= or unit=. Make a lagged regressor a column first."
-        )
+    timed = lagged or request.time_step is not None or request.unit not in (None, name, places[0])
+    flags = {Feature.SLOPES: any(term.slopes for term in request.terms), Feature.HISTORY: timed}
+    Situation(words={"term": name}).where(flags).check(Feature.LINKS)
     return places[0]
 
 

@@ -24,7 +24,8 @@ from .redundant_levels import numbered
 from .rows import Lagged, Rows
 from .sample import Sample
 from .screening import Arranged, Screening, in_order, refuse_single_rows, screen, sort_by_unit
-from .weighting import check_weights, divided, shares_of_trials
+from .situation import situation
+from .weighting import divided, shares_of_trials
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ class Panel:
 
 def plain_panel(sample: Sample) -> Panel:
     """Sort the rows and nothing more, for a likelihood of unknown form."""
+    situation(sample, None).check()
     refuse_single_rows(sample)
-    check_weights(sample, None)
     order, blocks = sort_by_unit(sample)
     x = in_order(sample.x, order)
     rows = Rows(
@@ -130,15 +131,13 @@ def _refuse_outside(sample: Sample, y: Array, family: Distribution) -> None:
 
 def checked_sample(sample: Sample, family: Distribution) -> Sample:
     """Check a sample against a family."""
-    notes = list(sample.notes)
-    if sample.trials is None:
-        y = _on_atoms(sample.y, family.atoms)
+    notes, y = list(sample.notes), sample.y
+    if sample.trials is None:  # this comes first, since shares with weights call for trials=
+        y = _on_atoms(y, family.atoms)
         _refuse_outside(sample, y, family)
-    else:
-        y = shares_of_trials(sample, family)
-    check_weights(sample, family)
-    if "exposure" in sample.request.roles and not family.log_link:
-        raise ValueError(f"exposure needs a log link, which {family.name} lacks: use offset=.")
+    situation(sample, family).check()
+    if sample.trials is not None:
+        y = shares_of_trials(sample)
     limits = [(family.floor, y.min()), (family.ceiling, y.max())] if family.linear else []
     for limit, extreme in limits:
         count = int((y == extreme).sum())

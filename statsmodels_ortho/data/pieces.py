@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._errors import FormulaError
 from ..core.arrays import Array
 from .columns import is_missing
 from .evaluation import evaluate
-from .syntax import FormulaError, cannot_evaluate
+from .syntax import cannot_evaluate
 from .tables import column
 
 _HANDLES_MISSING = re.compile(

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._errors import FormulaError
 from .._options import check_choice
 from .._typing import ArrayLike, Column, Environment, Table, TimeStep
 from ..core.arrays import Array
 from .rules import Rules, current_dialect
 from .scope import caller_names
-from .syntax import FormulaError, GroupTerm, parse_groups, split_formula
+from .syntax import GroupTerm, parse_groups, split_formula
 from .tables import (
     aligned,
     as_frame,

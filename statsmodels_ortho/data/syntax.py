@@ -6,9 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-
-class FormulaError(ValueError):
-    """A formula could not be parsed or evaluated."""
+from .._errors import FormulaError
 
 
 def cannot_evaluate(text: str, error: Exception) -> FormulaError:

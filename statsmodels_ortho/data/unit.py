@@ -7,13 +7,14 @@ import re
 
 import pandas as pd
 
+from .._errors import FormulaError
 from .._options import suggestion
 from .._warnings import Note, SpecificationWarning
 from .columns import is_categorical, is_date, is_iso_text, listed, native
 from .factors import Factor, combined
 from .nodes import node_factor, nodes_place
 from .request import Request
-from .syntax import FormulaError, GroupTerm, parse_groups
+from .syntax import GroupTerm, parse_groups
 from .tables import column
 
 _TIME = (

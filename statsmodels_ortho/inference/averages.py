@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._errors import UndefinedError
 from .._typing import Column, Names
 from ..core.arrays import Array
 from ..core.differences import FORWARD_STEP, forward_jacobian
@@ -22,7 +23,6 @@ from ..estimation.likelihoods.block import as_argument
 from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.jacobian import STATIC_PASSES, pays
 from ..estimation.panel.system import PanelSystem
-from ..estimation.solving.system import UndefinedError
 from .crossed_averages import CrossedAverage
 from .origin import Origin
 from .sandwich import Influence, Part

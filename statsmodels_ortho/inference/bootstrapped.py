@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._combinations import Feature
 from .._options import check_choice, check_integer, to_seed
 from .._typing import Seed
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
@@ -115,11 +116,8 @@ def bootstrap_settings(
             f"clusters {clusters.label}. Keep the sandwich, choose other clusters with "
             "get_robustcov_results, or use method='parametric'."
         )
-    if method == "parametric" and not system.can_simulate:
-        raise ValueError(
-            "A callable prelim cannot see redrawn outcomes, so a parametric bootstrap would "
-            "miss its noise. Use method='cluster'."
-        )
+    if method == "parametric":
+        run.situation.check(Feature.PARAMETRIC)
     if n_splits is None:
         n_splits = min(system.n_splits, _BOOTSTRAP_SPLITS)
     elif not system.random_splits:

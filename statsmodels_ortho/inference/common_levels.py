@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._errors import UndefinedError
 from ..core.arrays import Array
 from ..data.indicators import level_label
 from ..data.panel import Panel
-from ..estimation.solving.system import System, UndefinedError
+from ..estimation.solving.system import System
 from .run import EstimationRun
 from .targets import Expansion, Parameters
 

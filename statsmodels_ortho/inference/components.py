@@ -18,7 +18,6 @@ from ..data.identification import TOLERANCE, Unknown, ambiguous_columns, belongs
 from ..data.leave_out import leave_out_set
 from ..data.panel import Panel, absorbing
 from ..data.redundant_levels import connected_sets
-from ..data.weighting import is_weighted
 from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
 from ..estimation.components.regression import Overlap
 from .targets import unknown_notes
@@ -51,14 +50,6 @@ def _firms_place(panel: Panel) -> int:
             "Variance components need two group terms, as in '| worker + firm'. With one term, "
             "use effect_moments()."
         )
-    extras = {
-        "a lagged outcome": sample.lagged_outcome,
-        "unit slopes": len(sample.slopes),
-        "weights": is_weighted(sample),
-    }
-    for what, present in extras.items():
-        if present:
-            raise ValueError(f"Variance components are not available with {what}: remove that.")
     place, *others = sorted(range(1, len(terms)), key=lambda k: -sizes[k])
     if others and sizes[others[0]] > _MAX_CONTROL_LEVELS:
         raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._errors import FormulaError
 from .._options import suggestion
 from ..core.arrays import Array
 from ..core.row_derivatives import RowWise, has_jump, row_derivative
@@ -21,7 +22,7 @@ from ..data.identification import EMPTY_CELL, Unknown, unknown_changes
 from ..data.indicators import Scale
 from ..data.panel import Panel
 from ..data.references import asked_reference
-from ..data.syntax import FormulaError, calls, column_name
+from ..data.syntax import calls, column_name
 from ..estimation.likelihoods.base import Regressors, RowView
 
 Unknowns = tuple[Unknown, ...]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._combinations import Feature, Situation
 from ..core.arrays import Array, Blocks
 from ..data.cluster_columns import ClusterColumn, Ends, as_series, own_nodes
 from ..data.columns import is_missing, listed, rows_text
 from ..data.factors import factorize, is_nested
 from ..data.panel import Panel
-from ..data.weighting import is_weighted
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
 from ..families.base import Distribution
@@ -109,17 +109,13 @@ def _given_clusters(
     return Clusters(tuple(ways), correction, True, n_rows / max(n_rows - absorbed, 1))
 
 
-def _has_precisions(system: LikelihoodSystem) -> bool:
-    family = _exact_family(system)
-    return family is not None and family.linear
-
-
 def covariance_choice(
     panel: Panel,
     system: LikelihoodSystem,
     cov_type: str | None,
     columns: list[ClusterColumn],
     use_correction: bool | None,
+    asked: Situation,
 ) -> CovarianceType:
     """`columns` are the user's cluster variables. Without any, the units are the clusters.
 
@@ -130,12 +126,10 @@ def covariance_choice(
         columns = [own_nodes(sample)]
     if columns:
         return Clustered(_given_clusters(columns, panel, system, correction))
-    weighted = is_weighted(sample)
-    if weighted and cov_type == "nonrobust" and not _has_precisions(system):
-        raise ValueError(
-            "cov_type='nonrobust' is not available with weights, which are no part of the "
-            "likelihood outside the gaussian family. Use the default cov_type."
-        )
+    weighted = Feature.WEIGHTS in asked.features
+    if cov_type == "nonrobust":
+        # The posterior is refused order by order, so that a path keeps its estimates.
+        asked._replace(features=asked.features - {Feature.POSTERIOR}).check(Feature.NONROBUST)
     model_based = cov_type == "nonrobust" or sample.linked and not weighted
     if model_based and use_correction is not None:
         raise ValueError(

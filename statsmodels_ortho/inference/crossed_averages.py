@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._errors import UndefinedError
 from ..core.arrays import Array, flat
 from ..core.level_graph import add_rows
 from ..core.projection import correction
@@ -14,7 +15,6 @@ from ..data.columns import listed
 from ..estimation.crossed.batch import row_batches, unit_batches
 from ..estimation.crossed.system import CrossedSystem
 from ..estimation.likelihoods.base import Moment
-from ..estimation.solving.system import UndefinedError
 from .sandwich import Influence, Part
 from .subgroups import SubgroupMean, refuse_broken
 

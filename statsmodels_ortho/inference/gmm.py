@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, optimize
 
+from .._errors import UndefinedError
 from ..core.arrays import Array
 from ..core.differences import forward_jacobian, natural_scales
 from ..core.series import Series
@@ -18,7 +19,6 @@ from ..data.panel import Panel
 from ..estimation.likelihoods.base import Batch, Moment, RowView
 from ..estimation.likelihoods.block import as_argument
 from ..estimation.panel.system import PanelSystem
-from ..estimation.solving.system import UndefinedError
 from .averages import PanelAverage, as_outputs, moved_by_origin
 from .clusters import Clusters
 from .origin import CURE, Origin

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._combinations import Feature
 from .._warnings import Note
 from ..core.arrays import Array
 from .bootstrap import Quantity
@@ -19,6 +20,7 @@ class ModelBased(CovarianceType):
     name = "nonrobust"
 
     def _of(self, run: EstimationRun, expansion: Expansion, at: int) -> Array:
+        run.situation.check(Feature.NONROBUST)
         # Under the model, a target's corrections are uncorrelated with theta's equations.
         direct, gradient = expansion
         from_theta = run.linearization(at).model_covariance(gradient)
@@ -28,6 +30,7 @@ class ModelBased(CovarianceType):
         return self._of(run, run.expansion(quantity), quantity.at)
 
     def of_difference(self, run: EstimationRun, difference: Difference) -> Array:
+        run.situation.check(Feature.NONROBUST)
         (low, _), known, rows, expansion = difference
         exact = low.target.last_correction_variance(run.system, run.point(low.at), low.at)
         if exact is None:

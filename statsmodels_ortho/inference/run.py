@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._combinations import Situation
+from .._errors import UndefinedError
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..estimation.solving.orders import OrderSolver
-from ..estimation.solving.system import UndefinedError
 from .bootstrap import Quantity, evaluate
 from .clusters import Clusters
 from .sandwich import Dependence, Linearization
@@ -79,6 +80,7 @@ class EstimationRun:
         self.lenient = False
         self.reference: OrderSolver | None = None  # the default fit, where it serves as a check
         self.notes: list[Note] = []  # on the choices that the options led to
+        self.situation = Situation()  # what later calls must combine with
         self.announced = False
         self.obstacles: list[str] = []  # what in the model could keep it from having a root
         self.keeps_bias = False  # whether a Poisson's crossed terms leave a bias that no order sees

@@ -8,11 +8,12 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
+from .._errors import UndefinedError
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.columns import listed
 from ..data.identification import Unknown
-from ..estimation.solving.system import Solved, System, UndefinedError
+from ..estimation.solving.system import Solved, System
 from .sandwich import Influence, Part, mapped
 
 # A correction is reported when its sum of squares is this many times those of the two orders

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import UndefinedError
 from ..core.arrays import Array
-from ..estimation.solving.system import UndefinedError
 
 # With each estimate measured in its standard error: a variance, and a gap, that rounding can make.
 ROUNDING, _ROUNDING_GAP = 1e-14, 1e-7

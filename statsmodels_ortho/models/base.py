@@ -9,6 +9,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._errors import NotAvailableError
 from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Environment, Table, Targets
@@ -24,7 +25,6 @@ from ..inference.run import CovarianceType, EstimationRun
 from ..results.path import PARAMETERS, OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
-from ..results.unavailable import NotAvailableError
 from .recorded import Recorded
 
 Fitted = TypeVar("Fitted", bound="Fitting")

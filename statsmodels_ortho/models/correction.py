@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._combinations import Feature
 from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
 from ..data.columns import listed
 from ..data.panel import Panel
 from ..data.redundant_levels import connected_sets
 from ..data.sample import Sample
-from ..data.weighting import is_weighted
 from ..estimation.panel.plan import LEVELS_PER_ROOT_OF_ROWS
 from ..families.base import Distribution
 
@@ -37,42 +37,6 @@ def wanted_terms(sample: Sample, correct: str) -> tuple[int, ...]:
     }
     sizes = [len(factor.levels) for factor in sample.factors]
     return tuple(place for place, size in enumerate(sizes) if not place or size > least[correct])
-
-
-def hindrance(sample: Sample, family: Distribution, prelim: object = "shrink") -> str | None:
-    """Name what rules out a correction of several terms, if anything does."""
-    if sample.lagged_outcome:
-        return "a lagged outcome"
-    if len(sample.slopes):
-        return "unit slopes"
-    if is_weighted(sample) and not family.exact_slopes:
-        return "weights"
-    if not isinstance(prelim, str):
-        return "effects of your own"
-    return f"prelim={prelim!r}" if prelim in ("split", "posterior") else None
-
-
-def refuse_for_links(sample: Sample, reason: str) -> None:
-    if sample.linked:
-        raise ValueError(
-            f"A model with {sample.encoder.terms[0].name} is not available with {reason}, which "
-            "needs units with rows of their own. Fit the links with OrthoFE's defaults."
-        )
-
-
-def refuse_hindered(sample: Sample, places: tuple[int, ...], correct: str, reason: str) -> None:
-    """Refuse what cannot fall back on the first of the terms at `places` alone."""
-    first, *others = (sample.encoder.terms[place].name for place in places)
-    cure = (
-        f"correct='first', which corrects only {first!r} and leaves the bias from the other terms"
-    )
-    if correct == "all" and others:
-        raise ValueError(f"correct='all' is not available with {reason}. Use {cure}.")
-    if others and "posterior" in reason:
-        raise ValueError(
-            f"{reason} averages over one effect for each unit, but {listed(others)} has enough "
-            f"levels to be corrected too. Use prelim='shrink', or {cure}."
-        )
 
 
 def refuse_many_common_levels(sample: Sample, places: tuple[int, ...]) -> None:
@@ -109,7 +73,7 @@ def _bias_left(sample: Sample, family: Distribution, place: int) -> str:
     )
 
 
-def bias_notes(panel: Panel, family: Distribution, reason: str | None) -> list[Note]:
+def bias_notes(panel: Panel, family: Distribution, reason: Feature | None) -> list[Note]:
     """Warn of the later terms that are not corrected: by the user's choice, or for a `reason`."""
     sample, notes = panel.sample, []
     missed = wanted_terms(sample, "first" if reason is None else "auto")
@@ -122,7 +86,7 @@ def bias_notes(panel: Panel, family: Distribution, reason: str | None) -> list[N
                 f"per level. {_bias_left(sample, family, place)}"
             )
             if reason is not None:
-                text += f" Several terms cannot be corrected with {reason}"
+                text += f" Several terms cannot be corrected with {reason.value}"
                 text += "." if few else "; correct='first' accepts that without this warning."
             notes.append(Note(text, SpecificationWarning))
     return notes

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel
 
+from .._combinations import Feature, Situation
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note
 from ..data.categories import with_categories
+from ..data.columns import listed
 from ..data.crossed import crossed_panel, unchanging_levels
 from ..data.panel import Panel, checked_sample, index_panel
 from ..data.sample import OutcomeKind, Sample
+from ..data.situation import situation
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
 from ..families.ordered import Ordered
@@ -23,10 +26,7 @@ from .correction import (
     bias_notes,
     crowded_levels,
     estimated_terms,
-    hindrance,
     poisson_notes,
-    refuse_for_links,
-    refuse_hindered,
     refuse_many_common_levels,
     wanted_terms,
 )
@@ -175,8 +175,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             self.extra_params_names = list(self._distribution.shape_names)
         self._sample = checked_sample(sample, self._distribution)
         self._panels: dict[tuple[int, ...], tuple[Panel, Likelihood]] = {}
-        hindered = hindrance(sample, self._distribution) is not None
-        alone = hindered or not sample.request.rules.crossed_by_default
+        alone = self._situation.hindrance or not sample.request.rules.crossed_by_default
         self._crossed = self._crossing_for(wanted_terms(sample, "first" if alone else "auto"))
         return self._panel_for(self._crossed)
 
@@ -188,16 +187,18 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         out._show(*self._panel_for(crossed))
         return out
 
-    def _correction(self, options: dict[str, Any], user: str | None) -> tuple[OrthoFE, Correction]:
+    @property
+    def _situation(self) -> Situation:
+        return situation(self._sample, self._distribution)
+
+    def _correction(self, options: dict[str, Any], asked: Situation) -> tuple[OrthoFE, Correction]:
         sample, correct = self._sample, options["correct"]
-        places, reason = (
-            wanted_terms(sample, correct),
-            user or hindrance(sample, self._distribution, options["prelim"]),
-        )
+        places, reason = wanted_terms(sample, correct), asked.hindrance
         if reason is not None:
-            refuse_for_links(sample, reason)
-            kept = estimated_terms(self._arranged(())._panel, places)
-            refuse_hindered(sample, kept, correct, reason)
+            others = estimated_terms(self._arranged(())._panel, places)[1:]
+            names = listed([sample.encoder.terms[place].name for place in others])
+            wanted = Feature.ALL_TERMS if correct == "all" else Feature.LARGE_TERMS
+            asked.plus(others=names).where({wanted: others}).check()
             places, options["correct"] = (0,), "first"
         refuse_many_common_levels(sample, places)
         model, family = self._arranged(self._crossing_for(places)), self._distribution

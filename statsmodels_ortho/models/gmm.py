@@ -12,6 +12,8 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.sandbox.regression.gmm import GMM
 
+from .._combinations import Feature
+from .._errors import NotAvailableError
 from .._options import check_choice, check_integer, check_keywords
 from .._typing import ArrayLike, Params, Table
 from .._warnings import ConvergenceWarning, Note, SpecificationWarning, warn
@@ -28,9 +30,7 @@ from ..results.path import OrderPath
 from ..results.replay import replay
 from ..results.state import State, about_sample
 from ..results.storage import Deferred
-from ..results.unavailable import NotAvailableError
 from .base import Fitting, parameter_vector
-from .correction import refuse_for_links
 from .fe import OrthoFE
 from .mixin import OrthoMixin
 
@@ -150,7 +150,7 @@ class OrthoGMM(Fitting, GMM):
             [str(name) for name in names],
             parameter_vector(start_params, names, "start_params"),
         )
-        refuse_for_links(model._panel.sample, "OrthoGMM")
+        model._situation.check(Feature.GMM)
         sample = self._inner._panel.sample
         GMM.__init__(self, sample.y.copy(), None, None, k_params=len(names))
         self.data.ynames, self.data.xnames = sample.outcome_name, self._names
@@ -212,7 +212,7 @@ class OrthoGMM(Fitting, GMM):
     def _start(self, options: dict[str, Any]) -> tuple[Any, EstimationRun]:
         self._check_size(options)
         start, options["start_params"] = options["start_params"], None
-        model, run = self.model._start(options, "OrthoGMM")
+        model, run = self.model._start(options, Feature.GMM)
         options["start_params"] = start
         if model._panel is self._inner._panel:
             return self, run
@@ -292,8 +292,7 @@ class OrthoGMM(Fitting, GMM):
         self, first_step: PanelResults, options: dict[str, Any], arguments: dict[str, Any]
     ) -> MomentResults:
         run, q = first_step._source.run, first_step.q
-        if run.solver.aggregate == "mean":
-            raise ValueError("OrthoGMM pools the splits: leave aggregate out.")
+        run.situation.check(Feature.GMM)
         estimator = self._estimator(run, q, options)
         source = Source(run, estimator, q)
         df, statistic = estimator.count - len(self._names), np.nan

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
+from .._combinations import Feature, Situation
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, Environment, Params, Prelim, Seed, Table, Targets, TimeStep
 from .._warnings import Note, announce
@@ -16,7 +17,7 @@ from ..data.columns import is_missing
 from ..data.panel import Panel, plain_panel
 from ..data.request import Request, array_request
 from ..data.sample import OutcomeKind, Sample, read_sample
-from ..data.syntax import FormulaError
+from ..data.situation import situation
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
 from ..inference.run import EstimationRun
@@ -24,11 +25,10 @@ from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.state import State
 from ..results.storage import Deferred
-from ..results.unavailable import NotAvailableError
 from .base import COMMON_OPTIONS, DEFAULT_COV_TYPE, Fitting, naming, parameter_vector
 from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods
-from .panel_options import panel_run
+from .panel_options import panel_run, prelim_kind
 from .panel_report import group_terms, prediction_form, sample_header
 
 Mixed = TypeVar("Mixed", bound="OrthoMixin")
@@ -226,13 +226,6 @@ class OrthoMixin(Fitting, LikelihoodMethods):
 
     def _arrange(self, sample: Sample) -> tuple[Panel, Likelihood | None]:
         """Return the panel for the default fit, and its likelihood unless that can change."""
-        terms = sample.encoder.terms
-        if len(terms) > 1 or terms[0].slopes or sample.linked or sample.lagged_outcome:
-            raise FormulaError(
-                "A model with its own block likelihood takes one plain group term, and no lag of "
-                "the outcome: write slopes and dynamics in block_loglike, and other factors as "
-                "C(...)."
-            )
         return plain_panel(sample), None
 
     def _adopt(self, sample: Sample) -> None:
@@ -290,13 +283,13 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         """Built anew each time, since the user may have changed the model's settings."""
         return self._built or self._make_likelihood()
 
+    @property
+    def _situation(self) -> Situation:
+        dependent = {Feature.DEPENDENT_ROWS: not self.independent_rows}
+        return situation(self._panel.sample, None).where(dependent)
+
     def _one_way(self, given: bool = False) -> tuple[Panel, Likelihood]:
-        sample = self._panel.sample
-        if sample.linked:
-            raise NotAvailableError(
-                f"With {sample.encoder.terms[0].name} the likelihood does not fall into units, so "
-                "this method is not available. fit(q=0, prelim='mle').llf is its maximum."
-            )
+        self._situation.check(Feature.UNIT_LIKELIHOODS)
         model = self if given else self._arranged(())
         return model._panel, model._likelihood
 
@@ -322,21 +315,27 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         return model._without_missing([clusters] if isinstance(clusters, pd.Series) else clusters)
 
     def _correction(
-        self: Mixed, options: dict[str, Any], user: str | None
+        self: Mixed, options: dict[str, Any], asked: Situation
     ) -> tuple[Mixed, Correction]:
-        """Settle which terms are corrected. `user` names a caller that can take only one."""
+        """Settle which terms are corrected, given all else that is `asked` of the fit."""
         return self, Correction(wanted_terms(self._panel.sample, options["correct"]), [])
 
-    def _start(self, options: dict[str, Any], user: str | None = None) -> tuple[Any, EstimationRun]:
+    def _start(self, options: dict[str, Any], *more: Feature) -> tuple[Any, EstimationRun]:
+        """`more` are the features of a caller that builds on this fit."""
         model, sample, cov_kwds = self, self._panel.sample, options["cov_kwds"]
         clusters = cluster_columns(cov_kwds.get("groups"), sample)
         if clusters:
             cov_kwds["groups"] = as_saved(clusters, sample)
         if any(is_missing(as_series(values))[sample.positions].any() for values in clusters):
             model = self._without_missing([as_series(values) for values in clusters])
-        model, correction = model._correction(options, user)
+        asked = model._situation.with_prelim(prelim_kind(options["prelim"])).plus(*more)
+        asked = asked.where({Feature.MEAN_OF_SPLITS: options["aggregate"] == "mean"})
+        asked.check()
+        model, correction = model._correction(options, asked)
         announce(note for note in model._panel.notes if note not in self._panel.notes)
-        return model, panel_run(model._panel, model._likelihood, correction, clusters, options)
+        return model, panel_run(
+            model._panel, model._likelihood, correction, clusters, options, asked
+        )
 
     @property
     def _family_name(self) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._combinations import Situation
 from .._options import check_choice
 from ..core.arrays import Array
 from ..data.cluster_columns import ClusterColumn
@@ -62,11 +63,15 @@ def effects_by_unit(values: object, units: pd.Index, names: list[str], role: str
     return out
 
 
+def prelim_kind(prelim: object) -> str:
+    if isinstance(prelim, str) or prelim is None:
+        return check_choice("prelim", prelim, ("shrink", "mle", "split", "posterior"))
+    return "callable" if callable(prelim) else "given"
+
+
 def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> Plan:
     prelim, names = options["prelim"], likelihood.names
-    kind = "callable" if callable(prelim) else "given"
-    if isinstance(prelim, str) or prelim is None:
-        kind = check_choice("prelim", prelim, ("shrink", "mle", "split", "posterior"))
+    kind = prelim_kind(prelim)
     forward = kind == "split" and panel.rows.lagged is not None
     reason = (
         "a lagged outcome allows one split only, forward in time"
@@ -96,12 +101,7 @@ def _system(
         return crossed_system(likelihood, panel.blocks, plan, panel.crossing)
     if plan.kind != "posterior":
         return panel_system(likelihood, panel.blocks, plan, rng)
-    if not isinstance(likelihood, IndexLikelihood) or likelihood.dim > 1:
-        raise ValueError(
-            "prelim='posterior' needs one effect for each unit in a linear index, since it places "
-            "that effect on a grid. It takes neither unit slopes nor your own block likelihood, "
-            "but it does take a Family. Use prelim='shrink'."
-        )
+    assert isinstance(likelihood, IndexLikelihood)
     return posterior_system(likelihood, panel.blocks, rng, panel.screening.obstacle is None)
 
 
@@ -111,17 +111,19 @@ def panel_run(
     correction: Correction,
     clusters: list[ClusterColumn],
     options: dict[str, Any],
+    asked: Situation,
 ) -> EstimationRun:
     """Set a fit up, with the system and the covariance that the options ask for."""
     likelihood, crossing = likelihood.for_one_fit(panel.blocks), panel.crossing
     plan = replace(make_plan(options, panel, likelihood), corrected=correction.places)
     system = _system(panel, likelihood, plan, options)
     use_correction = options["cov_kwds"].get("use_correction")
-    choice = covariance_choice(panel, system, options["cov_type"], clusters, use_correction)
+    choice = covariance_choice(panel, system, options["cov_type"], clusters, use_correction, asked)
     run = make_run(system, choice, options)
     run.lenient = choice.clusters is None and panel.sample.linked  # a default that may not exist
     run.solver.obstacle, run.notes = panel.screening.obstacle, correction.notes
     run.keeps_bias, run.obstacles = correction.keeps_bias, list(correction.obstacles)
+    run.situation = asked
     run.centres_terms = options["_centre_terms"]
     if plan.kind == "mle" and crossing is not None and crossing.separating:
         run.solver.obstacle = "the regressors and the effects separate the outcomes"

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import FormulaError
 from .._options import check_keywords
 from .._typing import ArrayLike, Table
 from ..core.arrays import Array
 from ..data.columns import listed, rows_text
 from ..data.network import apply_sample_rules, long_to_wide, screen_covariates
-from ..data.syntax import FormulaError, names_in, split_formula
+from ..data.syntax import names_in, split_formula
 from ..estimation.network.system import Layout
 from ..estimation.network.teams import CES, TeamSystem
 from ..results.network import TeamResults

@@ -13,12 +13,12 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from .._errors import UndefinedError
 from .._options import check_alpha, check_choice
 from .._typing import ArrayLike
 from .._warnings import InferenceWarning, warn
 from ..core.arrays import Array
 from ..data.columns import listed
-from ..estimation.solving.system import UndefinedError
 from ..inference.spread import failed
 from ..inference.wald import Capacity, capacities, contrast_errors, wald
 from .journal_names import Heading, for_summary_col

@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from .._combinations import Feature
+from .._errors import NotAvailableError
 from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Column, Seed
@@ -39,7 +41,6 @@ from .replay import exclusive
 from .state import Levels, State
 from .storage import Deferred
 from .term_tests import TermTests
-from .unavailable import NotAvailableError
 
 
 def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
@@ -187,7 +188,9 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             raise ValueError("groups and use_correction would be ignored with 'nonrobust'.")
         run, sample = self._need_root("covariance").run, self._panel.sample
         columns = cluster_columns(groups, sample)
-        choice = covariance_choice(self._panel, run.system, cov_type, columns, use_correction)
+        choice = covariance_choice(
+            self._panel, run.system, cov_type, columns, use_correction, run.situation
+        )
         arguments = {
             "cov_type": cov_type,
             "use_t": use_t,
@@ -262,10 +265,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         LikelihoodCheck
         """
         run = self._need_root("check").run
-        self._need_index("check_likelihood")
+        self._check_offers(Feature.CHECK)
         likelihood, panel = run.system.likelihood, self._panel
-        if panel.sample.linked:
-            raise NotAvailableError("check_likelihood is not available: links have no units.")
         if self.q < 2 or self.prelim not in ("shrink", "posterior", "split"):
             raise ValueError(
                 "check_likelihood draws samples from the fit, which must not be biased itself: "
@@ -339,12 +340,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             check_integer("n_projections", n_projections, 16)
             if leverages == "exact":
                 raise ValueError("n_projections would be ignored with leverages='exact'.")
-        family = dict(self._state["header"])["Family"]
-        if self._deferred["form"].get()["family"] != "gaussian":
-            raise ValueError(
-                f"Variance components need the gaussian family, not {family}: the corrections are "
-                "those of least squares. For the unit's effects alone, use effect_moments()."
-            )
+        self._check_offers(Feature.COMPONENTS)
         panel, seed = self._panel, to_seed(rng)
         with showing_progress(progress, at_once=bool(progress)):
             found = study(panel, by_match, leverages, n_projections, seed)

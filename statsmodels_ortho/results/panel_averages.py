@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._combinations import Feature
 from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..data.tables import owned
@@ -24,7 +25,6 @@ from .panel_fit import PanelFit
 from .replay import exclusive
 from .state import State
 from .storage import Deferred
-from .unavailable import NotAvailableError
 
 
 class MarginalEffects(Estimates):
@@ -88,11 +88,7 @@ class PanelAverages(PanelFit):
 
     def _run_with_units(self) -> EstimationRun:
         run = self._need_root("average").run
-        if self._panel.sample.linked:
-            raise NotAvailableError(
-                "Averages of the nodes' effects are not available. get_margeff() and "
-                "average_outcome() average over links."
-            )
+        self._check_offers(Feature.EFFECT_AVERAGES)
         return run
 
     def _checked(self, target: averages.Average) -> averages.Average:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._combinations import Feature
 from .._warnings import InferenceWarning, Note, PredictionWarning, warn
 from ..data.encoder import Encoder
 from ..data.identification import TOLERANCE, FreeDirection, free_directions, rests_on_dropped
@@ -13,7 +14,6 @@ from ..data.panel import Panel
 from ..inference.panel_caveats import split_average_notes
 from .fitted import FitResults
 from .restrictions import Restrictions
-from .unavailable import NotAvailableError
 
 
 class PanelFit(FitResults):
@@ -80,9 +80,6 @@ class PanelFit(FitResults):
             )
             warn(text, InferenceWarning)
 
-    def _need_index(self, what: str) -> None:
-        if self._form["family"] is None:
-            raise NotAvailableError(
-                f"{what} is not available: it needs a family with a linear index, and this model "
-                "has a block likelihood of its own."
-            )
+    def _check_offers(self, method: Feature) -> None:
+        """Refuse a method that does not combine with this fit."""
+        self._with_data._situation.with_prelim(self.prelim).check(method)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._combinations import Feature
+from .._errors import NotAvailableError
 from .._options import check_alpha, check_choice
 from .._progress import showing_progress
 from .._typing import ArrayLike, Column
@@ -21,7 +23,6 @@ from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
 from .panel_fit import PanelFit
 from .prediction import Predicted, Predictor
 from .replay import exclusive
-from .unavailable import NotAvailableError
 
 
 class Predictions:
@@ -113,14 +114,10 @@ class PanelRows(PanelFit):
         return self._panel.sample.request if "model" in self._deferred else None
 
     def _refuse_prediction_errors(self, which: str) -> None:
-        self._need_index("get_prediction")
+        self._check_offers(Feature.PREDICTION_ERRORS)
         sample, reason = self._panel.sample, None
         n_levels = sum(len(factor.levels) for factor in sample.factors[not sample.linked :])
-        if self.prelim not in ("shrink", "split", "mle"):
-            reason = "the effects' noise is known only under prelim='shrink', 'split' or 'mle'."
-        elif sample.weights is not None:
-            reason = "the effects' noise follows from the likelihood, which has no weights."
-        elif n_levels > MAX_LEVELS:
+        if n_levels > MAX_LEVELS:
             reason = f"the terms besides the unit have {n_levels:,} levels, over {MAX_LEVELS:,}."
         elif sample.categories and which == "mean":
             reason = "a middle category does not rise or fall with the index. Use which='linear'."
@@ -204,7 +201,7 @@ class PanelRows(PanelFit):
 
         Trials count, and so do the weights of a Gaussian model, as precisions with mean 1.
         """
-        self._need_index("resid_pearson")
+        self._check_offers(Feature.PEARSON)
         resid, sample = self.resid_response, self._panel.sample
         if sample.categories:
             fitted = self.fittedvalues.to_numpy()
@@ -229,9 +226,8 @@ class PanelRows(PanelFit):
                 "The within R-squared is not available: it needs the gaussian family, whose "
                 "outcome can be demeaned, and the data, which remove_data() drops."
             )
+        self._check_offers(Feature.WITHIN_R2)
         panel = self._panel
-        if panel.sample.linked:
-            raise NotAvailableError("The within R-squared is not available for links.")
         rows, weights = panel.rows, panel.sample.weights
         y = rows.y if rows.offset is None else rows.y - rows.offset
         both = np.array([y, y - self._state["params"][: len(rows.x)] @ rows.x])

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._errors import UndefinedError
 from .._options import check_choice
 from .._typing import Axes, Figure, Names
 from .._warnings import silenced
-from ..estimation.solving.system import UndefinedError
 from ..inference.bootstrap import Quantity
 from ..inference.bootstrapped import bootstrap_settings, bootstrapped
 from ..inference.diagnostic import gap_quantities

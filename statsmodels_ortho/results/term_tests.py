@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults, t_test_multi
 
+from .._errors import UndefinedError
 from .._options import check_alpha, check_choice
 from .._typing import ArrayLike, Names
 from .._warnings import InferenceWarning, warn
 from ..core.arrays import Array
 from ..data.indicators import level_label
 from ..data.syntax import calls, column_name
-from ..estimation.solving.system import UndefinedError
 from .panel_fit import PanelFit
 
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NoReturn
 
-
-class NotAvailableError(NotImplementedError, AttributeError):
-    """A statistic that statsmodels' results offer has no meaning for these."""
+from .._errors import NotAvailableError
 
 
 def unavailable(name: str, reason: str) -> Any:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._errors import UndefinedError
 from ...core.arrays import Array, Blocks
 from ...core.bordered import Bordered
 from ...core.differences import forward_jacobian, moved
@@ -16,7 +17,7 @@ from ..likelihoods.index import IndexLikelihood
 from ..panel.base import resampled
 from ..panel.plan import Plan
 from ..solving.solver import Root
-from ..solving.system import Scores, System, UndefinedError
+from ..solving.system import Scores, System
 from .equations import DIFFERENCE, CrossedEquations
 from .information import Information
 from .levels import relabelled

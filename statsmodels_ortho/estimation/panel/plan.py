@@ -36,17 +36,12 @@ class Plan:
         rows = likelihood.rows
         if rows.lagged is not None:
             folds = forward_fold(units, likelihood.dim)
-        elif likelihood.independent_rows:
+        else:
             data = [*rows.x[:, units.rows], *rows.slopes[:, units.rows], rows.y[units.rows]]
             data += [*rows.dummies.take(units.rows).codes]
             data += [] if rows.offset is None else [rows.offset[units.rows]]
             data += [] if (weights := rows.weights(units)) is None else [weights]
             folds = random_folds(units, row_ranks(data, units), likelihood.dim, self.n_splits, rng)
-        else:
-            raise ValueError(
-                "prelim='split' needs rows that are independent given the effects. If they are, "
-                "set independent_rows = True on the model; if not, use prelim='shrink'."
-            )
         if not folds[0].starts[-1]:
             raise ValueError(
                 f"prelim='split' needs units with more than {likelihood.dim + 1} rows, so that "

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..._errors import UndefinedError
 from ..._progress import advance
 from ...core.arrays import Array, Blocks
 from ...core.bordered import Bordered
@@ -17,7 +18,7 @@ from ...core.matrices import Matrix, block_diagonal, side_by_side
 from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..solving.solver import Root
-from ..solving.system import Scores, UndefinedError
+from ..solving.system import Scores
 from .base import LikelihoodSystem, resampled
 from .by_row import RowScores, RowShares
 from .jacobian import STATIC_PASSES, IndexDerivatives, pays, with_differences
@@ -63,7 +64,6 @@ class PanelSystem(LikelihoodSystem):
         super().__init__(likelihood, units, plan)
         self._design = design
         self.random_splits = plan.kind == "split" and likelihood.rows.lagged is None
-        self.can_simulate = plan.kind != "callable"
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary
@@ -244,8 +244,6 @@ class PanelSystem(LikelihoodSystem):
         return RowShares(self.likelihood, self.blocks, *self.at(point))
 
     def information(self, point: Array, order: int) -> Bordered:
-        if self.plan.kind == "split":
-            return super().information(point, order)
         if order == 0 and self.plan.kind in ("shrink", "callable"):
             raise UndefinedError(
                 "At q=0 the model-based covariance needs prelim='mle' or known effects. Use the "

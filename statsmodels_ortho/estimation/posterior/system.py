@@ -26,7 +26,7 @@ from ..panel.preliminary import Shrunken
 from ..panel.system import PanelSystem, moment_values
 from ..solving.orders import Ladder
 from ..solving.solver import Root, Secant
-from ..solving.system import Scores, UndefinedError
+from ..solving.system import Scores
 from .effects import Anchor, Posterior
 from .slopes import index_jacobian, level_gradient
 
@@ -125,12 +125,6 @@ class PosteriorSystem(PanelSystem):
             weights = self._averaged(noting_response())
         values = posterior.within.columns(self.blocks, weights[None]).matrix()
         return values, posterior.influence(), response.T
-
-    def information(self, point: Array, order: int) -> Bordered:
-        raise UndefinedError(
-            "cov_type='nonrobust' is not available with prelim='posterior', whose errors must "
-            "count the estimation of the prior. Use the default cov_type, or 'bootstrap'."
-        )
 
     @cached_property
     def _ridged(self) -> IndexLikelihood:

@@ -17,10 +17,6 @@ from ...core.matrices import Matrix
 from .solver import Root
 
 
-class UndefinedError(ValueError):
-    """A statistic does not exist at this order or with these preliminary effects."""
-
-
 @dataclass(frozen=True)
 class Coordinates:
     """The map from the solver's coordinates, all of order one, to the parameters theta.
@@ -107,7 +103,6 @@ class System(ABC):
     tolerance = 1e-9
     n_splits = 0
     random_splits = False
-    can_simulate = True
     # The highest order that will be asked for, so that work can be shared.
     top_order = 0
     # Whether to reach an order through the lower ones even when nothing has failed.
@@ -218,10 +213,7 @@ class System(ABC):
 
     def information(self, point: Array, order: int) -> Bordered:
         """Return the model-based variance of the summed equations for theta's coordinates."""
-        raise ValueError(
-            "cov_type='nonrobust' needs independent blocks, and here they overlap. Use the "
-            "default cov_type, or 'bootstrap'."
-        )
+        raise NotImplementedError
 
     def drawing_assumptions(self) -> list[str]:
         """Say what simulated outcomes assume beyond the likelihood."""

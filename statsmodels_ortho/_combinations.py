@@ -1,0 +1,307 @@
+"""What does not combine with what, with the reason and the cure. docs/limits.md shows the table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from enum import Enum
+from typing import NamedTuple
+
+from ._errors import FormulaError, NotAvailableError, UndefinedError
+
+
+class Feature(Enum):
+    """Something that a model has, or that is asked of it, as messages and the manual name it."""
+
+    LINKS = "nodes()"
+    LAG = "a lagged outcome"
+    HISTORY = "lag(), lead(), time_step= or unit="
+    SLOPES = "unit slopes"
+    LATER_TERMS = "later group terms"
+    TRIALS = "trials="
+    EXPOSURE = "exposure="
+    WEIGHTS = "weights"
+    ANY_WEIGHTS = "weights, even if all are alike"
+    ROW_WEIGHTS = "weights that vary within a unit"
+
+    BLOCK_LIKELIHOOD = "your own block likelihood"
+    DEPENDENT_ROWS = "rows that depend on each other"
+    INEXACT = "a family other than the gaussian and the poisson"
+    POISSON = "the poisson family"
+    NOT_GAUSSIAN = "a family other than the gaussian"
+    NOT_BINARY = "a family that is not binary"
+    STATIC_FAMILY = "a family other than the binary ones and the gaussian"
+    NO_LOG_LINK = "a family without a log link"
+
+    SPLIT = "prelim='split'"
+    POSTERIOR = "prelim='posterior'"
+    OWN_EFFECTS = "effects of your own"
+    CALLABLE = "a function as prelim"
+    MEAN_OF_SPLITS = "aggregate='mean'"
+    ALL_TERMS = "correct='all'"
+    LARGE_TERMS = "a later term that correct='auto' would take"
+    NONROBUST = "cov_type='nonrobust'"
+    PARAMETRIC = "the parametric bootstrap"
+    GMM = "OrthoGMM"
+
+    COMPONENTS = "variance_components"
+    CHECK = "check_likelihood"
+    PREDICTION_ERRORS = "get_prediction"
+    EFFECT_AVERAGES = "averages of the effects"
+    UNIT_LIKELIHOODS = "loglike and the scores"
+    PEARSON = "resid_pearson"
+    WITHIN_R2 = "rsquared_within"
+
+
+class Conflict(NamedTuple):
+    """`features` cannot all be had at once. `reason` may name the words of a `Situation`."""
+
+    features: tuple[Feature, ...]
+    reason: str
+    cure: str
+    error: type[Exception] = ValueError
+
+
+F = Feature
+# With any of these only the unit can be corrected, and correct="auto" warns of the bias left.
+HINDRANCES = [
+    (F.GMM,),
+    (F.LAG,),
+    (F.SLOPES,),
+    (F.WEIGHTS, F.INEXACT),
+    (F.OWN_EFFECTS,),
+    (F.SPLIT,),
+    (F.POSTERIOR,),
+]
+_FIRST = "correct='first', which corrects only the unit and leaves the bias from the other terms."
+_BY_UNIT = {
+    (F.BLOCK_LIKELIHOOD,): "With your own likelihood",
+    (F.INEXACT,): "In the {family} family",
+    (F.LAG,): "With a lagged outcome",
+    (F.SLOPES, F.POISSON): "With unit slopes in the poisson family",
+}
+_NO_PREDICTION_ERRORS = {
+    F.OWN_EFFECTS: "is known only under prelim='shrink', 'split' or 'mle'",
+    F.POSTERIOR: "is known only under prelim='shrink', 'split' or 'mle'",
+    F.ANY_WEIGHTS: "follows from the likelihood, which has no weights",
+}
+
+# The first row that applies is the one reported.
+CONFLICTS = [
+    *(
+        Conflict(
+            (F.BLOCK_LIKELIHOOD, other),
+            "A model with its own block likelihood takes one plain group term, and no lag of the "
+            "outcome.",
+            "Write slopes and dynamics in block_loglike, and other factors as C(...).",
+            FormulaError,
+        )
+        for other in (F.LATER_TERMS, F.SLOPES, F.LINKS, F.LAG)
+    ),
+    Conflict(
+        (F.LINKS, F.SLOPES),
+        "A model with {term} cannot have slopes in a group term.",
+        "Remove the slopes.",
+        FormulaError,
+    ),
+    Conflict(
+        (F.LINKS, F.HISTORY),
+        "A model with {term} has no unit whose rows form a history, so it takes no lag(), lead(), "
+        "time_step= or unit=.",
+        "Make a lagged regressor a column first.",
+        FormulaError,
+    ),
+    Conflict(
+        (F.TRIALS, F.NOT_BINARY),
+        "trials= is for probit, logit and cloglog, not {family}.",
+        "For counts over time at risk use exposure=, and for means of groups weights=.",
+    ),
+    Conflict(
+        (F.LAG, F.TRIALS),
+        "A lagged outcome is not supported with trials=.",
+        "Remove one of them.",
+        FormulaError,
+    ),
+    Conflict(
+        (F.LINKS, F.WEIGHTS, F.INEXACT),
+        "In the {family} family, links cannot be weighted: they form one block, which is "
+        "corrected as a whole.",
+        "Leave weights out, or use the gaussian or the poisson family.",
+    ),
+    *(
+        Conflict(
+            (F.ROW_WEIGHTS, *others),
+            f"The weights vary within {{varying}}. {case}, the correction rests on the joint "
+            "likelihood of a unit's rows, so a weight can only apply to the whole unit.",
+            "Give each unit one weight, such as its first or its mean. If they count a binary "
+            "outcome's trials, use trials=.",
+        )
+        for others, case in _BY_UNIT.items()
+    ),
+    Conflict(
+        (F.EXPOSURE, F.NO_LOG_LINK),
+        "exposure needs a log link, which {family} lacks.",
+        "Use offset=.",
+    ),
+    Conflict(
+        (F.LAG, F.STATIC_FAMILY),
+        "{lag} is not supported in the {family} family.",
+        "A lagged outcome needs a binary or the gaussian family.",
+        FormulaError,
+    ),
+    *(
+        Conflict(
+            (F.LINKS, other),
+            f"A model with {{term}} is not available with {other.value}, which needs units with "
+            "rows of their own.",
+            "Fit the links with OrthoFE's defaults.",
+        )
+        for other in (F.GMM, F.OWN_EFFECTS, F.SPLIT, F.POSTERIOR)
+    ),
+    *(
+        Conflict(
+            (F.ALL_TERMS, *others),
+            f"correct='all' is not available with {others[0].value}.",
+            f"Use {_FIRST}",
+        )
+        for others in HINDRANCES
+    ),
+    *(
+        Conflict(
+            (F.POSTERIOR, other),
+            "prelim='posterior' needs one effect for each unit in a linear index, since it places "
+            "that effect on a grid. It takes neither unit slopes nor your own block likelihood, "
+            "but it does take a Family.",
+            "Use prelim='shrink'.",
+        )
+        for other in (F.SLOPES, F.BLOCK_LIKELIHOOD)
+    ),
+    Conflict(
+        (F.POSTERIOR, F.LARGE_TERMS),
+        "prelim='posterior' averages over one effect for each unit, but {others} has enough "
+        "levels to be corrected too.",
+        f"Use prelim='shrink', or {_FIRST}",
+    ),
+    Conflict(
+        (F.SPLIT, F.DEPENDENT_ROWS),
+        "prelim='split' needs rows that are independent given the effects.",
+        "If they are, set independent_rows = True on the model; if not, use prelim='shrink'.",
+    ),
+    Conflict((F.GMM, F.MEAN_OF_SPLITS), "OrthoGMM pools the splits.", "Leave aggregate out."),
+    Conflict(
+        (F.NONROBUST, F.WEIGHTS, F.NOT_GAUSSIAN),
+        "cov_type='nonrobust' is not available with weights, which are no part of the likelihood "
+        "outside the gaussian family.",
+        "Use the default cov_type.",
+    ),
+    Conflict(
+        (F.NONROBUST, F.SPLIT),
+        "cov_type='nonrobust' needs independent blocks, and here they overlap.",
+        "Use the default cov_type, or 'bootstrap'.",
+    ),
+    Conflict(
+        (F.NONROBUST, F.POSTERIOR),
+        "cov_type='nonrobust' is not available with prelim='posterior', whose errors must count "
+        "the estimation of the prior.",
+        "Use the default cov_type, or 'bootstrap'.",
+        UndefinedError,
+    ),
+    Conflict(
+        (F.PARAMETRIC, F.CALLABLE),
+        "A callable prelim cannot see redrawn outcomes, so a parametric bootstrap would miss its "
+        "noise.",
+        "Use method='cluster'.",
+    ),
+    Conflict(
+        (F.COMPONENTS, F.NOT_GAUSSIAN),
+        "Variance components need the gaussian family, not {family}: the corrections are those of "
+        "least squares.",
+        "For the unit's effects alone, use effect_moments().",
+    ),
+    *(
+        Conflict(
+            (F.COMPONENTS, other),
+            f"Variance components are not available with {other.value}.",
+            "Remove that.",
+        )
+        for other in (F.LAG, F.SLOPES, F.WEIGHTS)
+    ),
+    *(
+        Conflict(
+            (method, F.BLOCK_LIKELIHOOD),
+            f"{method.value} is not available: it needs a family with a linear index, and this "
+            "model has a block likelihood of its own.",
+            "If the rows are independent, write it as a Family.",
+            NotAvailableError,
+        )
+        for method in (F.CHECK, F.PREDICTION_ERRORS, F.PEARSON)
+    ),
+    *(
+        Conflict(
+            (F.PREDICTION_ERRORS, other),
+            f"get_prediction is not available: the effects' noise {why}.",
+            "predict() has the predictions, and average_outcome() their means with standard "
+            "errors.",
+            NotAvailableError,
+        )
+        for other, why in _NO_PREDICTION_ERRORS.items()
+    ),
+    Conflict(
+        (F.CHECK, F.LINKS),
+        "check_likelihood is not available: links have no units.",
+        "Compare the default errors with those of cov_type='cluster' instead.",
+        NotAvailableError,
+    ),
+    Conflict(
+        (F.EFFECT_AVERAGES, F.LINKS),
+        "Averages of the nodes' effects are not available.",
+        "get_margeff() and average_outcome() average over links.",
+        NotAvailableError,
+    ),
+    Conflict(
+        (F.UNIT_LIKELIHOODS, F.LINKS),
+        "With {term} the likelihood does not fall into units, so this method is not available.",
+        "fit(q=0, prelim='mle').llf is its maximum.",
+        NotAvailableError,
+    ),
+    Conflict(
+        (F.WITHIN_R2, F.LINKS),
+        "The within R-squared is not available for links.",
+        "resid has their residuals.",
+        NotAvailableError,
+    ),
+]
+_OF_PRELIM = {
+    "split": (F.SPLIT,),
+    "posterior": (F.POSTERIOR,),
+    "given": (F.OWN_EFFECTS,),
+    "callable": (F.OWN_EFFECTS, F.CALLABLE),
+}
+
+
+class Situation(NamedTuple):
+    """The features of one model or call, and the words that its messages may need."""
+
+    features: frozenset[Feature] = frozenset()
+    words: Mapping[str, str] = {}
+
+    def plus(self, *features: Feature, **words: str) -> Situation:
+        return Situation(self.features.union(features), {**self.words, **words})
+
+    def where(self, flags: Mapping[Feature, object]) -> Situation:
+        """Add the features whose flag is true."""
+        return self.plus(*(feature for feature, flag in flags.items() if flag))
+
+    def with_prelim(self, kind: str) -> Situation:
+        return self.plus(*_OF_PRELIM.get(kind, ()))
+
+    @property
+    def hindrance(self) -> Feature | None:
+        """What rules out a correction of several terms, if anything does."""
+        return next((row[0] for row in HINDRANCES if self.features.issuperset(row)), None)
+
+    def check(self, *more: Feature) -> None:
+        """Raise the error of the first conflict among these features and any `more`."""
+        features = self.features.union(more)
+        for conflict in CONFLICTS:
+            if features.issuperset(conflict.features):
+                raise conflict.error(f"{conflict.reason.format_map(self.words)} {conflict.cure}")
