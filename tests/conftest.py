@@ -69,14 +69,14 @@ def first_term_only(monkeypatch):
 @pytest.fixture(params=["small", "dense", "banded", "iterative", "incomplete", "unformed"])
 def level_solver(request, monkeypatch):
     """Make a small matrix on levels take each of the ways that large ones take."""
-    core, kind = "statsmodels_ortho.core", request.param
+    core, kind = "statsmodels_ortho.core.levels", request.param
     if kind == "small":
         return kind
-    for module in ("level_matrix", "bordered"):
+    for module in ("matrix", "bordered"):
         monkeypatch.setattr(f"{core}.{module}.ALWAYS_DENSE", 0)
-    monkeypatch.setattr(f"{core}.level_matrix.MAX_DENSE", 1500 if kind == "dense" else 0)
-    monkeypatch.setattr(f"{core}.level_matrix._MAX_FILL", 0 if kind == "unformed" else 1e9)
-    monkeypatch.setattr(f"{core}.level_solvers._BAND_FILL", 1e9 if kind == "banded" else 0)
+    monkeypatch.setattr(f"{core}.matrix.MAX_DENSE", 1500 if kind == "dense" else 0)
+    monkeypatch.setattr(f"{core}.matrix._MAX_FILL", 0 if kind == "unformed" else 1e9)
+    monkeypatch.setattr(f"{core}.solvers._BAND_FILL", 1e9 if kind == "banded" else 0)
     if kind == "incomplete":
-        monkeypatch.setattr(f"{core}.level_solvers._PATIENCE", 1)
+        monkeypatch.setattr(f"{core}.solvers._PATIENCE", 1)
     return kind

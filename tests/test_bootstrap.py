@@ -8,7 +8,7 @@ from helpers import TEAMS, fit, panel
 from numpy.testing import assert_allclose, assert_array_equal
 
 from statsmodels_ortho import ConvergenceWarning, InferenceWarning, OrthoFE, OrthoTeams, datasets
-from statsmodels_ortho.inference import bootstrap
+from statsmodels_ortho.inference.covariance import draws
 
 
 @pytest.mark.slow
@@ -75,9 +75,9 @@ def test_workers_and_a_dask_cluster_give_identical_draws(probit, teams):
 
 
 def interfere(monkeypatch, action):
-    draw = bootstrap.Job.draw
+    draw = draws.Job.draw
     monkeypatch.setattr(
-        bootstrap.Job,
+        draws.Job,
         "draw",
         lambda job, number, known: action(number, draw(job, number, known)),
     )

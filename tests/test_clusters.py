@@ -11,9 +11,9 @@ from helpers import movers, panel, unbalanced
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import InferenceWarning, OrthoFE, OrthoGMM
-from statsmodels_ortho.inference.clustered import Clustered
-from statsmodels_ortho.inference.clusters import Clusters, Way
-from statsmodels_ortho.inference.sandwich import Part
+from statsmodels_ortho.inference.covariance.clustered import Clustered
+from statsmodels_ortho.inference.covariance.clusters import Clusters, Way
+from statsmodels_ortho.inference.covariance.influence import Part
 
 
 def over_pairs(influence, *ways):

@@ -256,7 +256,7 @@ def test_the_root_finder_backs_up_the_scoring(res, monkeypatch):
 def test_a_solver_that_stops_short_says_so(res, monkeypatch):
     with pytest.warns(ConvergenceWarning, match="limit of 1 iteration"):
         assert not res.model.fit(maxiter=1).converged
-    monkeypatch.setattr("statsmodels_ortho.core.level_graph.MAX_STEPS", 8)
+    monkeypatch.setattr("statsmodels_ortho.core.levels.graph.MAX_STEPS", 8)
     with pytest.warns(ConvergenceWarning, match="not solved in 8 steps"):
         assert res.model.fit().params.isna().all()
 

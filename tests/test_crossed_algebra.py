@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from statsmodels_ortho import Family, OrthoFE
-from statsmodels_ortho.core.level_graph import GraphMatrix, LevelGraph
+from statsmodels_ortho.core.levels.graph import GraphMatrix, LevelGraph
 from statsmodels_ortho.estimation.crossed import projection
-from statsmodels_ortho.inference import margins
+from statsmodels_ortho.inference.averages import margins
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
 TERMS = "y ~ x + d | worker + firm + year"
@@ -202,7 +202,7 @@ def test_links_against_a_fit_on_dummies(family, glm, options):
 
 
 def test_the_mle_of_many_separated_firms_takes_few_steps(monkeypatch):
-    monkeypatch.setattr("statsmodels_ortho.core.level_graph.MAX_STEPS", 250)
+    monkeypatch.setattr("statsmodels_ortho.core.levels.graph.MAX_STEPS", 250)
     model = OrthoFE.from_formula(
         "y ~ x | worker + firm", movers("probit", 2000, 400), family="probit"
     )

@@ -169,7 +169,7 @@ def test_too_many_regressors_are_refused_before_they_are_built(term, engine):
 
 
 def test_regressors_that_cannot_fit_in_memory_are_refused(data, monkeypatch):
-    monkeypatch.setattr("statsmodels_ortho.data.design_size._memory", lambda: 30_000)
+    monkeypatch.setattr("statsmodels_ortho.data.formula.design_size._memory", lambda: 30_000)
     assert fit(data, "y ~ x | id").converged
     with pytest.raises(ValueError, match="at least 2 columns; they need .* GB"):
         OrthoFE(data.y, data[["x", "d"]], data.id)

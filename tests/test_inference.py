@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from statsmodels_ortho import InferenceWarning, OrthoFE, OrthoGMM, datasets
-from statsmodels_ortho.inference.sandwich import Part, SharedMembers
-from statsmodels_ortho.inference.spread import covariance_of
+from statsmodels_ortho.inference.covariance.influence import Part, SharedMembers
+from statsmodels_ortho.inference.covariance.spread import covariance_of
 
 
 def interdecile(draws):

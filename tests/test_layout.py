@@ -52,7 +52,11 @@ def imports_of(folder):
 
 def test_every_module_has_a_layer():
     folders = {module.rpartition(".")[0] for module in IMPORTS if not module.endswith("__init__")}
-    assert folders - {ROOT.name, f"{ROOT.name}.datasets"} == set(HEIGHTS)
+    layers = {name if name in HEIGHTS else name.rpartition(".")[0] for name in folders}
+    assert layers - {"", ROOT.name} == set(HEIGHTS)
+    assert [name for name in folders if name not in HEIGHTS and name.count(".") == 1] == [
+        f"{ROOT.name}.datasets"
+    ]
 
 
 @pytest.mark.parametrize("folder", HEIGHTS)

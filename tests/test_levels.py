@@ -19,7 +19,7 @@ from statsmodels_ortho import (
     SeparationWarning,
 )
 from statsmodels_ortho.data.absorption import Variation
-from statsmodels_ortho.data.collinearity import independent_columns
+from statsmodels_ortho.data.checks.collinearity import independent_columns
 from statsmodels_ortho.estimation.panel import exact
 
 pytestmark = pytest.mark.filterwarnings(
@@ -195,8 +195,8 @@ def test_a_long_chain_of_firms_is_solved_in_full():
 
 def test_uneven_gravity_takes_few_steps(monkeypatch):
     for name, value in (("MAX_DENSE", 0), ("_MAX_FILL", 0)):
-        monkeypatch.setattr(f"statsmodels_ortho.core.level_matrix.{name}", value)
-    monkeypatch.setattr("statsmodels_ortho.core.level_solvers._MAX_STEPS", 150)
+        monkeypatch.setattr(f"statsmodels_ortho.core.levels.matrix.{name}", value)
+    monkeypatch.setattr("statsmodels_ortho.core.levels.solvers._MAX_STEPS", 150)
     rng = np.random.default_rng(0)
     data = pd.DataFrame(np.indices((25, 25, 6)).reshape(3, -1).T, columns=["a", "b", "year"])
     sizes, data["x"] = 2.5 * rng.normal(size=(2, 25)), rng.normal(size=len(data))
@@ -274,10 +274,10 @@ def test_a_long_panel_has_more_periods_than_units():
 
 def test_levels_that_cannot_be_solved_are_named_as_the_cause(monkeypatch):
     for name, value in (
-        ("level_matrix.MAX_DENSE", 0),
-        ("level_matrix._MAX_FILL", 0),
-        ("level_solvers._MAX_STEPS", 1),
+        ("matrix.MAX_DENSE", 0),
+        ("matrix._MAX_FILL", 0),
+        ("solvers._MAX_STEPS", 1),
     ):
-        monkeypatch.setattr(f"statsmodels_ortho.core.{name}", value)
+        monkeypatch.setattr(f"statsmodels_ortho.core.levels.{name}", value)
     with pytest.raises(ValueError, match="could not be absorbed.*coarsen"):
         fit(workers("gaussian"), "y ~ x | id + firm", "gaussian")

@@ -9,7 +9,7 @@ from helpers import assert_same, fit, panel
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import CollinearityWarning, InferenceWarning, OrthoFE, datasets
-from statsmodels_ortho.inference import margins
+from statsmodels_ortho.inference.averages import margins
 
 
 @pytest.fixture(scope="module")

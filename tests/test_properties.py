@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import FormulaError, OrthoFE, Tobit
-from statsmodels_ortho.data.lags import extract_lags
-from statsmodels_ortho.data.syntax import (
+from statsmodels_ortho.data.formula.lags import extract_lags
+from statsmodels_ortho.data.formula.syntax import (
     GroupTerm,
     map_factors,
     names_in,

@@ -12,7 +12,7 @@ from reference_generator import generated
 from statsmodels_ortho import OrthoFE, OrthoNonlinear, OrthoTeams
 from statsmodels_ortho.estimation.panel.plan import Plan
 from statsmodels_ortho.estimation.panel.system import PanelSystem
-from statsmodels_ortho.inference.margins import mean_outcomes
+from statsmodels_ortho.inference.averages.margins import mean_outcomes
 
 CASES = json.loads((Path(__file__).parent / "data" / "reference_moments.json").read_text())
 PANELS = [case for case in CASES if case["model"] != "ces"]

@@ -67,7 +67,7 @@ def test_the_one_row_of_the_youngest_age_is_found_among_many_ages():
 
 
 def test_a_search_for_separation_that_does_not_settle_says_so(data, monkeypatch):
-    monkeypatch.setattr("statsmodels_ortho.data.separation._MAX_STEPS", 1)
+    monkeypatch.setattr("statsmodels_ortho.data.checks.separation._MAX_STEPS", 1)
     data.loc[
         data.index[(data.y == 0) & (data.groupby("id").y.transform("mean") > 0.5)][:3], "g"
     ] = "A"

@@ -16,7 +16,7 @@ from statsmodels_ortho import (
     datasets,
 )
 from statsmodels_ortho.estimation.network.teams import TeamSystem
-from statsmodels_ortho.inference.sandwich import Part, SharedMembers
+from statsmodels_ortho.inference.covariance.influence import Part, SharedMembers
 
 TRIPLES = "quality ~ 1 | team(author1, author2, author3)"
 

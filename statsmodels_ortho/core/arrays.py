@@ -9,7 +9,7 @@ from math import prod
 
 import numpy as np
 
-from . import kernels
+from .compiled import kernels
 
 Array = kernels.Array
 

@@ -11,9 +11,9 @@ import copy
 
 import numpy as np
 
-from . import kernels
 from .arrays import Array, flat
 from .basis import Basis
+from .compiled import kernels
 from .series import Series, exp_terms
 
 # Directions of the unit-diagonal Sigma_ww fade out as their pivots fall below a floor. Fading,

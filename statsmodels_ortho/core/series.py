@@ -9,9 +9,10 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
-from . import kernels, taylor
+from . import taylor
 from .arrays import Array, flat
 from .basis import Basis, get_basis
+from .compiled import kernels
 
 # Plain numbers, or series in their place.
 Numeric: TypeAlias = "Array | Series | float"

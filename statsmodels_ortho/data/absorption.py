@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import kernels
 from ..core.arrays import Array, Blocks, flat
-from ..core.dummies import Dummies
-from ..core.level_matrix import LevelMatrix
+from ..core.compiled import kernels
+from ..core.levels.dummies import Dummies
+from ..core.levels.matrix import LevelMatrix
 
 # A column with less than this share of its variation left is spanned by the others.
 TOLERANCE = 1e-11

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array, Blocks
-from ..core.dummies import Dummies
-from ..core.level_matrix import LevelMatrix
+from ..core.levels.dummies import Dummies
+from ..core.levels.matrix import LevelMatrix
 from .absorption import Absorber
-from .identification import offset_by_effects
-from .redundant_levels import connected_sets
+from .checks.identification import offset_by_effects
+from .checks.redundant_levels import connected_sets
 
 
 def _shared_effects(codes: Array, slopes: Array, blocks: Blocks) -> sparse.csr_array:

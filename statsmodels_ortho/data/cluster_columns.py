@@ -10,11 +10,11 @@ import pandas as pd
 
 from .._typing import Column
 from ..core.arrays import Array
-from .factors import combined
-from .nodes import node_factor
+from .formula.nodes import node_factor
+from .formula.syntax import GroupTerm, calls, column_name, parse_groups, split
+from .inputs.factors import combined
+from .inputs.frames import aligned, as_pandas, column, has_labels, positions, several
 from .sample import Sample
-from .syntax import GroupTerm, calls, column_name, parse_groups, split
-from .tables import aligned, as_pandas, column, has_labels, positions, several
 
 _ROLE = "cluster variable"
 # Saved calls hold their ways under this key, so that they are not interpreted a second time.

@@ -12,15 +12,15 @@ import numpy as np
 
 from .._warnings import Note, SeparationWarning
 from ..core.arrays import Array, Blocks, offsets
-from ..core.dummies import Dummies
+from ..core.levels.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber
-from .columns import listed
-from .nodes import check_links
+from .checks.screening import Arranged, Screening, arrange, numbered_through, screen
+from .checks.separation import Columns, find_bounds, unbounded_slopes
+from .formula.nodes import check_links
+from .inputs.columns import listed
 from .panel import Crossing, Panel, absorbing, assembled, index_panel
 from .sample import Sample
-from .screening import Arranged, Screening, arrange, numbered_through, screen
-from .separation import Columns, find_bounds, unbounded_slopes
 
 _TRIAL_ROWS = 10_000
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array
-from ..core.kernels import compiled
-from .redundant_levels import connected_sets
+from ..core.compiled.kernels import compiled
+from .checks.redundant_levels import connected_sets
 
 
 @compiled

@@ -12,11 +12,11 @@ from .._typing import Table
 from .._warnings import CollinearityWarning, Note
 from ..core.arrays import Array, Blocks, offsets
 from .absorption import Absorber
-from .collinearity import independent_columns
-from .columns import is_missing, listed, rows_text
-from .factors import factorize, spelled
+from .checks.collinearity import independent_columns
+from .inputs.columns import is_missing, listed, rows_text
+from .inputs.factors import factorize, spelled
+from .inputs.frames import as_frame, column
 from .sample import Sample
-from .tables import as_frame, column
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,27 @@ import pandas as pd
 
 from .._warnings import CollinearityWarning, Note, SpecificationWarning
 from ..core.arrays import Array, Blocks
-from ..core.dummies import Dummies
+from ..core.levels.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber, Variation
-from .categories import category_notes
-from .collinearity import aliases, has_distant_origin
-from .columns import listed, rows_text
-from .factors import is_nested
-from .feedback import feedback_notes
+from .checks.categories import category_notes
+from .checks.collinearity import aliases, has_distant_origin
+from .checks.feedback import feedback_notes
+from .checks.redundant_levels import numbered
+from .checks.screening import (
+    Arranged,
+    Screening,
+    in_order,
+    refuse_single_rows,
+    screen,
+    sort_by_unit,
+)
+from .checks.situation import situation
+from .inputs.columns import listed, rows_text
+from .inputs.factors import is_nested
 from .lagged_outcome import lag_step
-from .redundant_levels import numbered
 from .rows import Lagged, Rows
 from .sample import Sample
-from .screening import Arranged, Screening, in_order, refuse_single_rows, screen, sort_by_unit
-from .situation import situation
 from .weighting import divided, shares_of_trials
 
 

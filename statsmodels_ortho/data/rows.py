@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, Blocks
-from ..core.dummies import Dummies
+from ..core.levels.dummies import Dummies
 
 
 class Lagged(NamedTuple):

@@ -11,16 +11,16 @@ import pandas as pd
 
 from .._warnings import Note, SpecificationWarning
 from ..core.arrays import Array
-from .clock import time_order
-from .columns import is_categorical, is_missing, listed, native, numbers, plain, rows_text
-from .design import Design
-from .design_size import check_design_size
-from .encoder import REGRESSORS, Encoder
-from .factors import Factor, restrict
-from .formula import read_formula
-from .request import Request
-from .syntax import column_name, same_expression
-from .tables import column, shown
+from .formula.clock import time_order
+from .formula.design import Design
+from .formula.design_size import check_design_size
+from .formula.encoder import REGRESSORS, Encoder
+from .formula.reading import read_formula
+from .formula.syntax import column_name, same_expression
+from .inputs.columns import is_categorical, is_missing, listed, native, numbers, plain, rows_text
+from .inputs.factors import Factor, restrict
+from .inputs.frames import column, shown
+from .inputs.request import Request
 
 # How an outcome that holds labels is read.
 OutcomeKind = Literal["number", "binary", "ordered"]

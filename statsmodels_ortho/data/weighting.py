@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, Blocks
-from .columns import listed, rows_text
+from .inputs.columns import listed, rows_text
 from .sample import Sample
 
 # Weights that agree this closely are the same, as after a round trip through single precision.

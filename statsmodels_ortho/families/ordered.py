@@ -9,9 +9,9 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ..core import ordered_kernels
 from ..core.arrays import Array, flat
 from ..core.basis import get_basis
+from ..core.compiled import ordered_kernels
 from ..core.projection import pair_exp
 from ..core.series import exp_terms
 from .base import Distribution, RowTerms, Start

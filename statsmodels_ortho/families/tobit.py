@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..core import censored_kernels, taylor
+from ..core import taylor
 from ..core.arrays import Array, flat
+from ..core.compiled import censored_kernels
 from ..core.series import Series
 from .base import Distribution, RowTerms, Start
 from .rules import Quadrature, legendre

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import UndefinedError
 from ..core.arrays import Array
-from ..data.indicators import level_label
+from ..data.formula.indicators import level_label
 from ..data.panel import Panel
 from ..estimation.solving.system import System
 from .run import EstimationRun

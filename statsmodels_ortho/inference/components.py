@@ -12,12 +12,12 @@ from scipy import linalg
 
 from .._warnings import CollinearityWarning, InferenceWarning, Note
 from ..core.arrays import Array
-from ..data.columns import listed
-from ..data.factors import restrict
-from ..data.identification import TOLERANCE, Unknown, ambiguous_columns, belongs_to_a_term
+from ..data.checks.identification import TOLERANCE, Unknown, ambiguous_columns, belongs_to_a_term
+from ..data.checks.redundant_levels import connected_sets
+from ..data.inputs.columns import listed
+from ..data.inputs.factors import restrict
 from ..data.leave_out import leave_out_set
 from ..data.panel import Panel, absorbing
-from ..data.redundant_levels import connected_sets
 from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
 from ..estimation.components.regression import Overlap
 from .targets import unknown_notes

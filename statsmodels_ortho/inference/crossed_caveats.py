@@ -6,13 +6,13 @@ import numpy as np
 from scipy import stats
 
 from .._warnings import InferenceWarning, Note
-from ..data.columns import listed
 from ..data.crossed import unchanging_levels
-from ..data.factors import is_nested
+from ..data.inputs.columns import listed
+from ..data.inputs.factors import is_nested
 from ..estimation.panel.base import LikelihoodSystem
-from .clusters import Clusters, Way
+from .covariance.clusters import Clusters, Way
+from .covariance.influence import Part
 from .run import EstimationRun
-from .sandwich import Part
 
 # Where most rows say nothing by themselves, simulations have left about this much bias.
 _BIAS_LEFT = 0.03

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from .bootstrap import Quantity
+from .covariance.draws import Quantity
+from .covariance.influence import Part, mapped
 from .run import Difference, EstimationRun
-from .sandwich import Part, mapped
 from .targets import Expansion, Parameters, Target
 
 # A gap with less than this share of the moment's own variance is rounding error.

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._typing import Column
 from ..core.arrays import Array, Blocks
-from ..data.clock import time_order
-from ..data.columns import is_missing, rows_text
+from ..data.formula.clock import time_order
+from ..data.inputs.columns import is_missing, rows_text
+from ..data.inputs.frames import aligned
 from ..data.panel import Panel
-from ..data.tables import aligned
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.base import LikelihoodSystem
-from .sandwich import Influence
+from .covariance.influence import Influence
 from .targets import Target
 
 SERIAL, OVER_TIME = "serial correlation", "variance over time"

@@ -14,9 +14,9 @@ from .._errors import UndefinedError
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..estimation.solving.orders import OrderSolver
-from .bootstrap import Quantity, evaluate
-from .clusters import Clusters
-from .sandwich import Dependence, Linearization
+from .covariance.clusters import Clusters
+from .covariance.draws import Quantity, evaluate
+from .covariance.influence import Dependence, Linearization
 from .targets import Equations, Expansion, Parameters, Target
 from .wald import Capacity, capacities
 

@@ -11,10 +11,10 @@ import numpy as np
 from .._errors import UndefinedError
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
-from ..data.columns import listed
-from ..data.identification import Unknown
+from ..data.checks.identification import Unknown
+from ..data.inputs.columns import listed
 from ..estimation.solving.system import Solved, System
-from .sandwich import Influence, Part, mapped
+from .covariance.influence import Influence, Part, mapped
 
 # A correction is reported when its sum of squares is this many times those of the two orders
 # before it, and is at least this share of the estimate's own.

@@ -14,16 +14,16 @@ from .._options import check_choice, check_cov_type, check_integer, check_keywor
 from .._progress import showing_progress
 from .._typing import Environment, Table, Targets
 from ..core.arrays import Array
-from ..data.columns import listed
-from ..data.foreign_spellings import respelling
-from ..data.request import Request, formula_request
-from ..data.tables import owned
+from ..data.formula.foreign_spellings import respelling
+from ..data.inputs.columns import listed
+from ..data.inputs.frames import owned
+from ..data.inputs.request import Request, formula_request
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import System
-from ..inference.bootstrapped import bootstrap_settings
+from ..inference.covariance.bootstrapped import bootstrap_settings
 from ..inference.run import CovarianceType, EstimationRun
 from ..results.path import PARAMETERS, OrderPath
-from ..results.state import State
+from ..results.saving.state import State
 from ..results.storage import Deferred
 from .recorded import Recorded
 

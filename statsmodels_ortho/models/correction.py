@@ -9,9 +9,9 @@ import numpy as np
 from .._combinations import Feature
 from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
-from ..data.columns import listed
+from ..data.checks.redundant_levels import connected_sets
+from ..data.inputs.columns import listed
 from ..data.panel import Panel
-from ..data.redundant_levels import connected_sets
 from ..data.sample import Sample
 from ..estimation.panel.plan import LEVELS_PER_ROOT_OF_ROWS
 from ..families.base import Distribution

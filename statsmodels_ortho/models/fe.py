@@ -11,12 +11,12 @@ from .._combinations import Feature, Situation
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note
-from ..data.categories import with_categories
-from ..data.columns import listed
+from ..data.checks.categories import with_categories
+from ..data.checks.situation import situation
 from ..data.crossed import crossed_panel, unchanging_levels
+from ..data.inputs.columns import listed
 from ..data.panel import Panel, checked_sample, index_panel
 from ..data.sample import OutcomeKind, Sample
-from ..data.situation import situation
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
 from ..families.ordered import Ordered

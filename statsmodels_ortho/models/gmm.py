@@ -18,17 +18,17 @@ from .._options import check_choice, check_integer, check_keywords
 from .._typing import ArrayLike, Params, Table
 from .._warnings import ConvergenceWarning, Note, SpecificationWarning, warn
 from ..core.arrays import Array
-from ..data.tables import owned
-from ..inference.gmm import MomentEstimator, UserMoments, efficient_weights
-from ..inference.origin import Origin
+from ..data.inputs.frames import owned
+from ..inference.averages.gmm import MomentEstimator, UserMoments, efficient_weights
+from ..inference.averages.origin import Origin
 from ..inference.run import EstimationRun
 from ..results.estimates import Source
 from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
-from ..results.replay import replay
-from ..results.state import State, about_sample
+from ..results.saving.replay import replay
+from ..results.saving.state import State, about_sample
 from ..results.storage import Deferred
 from .base import Fitting, parameter_vector
 from .fe import OrthoFE

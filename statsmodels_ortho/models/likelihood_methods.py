@@ -14,8 +14,8 @@ from .._options import check_integer
 from .._typing import Effects, LaterEffects, Params
 from ..core.arrays import Array
 from ..core.basis import check_basis_size
-from ..core.bordered import Bordered
 from ..core.differences import precise_gradient
+from ..core.levels.bordered import Bordered
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.checks import check_unit

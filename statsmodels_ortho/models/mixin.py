@@ -12,18 +12,18 @@ from .._combinations import Feature, Situation
 from .._options import check_keywords
 from .._typing import ArrayLike, Column, Environment, Params, Prelim, Seed, Table, Targets, TimeStep
 from .._warnings import Note, announce
+from ..data.checks.situation import situation
 from ..data.cluster_columns import as_saved, as_series, cluster_columns
-from ..data.columns import is_missing
+from ..data.inputs.columns import is_missing
+from ..data.inputs.request import Request, array_request
 from ..data.panel import Panel, plain_panel
-from ..data.request import Request, array_request
 from ..data.sample import OutcomeKind, Sample, read_sample
-from ..data.situation import situation
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
-from ..results.state import State
+from ..results.saving.state import State
 from ..results.storage import Deferred
 from .base import COMMON_OPTIONS, DEFAULT_COV_TYPE, Fitting, naming, parameter_vector
 from .correction import Correction, wanted_terms

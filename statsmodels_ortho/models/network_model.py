@@ -16,16 +16,16 @@ from .._warnings import Note, announce
 from ..core.arrays import Array
 from ..core.basis import check_basis_size
 from ..core.differences import precise_gradient
+from ..data.formula.syntax import parse_team
+from ..data.inputs.request import Request, array_request
 from ..data.network import Network, member_id, read_network
-from ..data.request import Request, array_request
 from ..data.sample import Sample, read_sample
-from ..data.syntax import parse_team
 from ..estimation.network.system import NetworkSystem
-from ..inference.clustered import Sandwich
+from ..inference.covariance.clustered import Sandwich
+from ..inference.covariance.influence import SharedMembers
 from ..inference.run import EstimationRun
-from ..inference.sandwich import SharedMembers
 from ..results.path import OrderPath
-from ..results.state import State
+from ..results.saving.state import State
 from ..results.storage import Deferred
 from .base import (
     COMMON_OPTIONS,

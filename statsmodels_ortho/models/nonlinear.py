@@ -11,10 +11,10 @@ from .._options import check_choice, check_keywords
 from .._typing import ArrayLike
 from .._warnings import Note
 from ..core.arrays import Array
-from ..data.columns import listed
-from ..data.factors import factorize
+from ..data.inputs.columns import listed
+from ..data.inputs.factors import factorize
+from ..data.inputs.frames import aligned
 from ..data.network import apply_sample_rules
-from ..data.tables import aligned
 from ..estimation.network.system import Layout, NetworkSystem, explicit_groups
 from ..estimation.network.user_regression import UserRegression
 from ..results.network import NetworkResults

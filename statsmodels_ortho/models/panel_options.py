@@ -13,8 +13,8 @@ from .._combinations import Situation
 from .._options import check_choice
 from ..core.arrays import Array
 from ..data.cluster_columns import ClusterColumn
-from ..data.columns import listed
-from ..data.factors import locate
+from ..data.inputs.columns import listed
+from ..data.inputs.factors import locate
 from ..data.panel import Panel
 from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
@@ -23,7 +23,7 @@ from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.exact import panel_system
 from ..estimation.panel.plan import Plan
 from ..estimation.posterior.system import posterior_system
-from ..inference.covariance_choice import covariance_choice
+from ..inference.covariance.choice import covariance_choice
 from ..inference.run import EstimationRun
 from .base import make_run, split_options
 from .correction import Correction

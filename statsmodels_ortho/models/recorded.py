@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import silenced
-from ..data.rules import Dialect, current_dialect, using_dialect
+from ..data.inputs.frames import owned
+from ..data.inputs.rules import Dialect, current_dialect, using_dialect
 from ..data.sample import Sample
-from ..data.tables import owned
-from ..results.migrations import FORMAT_VERSION, rules_of
+from ..results.saving.migrations import FORMAT_VERSION, rules_of
 from ..results.storage import freeze, rebuild_model
 
 Model = TypeVar("Model", bound="Recorded")

@@ -11,13 +11,13 @@ from .._errors import FormulaError
 from .._options import check_keywords
 from .._typing import ArrayLike, Table
 from ..core.arrays import Array
-from ..data.columns import listed, rows_text
+from ..data.formula.syntax import names_in, split_formula
+from ..data.inputs.columns import listed, rows_text
 from ..data.network import apply_sample_rules, long_to_wide, screen_covariates
-from ..data.syntax import names_in, split_formula
 from ..estimation.network.system import Layout
 from ..estimation.network.teams import CES, TeamSystem
 from ..results.network import TeamResults
-from ..results.state import State
+from ..results.saving.state import State
 from .network_model import NetworkModel, Prepared
 
 

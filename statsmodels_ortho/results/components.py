@@ -10,9 +10,9 @@ from ..data.panel import Panel
 from ..estimation.components.decomposition import METHODS
 from ..inference.components import Study, derived, labels
 from .estimates import Estimates
-from .state import State
+from .export.summaries import Cell, Table, number
+from .saving.state import State
 from .storage import Deferred
-from .tables import Cell, Table, number
 from .unavailable import unavailable
 
 _TITLES = {"plug_in": "Plug-in", "homoskedastic": "Homoskedastic", "leave_out": "Leave-out"}

@@ -8,9 +8,9 @@ from scipy import stats
 
 from .._warnings import ConvergenceWarning, InferenceWarning, warn
 from ..inference.diagnostic import Gap
-from .state import State
+from .export.summaries import Summary, Table, pairs_table, rounded
+from .saving.state import State
 from .storage import Deferred, Saveable
-from .tables import Summary, Table, pairs_table, rounded
 
 
 class QDiagnostic(Saveable):

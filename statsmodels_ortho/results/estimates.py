@@ -9,15 +9,15 @@ import numpy as np
 
 from .._typing import Seed
 from .._warnings import Note, announce
-from ..inference.bootstrap import Quantity
-from ..inference.bootstrapped import Bootstrapped, bootstrap_settings, bootstrapped
+from ..inference.covariance.bootstrapped import Bootstrapped, bootstrap_settings, bootstrapped
+from ..inference.covariance.draws import Quantity
 from ..inference.diagnostic import q_gap
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from .diagnostic import QDiagnostic
-from .replay import check_replayed, exclusive, replay
 from .reporting import Reported
-from .state import State
+from .saving.replay import check_replayed, exclusive, replay
+from .saving.state import State
 from .storage import LOADING, Deferred, Saveable
 
 Self = TypeVar("Self", bound="Estimates")

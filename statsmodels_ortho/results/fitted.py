@@ -11,13 +11,13 @@ import pandas as pd
 
 from .._typing import Axes, Figure
 from .._warnings import ConvergenceWarning, InferenceWarning, Note
-from ..data.tables import owned
+from ..data.inputs.frames import owned
 from ..inference.run import EstimationRun
 from ..inference.targets import Target
-from . import plots
 from .estimates import Estimates, Source, Step
-from .replay import model_of
-from .state import State, about_sample
+from .plots import figures
+from .saving.replay import model_of
+from .saving.state import State, about_sample
 from .storage import Deferred
 
 Derived = TypeVar("Derived", bound=Estimates)
@@ -203,7 +203,7 @@ class FitResults(Estimates):
             One for each effect.
         """
         if "density" in self._state:
-            return plots.plot_distribution(self.effects, self._state["density"], ax)
-        return plots.plot_histograms(
+            return figures.plot_distribution(self.effects, self._state["density"], ax)
+        return figures.plot_histograms(
             pd.DataFrame(self.effects), None, self._state["group_word"], ax
         )

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..inference.gmm import JTest
+from ..inference.averages.gmm import JTest
 from .estimates import Estimates
-from .state import State
+from .saving.state import State
 from .storage import Deferred
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 from .._warnings import ConvergenceWarning, Note, announce
 from ..core.arrays import Array
 from ..inference.patterns import SERIAL, simulated_pvalues
-from .state import State
+from .export.summaries import Cell, Summary, Table, pairs_table, rounded
+from .saving.state import State
 from .storage import Deferred, Saveable
-from .tables import Cell, Summary, Table, pairs_table, rounded
 
 _COLUMNS = ["observed", "simulated", "lower", "upper", "pvalue"]
 

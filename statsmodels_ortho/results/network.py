@@ -13,19 +13,20 @@ from .._typing import ArrayLike, Axes, Figure, Names
 from .._warnings import ConvergenceWarning, InferenceWarning, Note, PredictionWarning, warn
 from ..core.arrays import Array
 from ..core.ces import log_output
-from ..data.columns import listed
-from ..data.encoder import Encoder
+from ..data.formula.encoder import Encoder
+from ..data.formula.pieces import complete_rows
+from ..data.inputs.columns import listed
+from ..data.inputs.frames import as_frame, column, owned, shown
 from ..data.network import code_members
-from ..data.pieces import complete_rows
-from ..data.tables import as_frame, column, owned, shown
-from ..inference import team_checks, team_targets
-from ..inference.bootstrap import Quantity
+from ..inference import team_checks
+from ..inference.averages import team_targets
+from ..inference.covariance.draws import Quantity
 from ..inference.run import EstimationRun
-from . import plots
 from .estimates import Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
-from .replay import exclusive
-from .state import State
+from .plots import figures
+from .saving.replay import exclusive
+from .saving.state import State
 from .storage import Deferred
 
 _OVER_BLOCKS = averaging_note("teams", "teams")
@@ -266,4 +267,4 @@ class TeamResults(NetworkResults):
                 f"There is nothing to plot, since the fit at q={self.q} found no root."
             )
         beta, gamma, variance = self.params[["beta(2)", "gamma(2)", "sigma2(2)"]]
-        return plots.plot_production(self.effects.to_numpy(), beta, gamma, variance, ax)
+        return figures.plot_production(self.effects.to_numpy(), beta, gamma, variance, ax)

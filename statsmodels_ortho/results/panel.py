@@ -13,20 +13,20 @@ from .._options import check_choice, check_cov_type, check_integer, check_keywor
 from .._progress import showing_progress
 from .._typing import Column, Seed
 from .._warnings import Note
+from ..data.checks.identification import ties
 from ..data.cluster_columns import as_saved, cluster_columns
-from ..data.columns import listed
-from ..data.encoder import Encoder
-from ..data.identification import ties
-from ..data.indicators import level_label
+from ..data.formula.encoder import Encoder
+from ..data.formula.indicators import level_label
+from ..data.inputs.columns import listed
+from ..data.inputs.frames import owned
 from ..data.panel import Panel
-from ..data.tables import owned
 from ..estimation.components.decomposition import METHODS
 from ..estimation.panel.base import LikelihoodSystem
-from ..inference.bootstrap import Quantity
-from ..inference.bootstrapped import bootstrap_settings, take_draws
 from ..inference.common_levels import common_levels
 from ..inference.components import study
-from ..inference.covariance_choice import covariance_choice
+from ..inference.covariance.bootstrapped import bootstrap_settings, take_draws
+from ..inference.covariance.choice import covariance_choice
+from ..inference.covariance.draws import Quantity
 from ..inference.panel_caveats import panel_notes
 from ..inference.patterns import Patterns, periods
 from ..inference.run import EstimationRun
@@ -37,10 +37,10 @@ from .fitted import AverageResults, root_notes
 from .likelihood_check import LikelihoodCheck
 from .panel_averages import PanelAverages
 from .panel_rows import PanelRows
-from .replay import exclusive
-from .state import Levels, State
+from .saving.replay import exclusive
+from .saving.state import Levels, State
 from .storage import Deferred
-from .term_tests import TermTests
+from .testing.term_tests import TermTests
 
 
 def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:

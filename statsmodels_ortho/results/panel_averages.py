@@ -11,19 +11,19 @@ import pandas as pd
 from .._combinations import Feature
 from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
-from ..data.tables import owned
-from ..inference import averages, margins
-from ..inference.bootstrap import Quantity
-from ..inference.counterfactuals import CURE
-from ..inference.origin import CURE as ORIGIN_CURE
-from ..inference.origin import Origin
+from ..data.inputs.frames import owned
+from ..inference.averages import averages, margins
+from ..inference.averages.counterfactuals import CURE
+from ..inference.averages.origin import CURE as ORIGIN_CURE
+from ..inference.averages.origin import Origin
+from ..inference.covariance.draws import Quantity
 from ..inference.run import EstimationRun
 from ..inference.targets import Target, identified
 from .estimates import Estimates, Step
 from .fitted import AverageResults, averaging_note
 from .panel_fit import PanelFit
-from .replay import exclusive
-from .state import State
+from .saving.replay import exclusive
+from .saving.state import State
 from .storage import Deferred
 
 

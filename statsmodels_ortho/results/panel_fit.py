@@ -8,12 +8,12 @@ import numpy as np
 
 from .._combinations import Feature
 from .._warnings import InferenceWarning, Note, PredictionWarning, warn
-from ..data.encoder import Encoder
-from ..data.identification import TOLERANCE, FreeDirection, free_directions, rests_on_dropped
+from ..data.checks.identification import TOLERANCE, FreeDirection, free_directions, rests_on_dropped
+from ..data.formula.encoder import Encoder
 from ..data.panel import Panel
 from ..inference.panel_caveats import split_average_notes
 from .fitted import FitResults
-from .restrictions import Restrictions
+from .testing.restrictions import Restrictions
 
 
 class PanelFit(FitResults):

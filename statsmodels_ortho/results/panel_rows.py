@@ -16,13 +16,13 @@ from .._typing import ArrayLike, Column
 from .._warnings import PredictionWarning, warn
 from ..core.arrays import Array
 from ..data.absorption import Absorber
+from ..data.inputs.request import Request
 from ..data.panel import absorbing
-from ..data.request import Request
 from ..families.registry import resolve_family
 from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
 from .panel_fit import PanelFit
-from .prediction import Predicted, Predictor
-from .replay import exclusive
+from .prediction.predictor import Predicted, Predictor
+from .saving.replay import exclusive
 
 
 class Predictions:

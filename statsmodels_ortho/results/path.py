@@ -15,18 +15,18 @@ from .._errors import UndefinedError
 from .._options import check_choice
 from .._typing import Axes, Figure, Names
 from .._warnings import silenced
-from ..inference.bootstrap import Quantity
-from ..inference.bootstrapped import bootstrap_settings, bootstrapped
+from ..inference.covariance.bootstrapped import bootstrap_settings, bootstrapped
+from ..inference.covariance.draws import Quantity
 from ..inference.diagnostic import gap_quantities
-from . import plots
 from .diagnostic import QDiagnostic
 from .estimates import Estimates, bootstrap_step
-from .path_tables import Entry, Section, path_tables
-from .replay import check_replayed, replay
+from .export.path_tables import Entry, Section, path_tables
+from .export.summaries import Summary, Table, pairs_table, rounded
+from .plots import figures
+from .saving.replay import check_replayed, replay
+from .saving.state import State
 from .selection import selected
-from .state import State
 from .storage import Deferred, Saveable
-from .tables import Summary, Table, pairs_table, rounded
 
 Key = int | str
 Column = dict[Key, Estimates]
@@ -347,4 +347,4 @@ class OrderPath(Saveable):
         frame = self.to_frame(alpha)
         frame = frame[(frame["table"] == table) & frame["name"].isin(chosen)]
         labels = [_label(key).removeprefix("q=") for key in self.orders]
-        return plots.plot_orders(frame, labels, alpha, ax)
+        return figures.plot_orders(frame, labels, alpha, ax)

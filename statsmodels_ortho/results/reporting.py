@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._options import check_alpha, check_choice
 from .._typing import Axes, Figure, Names
-from . import plots
-from .coefficient_plot import plot_coefficients
-from .journal import TableColumn
-from .journal_names import for_summary_col
-from .plot_series import Estimated
-from .tables import FrameSummary, Summary, Table, number, pairs_table, rounded
+from .export.escaped_names import for_summary_col
+from .export.maketables_column import TableColumn
+from .export.summaries import FrameSummary, Summary, Table, number, pairs_table, rounded
+from .plots import figures
+from .plots.coefficients import plot_coefficients
+from .plots.series import Estimated
 
 
 class Reported(TableColumn):
@@ -172,7 +172,7 @@ class Reported(TableColumn):
         ax : Axes or array of Axes, optional
             One for each name.
         """
-        return plots.plot_histograms(
+        return figures.plot_histograms(
             self._draws()[self._chosen(names)], self.params, "bootstrap draws", ax
         )
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from .._typing import Names
-from ..data.columns import listed
+from ..data.inputs.columns import listed
 
 
 def _matching(pattern: object, names: Sequence[str], role: str) -> list[str]:

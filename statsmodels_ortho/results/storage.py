@@ -25,9 +25,9 @@ import pandas as pd
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from .._context import set_within
-from ..data.columns import is_arrow_object, native
-from .migrations import FORMAT_VERSION, MIGRATIONS
-from .state import State
+from ..data.inputs.columns import is_arrow_object, native
+from .saving.migrations import FORMAT_VERSION, MIGRATIONS
+from .saving.state import State
 
 # Equal arrays become one object while results are packed, so that pickle writes them once.
 _SEEN: ContextVar[dict[bytes, bytes] | None] = ContextVar("seen", default=None)

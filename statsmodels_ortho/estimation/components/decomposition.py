@@ -10,7 +10,7 @@ from ..._progress import advance
 from ...core.arrays import Array
 from .estimators import Estimators
 from .leverages import Leverages, Projections, exact_leverages
-from .network import Mobility
+from .mobility import Mobility
 from .regression import BATCH_CELLS, Regression
 
 METHODS = ("plug_in", "homoskedastic", "leave_out")

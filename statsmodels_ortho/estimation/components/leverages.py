@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, flat
-from ...core.kernels import compiled
-from ...core.level_graph import add_rows
-from .network import Mobility
+from ...core.compiled.kernels import compiled
+from ...core.levels.graph import add_rows
+from .mobility import Mobility
 
 _ACCURACY = 1e-4
 

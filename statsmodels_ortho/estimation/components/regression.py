@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, flat, spans
-from ...core.level_graph import add_rows
+from ...core.levels.graph import add_rows
 from ...data.absorption import Variation
-from ...data.collinearity import independent_columns, whitening
-from ...data.identification import TOLERANCE
+from ...data.checks.collinearity import independent_columns, whitening
+from ...data.checks.identification import TOLERANCE
 from .leverages import Leverages
-from .network import Mobility
+from .mobility import Mobility
 
 _ACCURACY = 1e-10
 BATCH_CELLS = 2**23

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, spans
-from ...core.level_graph import StoppedShort, conjugate_gradients
+from ...core.levels.graph import StoppedShort, conjugate_gradients
 from ...families.base import Distribution
 from ...families.pooled import pooled
 from ..panel.preliminary import MLE_RIDGE, VARIANCE_INFLATION

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._progress import advance
 from ...core.arrays import Array, Blocks, spans
-from ...core.level_graph import StoppedShort
+from ...core.levels.graph import StoppedShort
 from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
 from ..panel.base import LikelihoodSystem

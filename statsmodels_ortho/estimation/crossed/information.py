@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.dummies import Dummies
-from ...core.level_graph import LevelGraph
+from ...core.levels.dummies import Dummies
+from ...core.levels.graph import LevelGraph
 from .projection import FIRST_RIDGE
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Array, Blocks
-from ...core.level_graph import LevelGraph
-from ...data.factors import is_nested
+from ...core.levels.graph import LevelGraph
+from ...data.inputs.factors import is_nested
 from ...data.rows import Rows
 from ..panel.preliminary import prior_design
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array, flat, spans
 from ...core.basis import get_basis
-from ...core.level_graph import GraphMatrix, add_rows
+from ...core.levels.graph import GraphMatrix, add_rows
 from ...core.projection import pair_exp
 from ...core.series import exp_terms
 from .effects import CHUNK_ROWS, Outcomes

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._errors import UndefinedError
 from ...core.arrays import Array, Blocks
-from ...core.bordered import Bordered
 from ...core.differences import forward_jacobian, moved
+from ...core.levels.bordered import Bordered
 from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
 from ..panel.base import resampled

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.basis import Basis
-from ...core.bordered import Bordered
-from ...core.matrices import Matrix
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrices import Matrix
 from ...core.projection import Projection, correction
 from ...core.series import Series, Values
 from ...data.rows import Rows

@@ -12,12 +12,12 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
-from ...core.bordered import Bordered
 from ...core.density import is_off_centre, lacks_unit_mass
 from ...core.differences import natural_scales, precise_gradient
+from ...core.levels.bordered import Bordered
 from ...core.projection import Projection, correction, expected_gain, pair_exp
 from ...core.series import NotSmoothError, Series, exp_terms, ratio_of
-from ...data.columns import listed
+from ...data.inputs.columns import listed
 from ...data.panel import Panel
 from ..solving.system import Coordinates
 from .base import (

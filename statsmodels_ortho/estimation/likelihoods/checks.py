@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.arrays import Array, Blocks
 from ...core.density import is_off_centre, lacks_unit_mass
-from ...core.dummies import Dummies
+from ...core.levels.dummies import Dummies
 from ...data.rows import Rows
 from ...families.rules import Simulation
 from .index import IndexLikelihood

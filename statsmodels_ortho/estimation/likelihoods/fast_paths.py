@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...core import binary_kernels, taylor
+from ...core import taylor
 from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
+from ...core.compiled import binary_kernels
 from ...core.projection import Projection
 from ...data.panel import Panel
 from ...data.rows import Rows

@@ -16,15 +16,15 @@ from scipy import linalg
 
 from ...core.arrays import Array, Blocks
 from ...core.basis import get_basis
-from ...core.bordered import Bordered
 from ...core.differences import FORWARD_STEP
 from ...core.index import linear_index
-from ...core.matrices import Matrix
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrices import Matrix
 from ...core.projection import AVERAGE_FLOOR, SCORE_FLOOR
 from ...data.absorption import Absorber
-from ...data.collinearity import whitening
+from ...data.checks.collinearity import whitening
+from ...data.checks.redundant_levels import has_redundant_levels
 from ...data.panel import Panel
-from ...data.redundant_levels import has_redundant_levels
 from ...data.weighting import is_weighted
 from ...families.base import Distribution, Start
 from ...families.pooled import pooled

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from ...core.arrays import Array, Blocks
-from ...core.bordered import Bordered, LevelBlock
-from ...core.dummies import Dummies
-from ...core.level_matrix import LevelMatrix
-from ...core.matrices import Matrix, side_by_side
+from ...core.levels.bordered import Bordered, LevelBlock
+from ...core.levels.dummies import Dummies
+from ...core.levels.matrices import Matrix, side_by_side
+from ...core.levels.matrix import LevelMatrix
 from ...data.rows import Rows
 
 

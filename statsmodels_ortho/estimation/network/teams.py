@@ -15,7 +15,7 @@ from ...core.arrays import Array
 from ...core.ces import PairData, PairParameters, PairPolynomials, PairSummary, log_ces, log_output
 from ...core.differences import precise_gradient
 from ...core.series import Values
-from ...data.collinearity import whitening
+from ...data.checks.collinearity import whitening
 from ...data.network import Network
 from ..solving.system import Coordinates, Scores
 from .regression import Group, Regression

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Array, Blocks
-from ...core.dummies import Dummies
+from ...core.levels.dummies import Dummies
 from ...data.absorption import Absorber
 from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood

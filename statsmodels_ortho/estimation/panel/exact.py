@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Blocks
-from ...core.dummies import Dummies
-from ...core.level_matrix import MAX_DENSE
+from ...core.levels.dummies import Dummies
+from ...core.levels.matrix import MAX_DENSE
 from ...data.absorption import TOLERANCE, Absorber, Variation
 from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood

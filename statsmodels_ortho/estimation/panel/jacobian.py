@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, Blocks
-from ...core.bordered import Bordered
 from ...core.differences import FORWARD_STEP, forward_jacobian
-from ...core.level_matrix import MAX_DENSE
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrix import MAX_DENSE
 from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.theta_columns import CrossProducts, ThetaColumns

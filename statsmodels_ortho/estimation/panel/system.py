@@ -12,9 +12,9 @@ from scipy import sparse
 from ..._errors import UndefinedError
 from ..._progress import advance
 from ...core.arrays import Array, Blocks
-from ...core.bordered import Bordered
 from ...core.differences import FORWARD_STEP
-from ...core.matrices import Matrix, block_diagonal, side_by_side
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrices import Matrix, block_diagonal, side_by_side
 from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..solving.solver import Root

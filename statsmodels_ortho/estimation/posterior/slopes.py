@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.bordered import Bordered
+from ...core.levels.bordered import Bordered
 from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.theta_columns import CrossProducts

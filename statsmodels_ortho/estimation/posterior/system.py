@@ -15,8 +15,8 @@ import numpy as np
 
 from ..._progress import advance
 from ...core.arrays import Array, Blocks
-from ...core.bordered import Bordered
-from ...core.matrices import Matrix
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrices import Matrix
 from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood, RowWeights
 from ..panel.base import resampled

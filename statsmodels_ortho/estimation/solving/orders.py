@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.basis import check_basis_size
-from ...core.bordered import Bordered
-from ...core.level_matrix import MAX_DENSE
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrix import MAX_DENSE
 from .solver import Root, Secant, find_root
 from .system import System
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.bordered import Bordered
 from ...core.differences import forward_jacobian
+from ...core.levels.bordered import Bordered
 
 # Where rounding stops progress, a step this much above the tolerance still counts as a root.
 _NOISE_ALLOWANCE = 1e3

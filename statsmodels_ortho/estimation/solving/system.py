@@ -11,9 +11,9 @@ from typing import TypeVar
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.bordered import Bordered
 from ...core.differences import forward_jacobian
-from ...core.matrices import Matrix
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrices import Matrix
 from .solver import Root
 
 

@@ -1,0 +1,1 @@
+"""Dummies of group terms, and sparse algebra on their levels."""

@@ -1,0 +1,239 @@
+"""Levels of crossed terms as a graph, and symmetric matrices with a small block on each link.
+
+Two levels are linked if they share rows. Blocks have shape (order, order, levels or links), and
+vectors (order, levels).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations
+
+import numba
+import numpy as np
+
+from ..arrays import Array, flat
+from ..basis import get_basis
+from ..compiled.kernels import compiled
+from ..projection import Projection
+
+MAX_STEPS = 20_000
+
+
+class StoppedShort(np.linalg.LinAlgError):
+    """An iterative solver did not reach its accuracy."""
+
+
+@numba.njit(inline="always")
+def _sweep_sized(
+    size: int, links: Array, starts: Array, others: Array, inverse: Array, x: Array, out: Array
+) -> None:
+    pull, own = np.empty(size), np.empty(size)
+    for level in range(len(starts) - 1):
+        low, high = np.uint64(starts[level]), np.uint64(starts[level + 1])
+        for a in range(size):
+            total = 0.0
+            for link in range(low, high):
+                other, term = np.uint64(others[link]), 0.0
+                for b in range(size):
+                    term += links[max(a, b), min(a, b), link] * x[b, other]
+                total += term
+            pull[a] = total
+        for a in range(size):
+            own[a] = x[a, level]
+            if level < inverse.shape[2]:
+                for b in range(size):
+                    own[a] -= inverse[a, b, level] * pull[b]
+            out[a, level] += own[a] if level < inverse.shape[2] else pull[a]
+        first, second, third = own[0], own[min(1, size - 1)], own[min(2, size - 1)]
+        for link in range(low, high):
+            other = np.uint64(others[link])
+            for a in range(size):
+                term = links[a, 0, link] * first
+                if size > 1:
+                    term += links[max(a, 1), min(a, 1), link] * second
+                if size > 2:
+                    term += links[max(a, 2), min(a, 2), link] * third
+                for b in range(3, size):
+                    term += links[max(a, b), min(a, b), link] * own[b]
+                out[a, other] += term
+
+
+@compiled
+def _sweep(links: Array, starts: Array, others: Array, inverse: Array, x: Array) -> Array:
+    """Multiply `x` by the links' blocks, visiting each from its lower level.
+
+    The levels that `inverse` covers first give way to their neighbours: their entry becomes
+    ``x - inverse @ pull``, and is returned in place of their product.
+    """
+    out = np.zeros(x.shape)
+    if len(x) == 1:  # a size that is known lets the compiler unroll the inner loops
+        _sweep_sized(1, links, starts, others, inverse, x, out)
+    elif len(x) == 3:
+        _sweep_sized(3, links, starts, others, inverse, x, out)
+    else:
+        _sweep_sized(len(x), links, starts, others, inverse, x, out)
+    return out
+
+
+@compiled
+def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
+    """Add each line of `values`, which start at row `low`, to `out` at every line of codes."""
+    for k in range(values.shape[0]):
+        line, totals = values[k], out[k]
+        for term in range(codes.shape[0]):
+            places = codes[term, low:]
+            for row in range(len(line)):
+                totals[np.uint64(places[row])] += line[row]
+
+
+class LevelGraph:
+    """`codes`, of shape (lines, rows), number the levels through all the terms.
+
+    The first `n_apart` levels must share no rows with each other, so they can be eliminated.
+    """
+
+    def __init__(self, codes: Array, size: int, n_apart: int) -> None:
+        self.codes, self.size, self.n_apart = np.ascontiguousarray(codes, np.int32), size, n_apart
+        keys = [
+            np.minimum(a, b).astype(np.int64) * size + np.maximum(a, b)
+            for a, b in combinations(codes, 2)
+        ]
+        distinct, links = np.unique(np.concatenate(keys), return_inverse=True)
+        self.links = links.reshape(len(keys), -1).astype(np.int32)
+        # A level's links to higher ones run from its entry in `starts`, and lead to `others`.
+        self.starts = np.searchsorted(distinct, np.arange(size + 1) * size)
+        self.others = (distinct % size).astype(np.int32)
+        self.counts = np.bincount(codes.ravel(), minlength=size)
+
+    def at_rows(self, values: Array, rows: slice = slice(None)) -> Array:
+        """Add up the values of each row's levels, which are the last axis."""
+        out = values.take(self.codes[0, rows], axis=-1)
+        for line in self.codes[1:]:
+            out += values.take(line[rows], axis=-1)
+        return out
+
+    def by_level(self, values: Array) -> Array:
+        """Add up one value per row within each level."""
+        out = np.zeros((1, self.size))
+        add_rows(flat(values[None]), self.codes, 0, out)
+        return out[0]
+
+    def gram(self, weights: Array, ridge: Array | float = 0.0, share: float = 0.0) -> GraphMatrix:
+        """Return the dummies' weighted products, plus `ridge` and a `share` of the diagonal."""
+        on_links = np.zeros((1, len(self.others)))
+        add_rows(flat(weights[None]), self.links, 0, on_links)
+        diagonal = self.by_level(weights) * (1 + share) + ridge
+        return GraphMatrix(self, diagonal[None, None], on_links[None])
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array],
+    rough_inverse: Callable[[Array], Array],
+    values: Array,
+    start: Array | None,
+    allowed: float,
+) -> Array:
+    """Solve until the residual's square, in the metric of `rough_inverse`, is `allowed`.
+
+    SciPy's routine measures the plain residual, in which small levels and low orders are lost.
+    """
+    out = np.zeros(values.shape) if start is None else start.copy()
+    rest = values.copy() if start is None else values - times(out)
+    direction = rough_inverse(rest)
+    size = _dot(rest, direction)
+    for _ in range(MAX_STEPS):
+        if size <= allowed:
+            return out
+        image = times(direction)
+        curvature = _dot(direction, image)
+        if not curvature > 0:
+            raise np.linalg.LinAlgError("the equations of the levels are singular or not finite")
+        out += size / curvature * direction
+        rest -= size / curvature * image
+        better, before = rough_inverse(rest), size
+        size = _dot(rest, better)
+        direction *= size / before
+        direction += better
+    raise StoppedShort(
+        f"the equations of the levels were not solved in {MAX_STEPS:,} steps, since the levels "
+        "are too weakly connected"
+    )
+
+
+def _dot(first: Array, second: Array) -> float:
+    return float(np.einsum("an,an->", first, second))  # BLAS would wake its threads at each step
+
+
+class GraphMatrix:
+    """A positive definite matrix. Orders above a level's entry in `caps` are left out."""
+
+    def __init__(
+        self, graph: LevelGraph, diagonal: Array, on_links: Array, caps: Array | None = None
+    ) -> None:
+        self.graph, self.diagonal, self._on_links = graph, diagonal, on_links
+        if len(diagonal) == 1:
+            self._inverse = _reciprocal(diagonal)
+        else:
+            blocks = Projection(diagonal, get_basis(1, len(diagonal)), caps)
+            self._inverse = np.array([blocks.solve(e[:, None]) for e in np.eye(len(diagonal))])
+
+    @cached_property
+    def _rest_inverse(self) -> Array:
+        """The preconditioner once the levels apart are eliminated.
+
+        Under a flat prior, that can leave almost nothing of a level whose rows mostly stay in it,
+        so a scalar diagonal is reduced too.
+        """
+        graph, split = self.graph, self.graph.n_apart
+        if len(self.diagonal) > 1:
+            return flat(self._inverse[..., split:], 2)
+        count = graph.starts[split]
+        weights = np.repeat(self._inverse[0, 0, :split], np.diff(graph.starts[: split + 1]))
+        weights *= self._on_links[0, 0, :count] ** 2 * (1 - 1e-12)  # rounding must leave something
+        taken = np.bincount(graph.others[:count], weights, graph.size)
+        return _reciprocal((self.diagonal - taken)[..., split:])
+
+    def _swept(self, values: Array, inverse: Array) -> Array:
+        return _sweep(self._on_links, self.graph.starts, self.graph.others, inverse, values)
+
+    def times(self, values: Array) -> Array:
+        return self._swept(values, np.zeros((len(values),) * 2 + (0,))) + _each(
+            self.diagonal, values
+        )
+
+    def rough_inverse(self, values: Array) -> Array:
+        return _each(self._inverse, values)
+
+    def solve(self, values: Array, accuracy: float, start: Array | None = None) -> Array:
+        """Solve to a relative `accuracy`, with the levels that are apart eliminated exactly."""
+        split, whole = self.graph.n_apart, np.zeros(values.shape)
+        apart, inverse = flat(self._inverse[..., :split], 2), self._rest_inverse
+        diagonal = flat(self.diagonal[..., split:], 2)
+
+        def times(rest: Array) -> Array:
+            whole[:, split:] = rest
+            return self._swept(whole, apart)[:, split:] + _each(diagonal, rest)
+
+        out = np.zeros(values.shape)
+        out[:, :split] = _each(apart, values[:, :split])
+        out[:, split:] = conjugate_gradients(
+            times,
+            lambda rest: _each(inverse, rest),
+            (values - self._swept(out, apart))[:, split:],
+            None if start is None else start[:, split:],
+            accuracy**2 * _dot(values, self.rough_inverse(values)),
+        )
+        out[:, :split] = self._swept(out, apart)[:, :split]
+        return out
+
+
+def _reciprocal(values: Array) -> Array:
+    return 1 / np.where(values > 1e-280, values, np.inf)
+
+
+def _each(blocks: Array, values: Array) -> Array:
+    if len(values) == 1:
+        return blocks[0] * values
+    return np.einsum("abn,bn->an", blocks, values, order="C")

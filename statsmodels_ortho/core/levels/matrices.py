@@ -1,0 +1,30 @@
+"""Matrices that are dense, unless the levels of group terms make them sparse."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+
+Matrix: TypeAlias = Array | sparse.csr_array
+
+
+def side_by_side(parts: list[Matrix]) -> Matrix:
+    if not any(map(sparse.issparse, parts)):
+        return np.hstack(parts)
+    return sparse.csr_array(sparse.hstack([sparse.csr_array(part) for part in parts]))
+
+
+def block_diagonal(corner: Array, *diagonals: Array) -> Matrix:
+    """Continue a square matrix along its diagonal; sparsely, if the first part is not empty."""
+    diagonal = np.concatenate(diagonals)
+    if len(diagonals[0]):
+        return sparse.csr_array(
+            sparse.block_diag([sparse.csr_array(corner), sparse.diags_array(diagonal)])
+        )
+    out = np.diag(np.r_[np.zeros(len(corner)), diagonal])
+    out[: len(corner), : len(corner)] = corner
+    return out

@@ -1,0 +1,176 @@
+"""A square matrix on the levels of group terms, solved in the way that suits its pattern.
+
+Years give a small dense matrix, state-years a block-diagonal one, and firms a large graph that
+no factorization keeps sparse. The matrix may be singular, as it is when levels repeat others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from .solvers import BandedFactor, DenseFactor, Krylov, Operator, Small, Solver
+
+Factors = tuple[sparse.csr_array, sparse.csr_array]
+
+ALWAYS_DENSE, MAX_DENSE = 150, 1500
+# Factors are multiplied out unless the product would have this many times their entries.
+_MAX_FILL = 2
+# The ridge exceeds the rounding error of sums over millions of rows. Refinement removes its bias,
+# in one step as a rule, and in many along a chain of tens of thousands of levels.
+_RIDGE, _ACCURACY, _REFINEMENTS = 1e-10, 1e-10, 500
+
+
+def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    lines, size = left.shape
+    if size <= MAX_DENSE and min(left.nnz, right.nnz) > 0.2 * lines * size:
+        return sparse.csr_array(left.toarray().T @ right.toarray())
+    return left.T.tocsr() @ right
+
+
+def _fills_in(left: sparse.csr_array, right: sparse.csr_array) -> bool:
+    """Judge the size of the product from a sample of its rows."""
+    size, allowed = left.shape[1], _MAX_FILL * (left.nnz + right.nnz)
+    if size <= MAX_DENSE or np.diff(left.indptr).astype(float) @ np.diff(right.indptr) <= allowed:
+        return False
+    sample = np.random.default_rng(0).integers(size, size=64)
+    return (left[:, sample].T.tocsr() @ right).nnz * size / len(sample) > allowed
+
+
+class LevelMatrix:
+    """The sum of ``left.T @ right`` over `factors`, whose columns are the levels.
+
+    Parameters
+    ----------
+    factors : list of pairs of sparse arrays
+    shifts : sparse array, optional
+        Columns along which the matrix is nearly singular, as in `Dummies`.
+    sizes : ndarray, optional
+        The scale of each level's entries, by default the diagonal. Levels of size 0 are left
+        out, and their solution is 0.
+    symmetric : bool
+        Whether the matrix is symmetric and positive semi-definite.
+    """
+
+    def __init__(
+        self,
+        factors: Sequence[Factors],
+        shifts: sparse.csr_array | None = None,
+        sizes: Array | None = None,
+        symmetric: bool = False,
+    ) -> None:
+        self.size, self._symmetric = factors[0][0].shape[1], symmetric
+        self._shifts = shifts
+        self._formed, self._factors = sparse.csr_array((self.size, self.size)), []
+        for left, right in factors:
+            if _fills_in(left, right):
+                self._factors.append((left, right))
+            else:
+                self._formed = self._formed + _product(left, right)
+        self.diagonal = self._formed.diagonal()
+        for left, right in self._factors:
+            self.diagonal = self.diagonal + left.multiply(right).sum(axis=0)
+        sizes = np.abs(self.diagonal) if sizes is None else sizes
+        self._scale = np.where(sizes > 0, sizes, np.inf) ** -0.5
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
+
+    def without(self, levels: Array) -> LevelMatrix:
+        """Return the matrix with the flagged levels left out."""
+        out = object.__new__(LevelMatrix)
+        vars(out).update(self.__getstate__(), _scale=self._scale * ~levels)
+        return out
+
+    def toarray(self) -> Array:
+        return self.times(np.eye(self.size)) if self._factors else self._formed.toarray()
+
+    def times(self, values: Array, transpose: bool = False) -> Array:
+        out = (self._formed.T if transpose else self._formed) @ values
+        for left, right in self._factors:
+            out += right.T @ (left @ values) if transpose else left.T @ (right @ values)
+        return out
+
+    def _scaled_times(self, values: Array, transpose: bool = False) -> Array:
+        scale = self._scale[:, None]
+        return scale * self.times(scale * values, transpose)
+
+    def _rough_inverse(self, ridge: Array) -> Operator:
+        """Invert the diagonal, and add the exact inverse within the span of the shifts."""
+        diagonal = self.diagonal * self._scale**2 + ridge
+        diagonal = (np.abs(diagonal) if self._symmetric else diagonal)[:, None]
+        if self._shifts is None:
+            return lambda values, _: values / diagonal
+        shifts = sparse.diags_array((self._scale > 0) * 1.0) @ self._shifts
+        scaled = sparse.diags_array(1 / np.where(self._scale > 0, self._scale, np.inf)) @ shifts
+        coarse = shifts.T @ self._formed @ shifts
+        for left, right in self._factors:
+            coarse = coarse + (left @ shifts).T @ (right @ shifts)
+        lengths = np.sqrt(scaled.power(2).sum(axis=0))
+        lengths[lengths == 0] = 1.0
+        unit = coarse.toarray() / np.outer(lengths, lengths)
+        unit += np.diag(np.where(unit.diagonal() < -_RIDGE, -_RIDGE, _RIDGE))
+        inverse, gather = np.linalg.inv(unit) / np.outer(lengths, lengths), scaled.T.tocsr()
+
+        def apply(values: Array, transpose: bool) -> Array:
+            along_shifts = (inverse.T if transpose else inverse) @ (gather @ values)
+            return values / diagonal + scaled @ along_shifts
+
+        return apply
+
+    @cached_property
+    def _solver(self) -> Solver:
+        if not np.isfinite(self.diagonal).all() or not np.isfinite(self._formed.data).all():
+            raise np.linalg.LinAlgError("the equations of the levels are not finite")
+        signs = 1.0 if self._symmetric else np.where(self.diagonal < 0, -1.0, 1.0)
+        ridge = np.where(self._scale == 0, 1.0, _RIDGE * signs)
+        matrix = None
+        if not self._factors:
+            matrix = self._formed.copy()
+            matrix.data *= np.repeat(self._scale, np.diff(matrix.indptr))
+            matrix.data *= self._scale[matrix.indices]
+            matrix = matrix + sparse.diags_array(ridge, format="csr")
+            if self.size <= ALWAYS_DENSE:
+                return Small(matrix.toarray())
+            if banded := BandedFactor.if_narrow(matrix):
+                return banded
+            if self.size <= MAX_DENSE:
+                return DenseFactor(matrix.toarray())
+        # A copy without the solver, so that no cycle of references keeps the arrays alive.
+        times = self.without(np.zeros(self.size, dtype=bool))._scaled_times
+        return Krylov(
+            lambda values, transpose: times(values, transpose) + ridge[:, None] * values,
+            self._rough_inverse(ridge), matrix, self._symmetric,
+        )  # fmt: skip
+
+    def _solve_scaled(self, values: Array, transpose: bool = False) -> Array:
+        out, rest = np.zeros(values.shape), values.copy()
+        lengths = np.linalg.norm(values, axis=0)
+        allowed, live = _ACCURACY * lengths, np.flatnonzero(lengths)
+        for _ in range(_REFINEMENTS):
+            if not len(live):
+                break
+            out[:, live] += self._solver.solve(rest[:, live], transpose, allowed[live] / 2)
+            rest[:, live] = values[:, live] - self._scaled_times(out[:, live], transpose)
+            before, lengths = lengths, np.linalg.norm(rest, axis=0)
+            live = live[((lengths > allowed) & (lengths < 0.97 * before))[live]]
+        return out
+
+    def solve(self, values: Array, transpose: bool = False) -> Array:
+        """Return a solution for one right-hand side, or for several as columns."""
+        scale = self._scale[:, None]
+        columns = values.reshape(self.size, -1)
+        return (scale * self._solve_scaled(scale * columns, transpose)).reshape(values.shape)
+
+    def null_vectors(self, count: int) -> Array:
+        """Return what is left of standard normal columns in the null space, on a unit scale."""
+        out = np.random.default_rng(0).normal(size=(self.size, count)) * (self._scale > 0)[:, None]
+        for _ in range(2):
+            out -= self._solve_scaled(self._scaled_times(out))
+            if np.abs(out).max() < 1e-7:
+                break
+        return out

@@ -1,0 +1,1 @@
+"""What a sample cannot estimate, or should be warned of."""

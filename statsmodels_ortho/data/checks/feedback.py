@@ -1,0 +1,127 @@
+"""Regressors that are built from a unit's earlier outcomes, without being written as lag(y).
+
+Taken as fixed, they stay biased at every order. Those in a formula show in its text. Columns of the
+data show by being a function of an earlier outcome, or by changing with it as a total does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._warnings import Note, SpecificationWarning
+from ...core.arrays import Array, Blocks
+from ...families.base import Distribution
+from ..inputs.columns import is_date, listed
+from ..inputs.factors import factorize
+from ..sample import Sample
+
+_CELLS, _LEAST_ROWS, _MOST_LAGS = 15_000, 1500, 3
+# A function of the outcome breaks its order this much less often than the same values shuffled do.
+_SHARE, _LEAST_BREAKS = 0.1, 15
+_FEW_VALUES = 50
+_PREVIOUS = "follows the unit's previous outcome"
+
+
+class _Candidate(NamedTuple):
+    """Lines that would be functions of an earlier outcome, if the variables were made `how`."""
+
+    how: str
+    rows: Array
+    lines: Array
+    lag: int
+
+
+def _breaks(values: Array, tied: Array, ordered: bool) -> Array:
+    """Count, in each line, the neighbours that no function of a sorted variable would give."""
+    steps = np.diff(values)
+    steps[np.abs(steps) <= 1e-6 * np.abs(values).max(axis=1, keepdims=True)] = 0.0
+    against = np.minimum(*((side * steps[:, ~tied] > 0).sum(axis=1) for side in (1, -1)))
+    return np.count_nonzero(steps[:, tied], axis=1) + against * ordered
+
+
+def _are_functions(values: Array, source: Array) -> Array:
+    """Flag the lines that are functions of `source`: any, of few values, or else monotone ones."""
+    shuffled = np.random.default_rng(0).permutation(len(source))
+    order = shuffled[np.argsort(source[shuffled], kind="stable")]
+    tied = np.diff(source[order]) == 0
+    ordered = (~tied).sum() > _FEW_VALUES
+    found, by_chance = (_breaks(values[:, rows], tied, ordered) for rows in (order, shuffled))
+    return (by_chance >= _LEAST_BREAKS) & (found <= _SHARE * by_chance)
+
+
+def _variables(sample: Sample, rows: Array) -> dict[str, Array]:
+    out = {}
+    for name, values in sample.inputs.iloc[rows].items():
+        if name not in sample.lagged_outcome and not is_date(values):
+            numeric = values.dtype.kind in "fib"
+            out[name] = values.to_numpy(dtype=float) if numeric else factorize(values).codes
+    return out
+
+
+def _candidates(values: Array, follows: Array, position: Array) -> Iterator[_Candidate]:
+    reach = follows
+    for lag in range(1, _MOST_LAGS + 1):
+        rows = np.flatnonzero(reach)
+        how = _PREVIOUS if lag == 1 else f"follows the unit's outcome {lag} periods before"
+        yield _Candidate(how, rows, values[:, rows], lag)
+        reach = reach & np.roll(follows, lag)
+    # A mean times its count is a total. The sample may lack the first row, which has no mean.
+    rows = np.flatnonzero(follows)
+    for how, counts in (("adds up", 1), ("averages", position), ("averages", position + 1)):
+        changes = np.diff(values * counts)[:, rows - 1]
+        yield _Candidate(f"{how} the unit's earlier outcomes", rows, changes, 1)
+
+
+def _in_the_data(sample: Sample, order: Array, blocks: Blocks) -> dict[str, str]:
+    """Look at the first rows, and say how each variable that follows the outcomes does so."""
+    head = order[: max(_LEAST_ROWS, _CELLS // max(sample.inputs.shape[1], 3))]
+    variables, y, position = _variables(sample, head), sample.y[head], blocks.position[: len(head)]
+    follows, out = position > 0, dict[str, str]()
+    if sample.period is not None:
+        gaps = np.diff(sample.period[head], prepend=np.inf)
+        follows &= gaps <= gaps[follows].min(initial=np.inf)
+    values = np.nan_to_num(np.array([*variables.values()], dtype=float))
+    for how, rows, lines, lag in _candidates(values, follows, position) if variables else ():
+        # If the outcome persists, a regressor that it depends on can seem to follow it.
+        source = y[rows - lag]
+        switches = source != y[rows]
+        if switches.sum() >= _LEAST_BREAKS and (found := _are_functions(lines, source)).any():
+            found &= _are_functions(lines[:, switches], source[switches])
+            out = {name: how for name, flag in zip(variables, found) if flag} | out
+    return out
+
+
+def _in_the_formula(sample: Sample) -> dict[str, str]:
+    encoder = sample.encoder
+    outcomes = set(encoder.columns_of(sample.request.outcome, sample.request.frame))
+
+    def reads_outcome(name: str) -> bool:
+        piece = encoder.pieces.get(name)
+        return name in outcomes or piece is not None and any(map(reads_outcome, piece.reads))
+
+    return {
+        name: "is built from other rows' outcomes"
+        for name in encoder.variables
+        if name in encoder.pieces and reads_outcome(name)
+    }
+
+
+def feedback_notes(
+    sample: Sample, order: Array, blocks: Blocks, family: Distribution
+) -> list[Note]:
+    """Warn of each such regressor, and name lag(y) only where that would work."""
+    found, notes = _in_the_formula(sample) | _in_the_data(sample, order, blocks), []
+    for how in dict.fromkeys(found.values()):
+        names = [sample.encoder.display(name) for name in found if found[name] == how]
+        cure = "Only the first lag of a binary or Gaussian outcome can be corrected; leave this out"
+        if how is _PREVIOUS and family.takes_lag and sample.trials is None:
+            cure = f"Write lag({sample.request.outcome}) in its place, and pass time="
+        text = (
+            f"{listed(names)} {how}. Treated as a fixed regressor it stays biased at every q, and "
+            f"can show a dependence on the past that is not there. {cure}."
+        )
+        notes.append(Note(text, SpecificationWarning))
+    return notes

@@ -1,0 +1,199 @@
+"""Which levels of the later group terms repeat what the units and earlier levels already fit.
+
+Each term's first level is its base. Beyond that, a level is dropped if those before it span it.
+
+Where a term needs several bases, their choice moves the units' effects against each other, which
+the prior would see. The most typical levels are then the bases, so that no label has a say.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ...core.arrays import Array, Blocks
+from ...core.levels.dummies import Dummies
+from ..absorption import TOLERANCE, Absorber
+
+# Entries of a random null vector are of order one over the root of the rows, or else rounding.
+_NOT_ZERO = 1e-5
+_FIRST_TRY, _SPARE = 4, 3
+_MAX_SHIFTS = 1000
+# From a term's place among the lines of codes, to the ranks of its levels.
+Ranking = Callable[[int], Array]
+
+
+def connected_sets(left: Array, n_left: int, right: Array, n_right: int) -> tuple[Array, Array]:
+    """Number the connected set of each code, when each row links its two codes."""
+    size = n_left + n_right
+    graph = sparse.csr_matrix((np.ones(len(left), bool), (left, n_left + right)), (size, size))
+    sets = csgraph.connected_components(graph, directed=False)[1]
+    return sets[:n_left], sets[n_left:]
+
+
+def _last_in_each(sets: Array, ranks: Array) -> Array:
+    """Flag the member of each set that has the highest rank."""
+    last = np.full(sets.max() + 1, -1)
+    np.maximum.at(last, sets, ranks)
+    return last[sets] == ranks
+
+
+def typical_last(codes: Array, size: int, weights: Array, variables: Iterable[Array]) -> Array:
+    """Rank a term's levels, with the one whose mean is surest to be near zero as the last.
+
+    The first of the `variables`, which are demeaned within units, decides. The others break ties.
+    """
+    counts = np.bincount(codes, weights, size) + 1e-300
+    keys: list[Array] = []
+    for values in variables:
+        means = np.bincount(codes, weights * values, size) / counts
+        means /= np.abs(values).max() + 1e-300
+        if not keys:
+            noise = np.mean(means**2) * np.minimum(counts.mean() / counts, 1e6)
+            keys.append(-np.sqrt(means**2 + noise))
+        keys.append(means)
+    return np.argsort(np.lexsort(np.round(keys[::-1], 10)))
+
+
+def _closing_levels(
+    codes: Array, first: Array, blocks: Blocks, used: Array, ranks: Array, typical: Ranking | None
+) -> tuple[Array, sparse.csr_array]:
+    """Flag the levels that complete a connected set with the units or with an earlier term.
+
+    Within such a set, the dummies of the two terms add up to the same. Each such difference is
+    returned too, as a column. The `ranks` of a term with several bases become `typical` ones.
+    """
+    terms = [(blocks.owners[used], len(blocks), -1)]
+    out, differences = np.zeros(first[-1], dtype=bool), []
+    for place, (line, low, high) in enumerate(zip(codes, first, first[1:])):
+        levels = line[used] - low
+        found = [connected_sets(earlier, count, levels, high - low) for earlier, count, _ in terms]
+        if typical is not None and any(np.ptp(sets) for _, sets in found):
+            ranks[low:high] = low + typical(place)
+        for (theirs, sets), (_, _, start) in zip(found, terms):
+            out[low:high] |= _last_in_each(sets, ranks[low:high])
+            theirs = theirs if start >= 0 else theirs[:0]  # units have no columns
+            signs = np.r_[np.ones(len(sets)), -np.ones(len(theirs))]
+            cells = np.r_[low:high, start : start + len(theirs)], np.r_[sets, theirs]
+            differences.append(sparse.csr_array((signs, cells), (len(out), cells[1].max() + 1)))
+        terms.append((levels, high - low, low))
+    return out, sparse.csr_array(sparse.hstack(differences))
+
+
+def _widest(shifts: sparse.csr_array) -> sparse.csr_array | None:
+    counts = np.bincount(shifts.indices, minlength=shifts.shape[1])
+    chosen = np.argsort(-counts, kind="stable")[: min(_MAX_SHIFTS, (counts > 1).sum())]
+    return shifts[:, chosen] if len(chosen) else None
+
+
+def _last_entries(null: Array, sets: Array) -> Array:
+    """Flag, by elimination within each connected set, the levels at which null vectors end."""
+    found = np.zeros(len(null), dtype=bool)
+    for _ in range(null.shape[1]):
+        live = np.flatnonzero(np.linalg.norm(null, axis=1) > _NOT_ZERO)
+        if not len(live):
+            break
+        last = np.zeros(sets.max() + 1, dtype=np.int64)
+        np.maximum.at(last, sets[live], live)
+        found[last[sets[live]]] = True
+        pivots = null[last[sets[live]]]
+        null[live] -= pivots * ((null[live] * pivots).sum(1) / (pivots**2).sum(1))[:, None]
+    return found
+
+
+def _without_variation(absorber: Absorber) -> Array:
+    assert absorber.levels is not None
+    return absorber.levels.diagonal <= TOLERANCE * absorber.level_weights
+
+
+def has_redundant_levels(absorber: Absorber) -> bool:
+    if absorber.levels is None:
+        return False
+    return bool(
+        _without_variation(absorber).any()
+        or np.abs(absorber.levels.null_vectors(2)).max() > _NOT_ZERO
+    )
+
+
+def _spanned_levels(absorber: Absorber, ranks: Array) -> Array:
+    """Flag the dummies that earlier ones span, from random vectors of their null space."""
+    assert absorber.levels is not None
+    blocks, codes, width = absorber.blocks, absorber.dummies.codes, absorber.dummies.width
+    linked = (codes < width) & (absorber.roots > 0)
+    units = np.broadcast_to(blocks.owners, codes.shape)
+    sets = connected_sets(units[linked], len(blocks), codes[linked], width)[1]
+    out, count, order = _without_variation(absorber), _FIRST_TRY, np.argsort(ranks)
+    while True:
+        null, found = absorber.levels.without(out).null_vectors(count), np.empty(width, dtype=bool)
+        found[order] = _last_entries(null[order], sets[order])
+        out |= found
+        if np.bincount(sets[found], minlength=1).max() <= count - _SPARE:
+            return out
+        count = min(4 * count, 64)
+
+
+def numbered(kept: Array) -> Array:
+    """Return each level's column among the kept ones; their number stands for none."""
+    return np.where(kept, np.cumsum(kept) - 1, kept.sum())
+
+
+def independent_levels(
+    codes: Array,
+    first: Array,
+    slopes: Array,
+    blocks: Blocks,
+    used: Array,
+    typical: Ranking | None = None,
+) -> tuple[Array, Absorber]:
+    """Flag the levels that the `used` rows can estimate, and return the absorber of those.
+
+    `first` says where each term's codes start, and where the last ends. The two ends of links
+    are two lines of one term, and connected sets then do not tell the rank.
+    """
+    if not len(codes):
+        return np.zeros(0, dtype=bool), Absorber(Dummies(codes), slopes, blocks, used)
+    linked, ranks = len(codes) == len(first), np.arange(first[-1])
+    ranks[first[:-1]] = first[1:] - 1  # the first level counts as its term's last
+    ranks[np.delete(np.arange(first[-1]), first[:-1])] -= 1
+    if linked:
+        return _independent(codes, slopes, blocks, used, np.arange(first[-1]), None)[:2]
+    closing = _closing_levels(codes, first, blocks, used, ranks, typical)
+    kept, out, n_spanned = _independent(codes, slopes, blocks, used, ranks, closing)
+    # The prior's mean takes up one direction for each slope, such as a trend in the years.
+    if typical is not None and n_spanned > len(slopes):
+        again = np.concatenate([low + typical(place) for place, low in enumerate(first[:-1])])
+        if (again != ranks).any():
+            closing = _closing_levels(codes, first, blocks, used, again, None)
+            kept, out, _ = _independent(codes, slopes, blocks, used, again, closing)
+    return kept, out
+
+
+def _independent(
+    codes: Array,
+    slopes: Array,
+    blocks: Blocks,
+    used: Array,
+    ranks: Array,
+    closing: tuple[Array, sparse.csr_array] | None,
+) -> tuple[Array, Absorber, int]:
+    """Drop the `closing` levels and any more that others span, and count the latter."""
+    kept, differences = (~closing[0], closing[1]) if closing else (np.ones(len(ranks), bool), None)
+
+    def absorber(kept: Array) -> Absorber:
+        shifts = _widest(differences[kept]) if differences is not None and len(codes) > 1 else None
+        dummies = Dummies(
+            numbered(kept)[codes if kept.any() else codes[:0]], int(kept.sum()), shifts
+        )
+        return Absorber(dummies, slopes, blocks, used)
+
+    out, spanned = absorber(kept), np.zeros(0, dtype=bool)
+    # For two plain terms, the connected sets are the whole answer.
+    if kept.any() and len(codes) + len(slopes) > 1:
+        spanned = _spanned_levels(out, ranks[kept])
+    if spanned.any():
+        kept[kept] = ~spanned
+        out = absorber(kept)
+    return kept, out, int(spanned.sum())

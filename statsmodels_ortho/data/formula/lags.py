@@ -1,0 +1,132 @@
+"""Lags and leads within a unit, by the value of time."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import FormulaError
+from ..._warnings import Note, SpecificationWarning
+from ...core.arrays import Array
+from ..inputs.columns import listed, rows_text
+from .clock import Clock
+from .indicators import PENDING
+from .syntax import calls, names_in
+
+# So many rows of one period, all without a lag, point to the calendar and not to chance.
+_WHOLE_PERIOD = 5
+
+
+class Lag(NamedTuple):
+    """A call of lag() or lead(), which the engine sees as the plain column `placeholder`."""
+
+    placeholder: str
+    text: str
+    inner: str
+    periods: int  # negative for a lead
+
+
+def extract_lags(
+    texts: list[str], functions: tuple[str, ...] = ("lag", "lead")
+) -> tuple[list[str], list[Lag]]:
+    """Replace each call of lag() or lead() by a placeholder, so that no engine's own lag runs."""
+    lags: list[Lag] = []
+    for function in functions:
+        found = dict(call for piece in texts for call in calls(piece, function))
+        for text, arguments in found.items():
+            periods = re.fullmatch(r"(?:\w+\s*=\s*)?([1-9]\d*)", (arguments + ["1"])[1])
+            if any(calls(arguments[0], name) for name in functions):
+                raise FormulaError(
+                    f"Cannot read {text!r}: lags do not nest. Write lag(x, 2) for the lag of a "
+                    "lag, and I(lag(x) - lag(x, 2)) for that of a difference."
+                )
+            if factor := next((name for name in (PENDING, "C") if calls(arguments[0], name)), None):
+                name = "C" if factor == "C" else "i"
+                raise FormulaError(
+                    f"Cannot read {text.replace(PENDING, 'i')!r}: a lag is taken of a column. "
+                    f"Put it inside, as in {name}({function}(g))."
+                )
+            if len(arguments) > 2 or not arguments[0] or not periods:
+                raise FormulaError(
+                    f"Cannot read {text!r}: write lag(x), lag(x, 2) for two periods back, or "
+                    "lead(x) for the next period."
+                )
+            back = int(periods[1]) if function == "lag" else -int(periods[1])
+            lags.append(Lag(f"lagged_{len(lags)}_", text, arguments[0], back))
+    for lag in lags:
+        texts = [re.sub(rf"(?<![\w.]){re.escape(lag.text)}", lag.placeholder, t) for t in texts]
+    for function in functions:
+        if any(names_in(text).get(function) for text in texts):
+            raise FormulaError(f"Cannot read the use of {function}(): write {function}(x).")
+    return texts, lags
+
+
+class Timeline:
+    """Each row's unit and tick. Rows that lack either are on no unit's timeline."""
+
+    def __init__(self, unit: Array, time: pd.Series, clock: Clock, labels: pd.Index) -> None:
+        self._time, self._clock, self.ticks = time, clock, clock.ticks(time)
+        self._known = np.flatnonzero((unit >= 0) & ~np.isnan(self.ticks))
+        self._unit, self._ticks = unit[self._known], self.ticks[self._known].astype(np.int64)
+        self._cells = pd.MultiIndex.from_arrays([self._unit, self._ticks])
+        if not self._cells.is_unique:
+            repeated = self._known[self._cells.duplicated(keep=False)]
+            raise ValueError(
+                f"lag() needs one row per unit and time, but {rows_text(labels[repeated])} repeat "
+                "a (unit, time) pair. Remove or combine the duplicates, or check unit= and "
+                "time_step=."
+            )
+
+    def _found(self, periods: int) -> Array:
+        wanted = [self._unit, self._ticks - periods * self._clock.step]
+        return self._cells.get_indexer(pd.MultiIndex.from_arrays(wanted))
+
+    def earlier(self, periods: int) -> Array:
+        """Return the row of the same unit `periods` earlier, or -1."""
+        found, out = self._found(periods), np.full(len(self.ticks), -1)
+        out[self._known] = np.where(found >= 0, self._known[found], -1)
+        return out
+
+    def _step_advice(self) -> str:
+        order = np.lexsort([self._ticks, self._unit])
+        gaps = np.diff(self._ticks[order])[np.diff(self._unit[order]) == 0]
+        sizes, counts = np.unique(gaps, return_counts=True)
+        usual = int(sizes[counts.argmax()])
+        if usual == self._clock.step:
+            return (
+                "If those periods do follow the ones before them, number the periods 1, 2, 3, ...; "
+                "if not, pass time_step= to confirm the step."
+            )
+        text = self._clock.describe(usual)
+        value = text if re.fullmatch(r"[\d.]+", text) else repr(text)
+        return f"Rows are mostly {text} apart: if that is one period, pass time_step={value}."
+
+    def gap_notes(self, lags: list[Lag], step_given: bool, may_refuse: bool) -> list[Note]:
+        """Count the rows that gaps in time cost, and warn if the step looks wrong."""
+        ticks = pd.Series(self._ticks).groupby(self._unit)
+        first, last = (ticks.transform(end).to_numpy() for end in ("min", "max"))
+        inside, lost = np.ones(len(first), dtype=bool), np.zeros(len(first), dtype=bool)
+        for periods in {lag.periods for lag in lags}:
+            wanted = self._ticks - periods * self._clock.step
+            inside &= (wanted >= first) & (wanted <= last)
+            lost |= self._found(periods) < 0
+        lost &= inside
+        if not lost.any():
+            return []
+        text = (
+            f"With a step of {self._clock.describe()} in {self._time.name.strip('<>')!r}, gaps in "
+            f"time leave {lost.sum()} row(s) without their lag or lead"
+        )
+        if lost.sum() >= (0.9 if may_refuse and not step_given else 1) * inside.sum():
+            raise ValueError(f"{text}, so the sample is empty or nearly so. {self._step_advice()}")
+        by_period = pd.Series(lost[inside]).groupby(self._ticks[inside]).agg(["all", "size"])
+        whole = by_period.index[by_period["all"] & (by_period["size"] >= _WHOLE_PERIOD)]
+        if len(whole):
+            times = self._time.iloc[self._known[np.isin(self._ticks, whole)]].unique()
+            text += f", among them all at {listed(times, 3)}"
+        if 2 * lost.sum() > inside.sum() or len(whole) and not step_given:
+            return [Note(f"{text}. {self._step_advice()}", SpecificationWarning)]
+        return [Note(text + ".")]

@@ -1,0 +1,147 @@
+"""Reading a formula against all the rows: its unit, its lags and its pieces."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import FormulaError
+from ..._warnings import Note
+from ...core.arrays import Array
+from ..inputs.columns import is_categorical, native, plain
+from ..inputs.factors import Factor
+from ..inputs.frames import column
+from ..inputs.request import Request
+from .clock import clock_of_format_1, settle_clock
+from .dissection import Dissection, Learnt
+from .encoder import REGRESSORS, Encoder, fingerprint
+from .indicators import mark_indicators
+from .lags import extract_lags
+from .pieces import complete_rows
+from .syntax import calls, names_in, refuse_misleading, same_expression
+from .unit import unit_first
+
+
+class Reading(NamedTuple):
+    encoder: Encoder
+    frame: pd.DataFrame  # with all the variables, lags included
+    factors: list[Factor]
+    ticks: Array | None
+    lagged_outcome: list[str]
+    notes: list[Note]
+
+
+def _lagged_outcome(encoder: Encoder, request: Request, frame: pd.DataFrame) -> list[str]:
+    """Return the placeholders of lag(y), refusing the uses that no expectation covers."""
+    if encoder.lags and ("time" not in request.roles or not request.terms):
+        raise FormulaError(
+            f"{encoder.lags[0].text} needs a panel model and time=, the column that numbers the "
+            "periods."
+        )
+    outcome_columns = set(encoder.columns_of(request.outcome, frame))
+    found = []
+    for lag in encoder.lags:
+        if same_expression(lag.inner, request.outcome) and lag.periods == 1:
+            found.append(lag.placeholder)
+        elif outcome_columns and outcome_columns <= set(encoder.columns_of(lag.inner, frame)):
+            raise FormulaError(
+                f"{lag.text} depends on other periods' outcomes in a way that is not supported. "
+                f"Only the first lag of the outcome as written can enter: lag({request.outcome})."
+            )
+    if any(set(found) & set(names_in(text)) for term in encoder.terms for text in term.slopes):
+        raise FormulaError("A unit slope on the lagged outcome is not supported: remove it.")
+    return found
+
+
+def _dissect(
+    encoder: Encoder, request: Request, frame: pd.DataFrame, texts: dict[str, str]
+) -> pd.DataFrame:
+    """Rewrite each text with placeholders, and add the pieces that read other rows."""
+    rows = frame
+    if not request.rules.expressions_see_all_rows:  # and they see all else as categories
+        used = [name for text in texts.values() for name in encoder.columns_of(text, frame)]
+        frame = frame.assign(**{name: plain(column(frame, name, "variable")) for name in used})
+        if REGRESSORS in texts:
+            used += [*request.roles.values(), *(n for t in encoder.terms for n in t.factors)]
+        complete = complete_rows(frame, used)
+        rows = frame[complete] if complete.any() else frame
+    names = encoder.names
+    for name, value in encoder.env.items():
+        if np.ndim(value) == 2 and len(value) == len(request.frame):  # a table of the same rows
+            names[name] = getattr(value, "iloc", value)[rows.index.to_numpy()]
+    labels = request.index if len(rows) == len(request.frame) else request.index[rows.index]
+    learnt = Learnt(encoder.pieces, encoder.constants, encoder.constant_texts)
+    parts = Dissection(learnt, rows, labels, names, encoder.engine, request.rules.strict_formulas)
+    for key, text in texts.items():
+        if text in frame.columns:
+            encoder.rewritten[key] = text
+        elif key == REGRESSORS:
+            encoder.rewritten[key] = parts.formula(text)
+        elif key not in encoder.rewritten:
+            encoder.rewritten[key] = parts.expression(text.strip("{}"))
+    added = {name: parts.frame[name] for name in parts.frame.columns if name not in frame.columns}
+    for name, piece in encoder.pieces.items():
+        if name in added and piece.reach == "sample":
+            encoder.constants[f"{name}values"] = fingerprint(parts.frame[piece.reads])
+    return frame.assign(**added) if added else frame
+
+
+def read_formula(
+    request: Request, frame: pd.DataFrame, outcome_levels: dict[str, list[Any]]
+) -> Reading:
+    """Learn all that must be known before any row is dropped."""
+    regressors = request.regressors
+    # A function of the user's own that is called lead() or i() keeps its meaning.
+    functions = ("lag",) if "lead" in request.env else ("lag", "lead")
+    lagged = any(calls(request.formula or "", name) for name in functions)
+    terms, factors, notes = unit_first(request, frame, lagged)
+    encoder = Encoder(request.env, request.engine, terms, dict(request.roles), [])
+    encoder.outcome_levels = outcome_levels
+    for name, levels in outcome_levels.items():
+        if len(levels) == 2:
+            notes.append(Note(f"{name} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}."))
+    frame = encoder.with_outcome_coded(frame)
+    slopes = list(terms[0].slopes if terms else ())
+    if isinstance(regressors, str):
+        if any(calls(request.outcome, name) for name in functions):
+            raise FormulaError("The outcome cannot use lag() or lead(): make the column first.")
+        if request.rules.strict_formulas:
+            refuse_misleading(regressors, request.engine)
+        if not callable(request.env.get("i")):
+            regressors = mark_indicators(regressors)
+        (regressors, *slopes), encoder.lags = extract_lags([regressors, *slopes], functions)
+        terms[:1] = [term._replace(slopes=tuple(slopes)) for term in terms[:1]]
+    lagged_outcome, ticks = _lagged_outcome(encoder, request, frame), None
+
+    if encoder.lags or request.time_step is not None:
+        time = frame[request.roles["time"]]
+        encoder.clock = (
+            settle_clock(time, factors[0].codes, request.time_step)
+            if request.rules.settled_clock
+            else clock_of_format_1(time)
+        )
+    if encoder.lags:
+        timeline = encoder.timeline(frame, request.index[frame.index])
+        notes += timeline.gap_notes(
+            encoder.lags, request.time_step is not None, request.rules.settled_clock
+        )
+        frame = _dissect(encoder, request, frame, {lag.inner: lag.inner for lag in encoder.lags})
+        lags = {lag.placeholder: encoder.lagged(lag, frame, timeline) for lag in encoder.lags}
+        frame, ticks = frame.assign(**lags), timeline.ticks
+
+    if isinstance(regressors, str):
+        texts = {request.outcome: request.outcome, REGRESSORS: regressors}
+        frame = _dissect(encoder, request, frame, texts | {text: text for text in slopes})
+        inputs = [name for key in (REGRESSORS, *slopes) for name in encoder.inputs_of(key, frame)]
+    else:
+        inputs = [*regressors, *slopes]
+    encoder.variables = encoder.variables_of(inputs)
+    encoder.required = encoder.variables_of(inputs, required=True)
+    ids = {name for term in terms for name in term.factors}  # new data may bring new levels
+    for name in {name for piece in encoder.pieces.values() for name in piece.reads} - ids:
+        values = native(frame[name])
+        if is_categorical(values) and name in request.frame:
+            encoder.categories[name] = values.cat.categories.tolist(), bool(values.cat.ordered)
+    return Reading(encoder, frame, factors, ticks, lagged_outcome, notes)

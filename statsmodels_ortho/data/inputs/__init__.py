@@ -1,0 +1,1 @@
+"""What the user passed, as pandas columns and codes."""

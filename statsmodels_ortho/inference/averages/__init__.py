@@ -1,0 +1,1 @@
+"""Targets that are means over rows, units or blocks."""

@@ -1,0 +1,318 @@
+"""Average marginal effects and counterfactual means, over a panel's rows."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._options import check_choice
+from ..._typing import Column, Names
+from ..._warnings import InferenceWarning, Note
+from ...core.arrays import Array
+from ...data.checks.identification import Unknown, ties
+from ...data.formula.indicators import PENDING, level_label
+from ...data.inputs.columns import listed
+from ...data.panel import Panel
+from ...estimation.likelihoods.base import Batch, Moment, RowView
+from .averages import Average, average_type
+from .counterfactuals import NoEffect, Scenario, Unknowns, Variables, observed_scenario
+from .subgroups import subgroups
+
+METHOD_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+# A variable that enters through steps is compared value by value if it has no more than these.
+_FEW_VALUES = 20
+
+
+class _Slope(NamedTuple):
+    direction: Scenario
+    level: Callable[[RowView, Array], Array]  # the variable itself, given the regressors
+
+    @property
+    def unknown(self) -> Unknowns:
+        return self.direction.unknown
+
+
+class _Contrast(NamedTuple):
+    """Two changes from the base scenario."""
+
+    high: Scenario
+    low: Scenario
+    distance: float = 1.0
+
+    @property
+    def unknown(self) -> Unknowns:
+        return self.high.unknown + self.low.unknown
+
+
+Effects = dict[str, _Slope | _Contrast]
+
+
+def _row_average(
+    panel: Panel,
+    names: list[str],
+    outputs: Callable[[RowView], list[Any]],
+    by: Column | None,
+    in_logs: bool,
+    unknown: list[Unknowns],
+) -> tuple[Average, list[Unknown]]:
+    """`unknown` has the rows that leave each name unknown. Those flag outputs in the result."""
+    groups = subgroups(panel, by, per_unit=False)
+
+    events = [f"P({panel.sample.outcome_name}={label})" for label in panel.sample.categories]
+    flags: dict[str, Array] = defaultdict(
+        lambda: np.zeros((len(unknown), len(events) or 1, len(groups.labels)), dtype=bool)
+    )
+    for place, each in enumerate(unknown):
+        for rows, cause in each:
+            flags[cause][place] |= groups.masks(np.flatnonzero(rows)).any(axis=1)
+    if events:  # each output then has a line for every category
+        names = events if names == ["mean"] else [f"{a}: {b}" for a in names for b in events]
+
+    def masked(view: RowView) -> list[Any]:
+        lines = [line for output in outputs(view) for line in output] if events else outputs(view)
+        if groups.codes is None:
+            return lines
+        return [line * mask for line in lines for mask in groups.masks(view.rows)]
+
+    def moment(batch: Batch) -> Moment:
+        return batch.row_moment(masked, uses_outcome=False)
+
+    out = average_type(panel)(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
+    return out, [Unknown(each.ravel(), cause) for cause, each in flags.items()]
+
+
+def _is_dummy(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all() and values.min() < values.max())
+
+
+def _is_count(values: Array) -> bool:
+    return bool((values == np.round(values)).all() and values.min() >= 0 and not _is_dummy(values))
+
+
+def _typical(values: Array, weights: Array | None, at: str) -> float:
+    if at != "median":
+        return float(np.average(values, weights=weights)) if at == "mean" else 0.0
+    if weights is None:
+        return float(np.median(values))
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) / weights.sum()
+    return float(values[order[np.searchsorted(below, [0.5 - 1e-10, 0.5 + 1e-10])]].mean())
+
+
+def _exclusive_dummies(panel: Panel) -> dict[int, list[int]]:
+    """Return for each column of i() those of its term, of which only one can be 1."""
+    out: dict[int, list[int]] = {}
+    for term, columns in panel.sample.encoder.regressors.terms.items():
+        if PENDING not in term:
+            continue
+        places = np.flatnonzero(np.isin(panel.columns, columns)).tolist()
+        values = panel.sample.x[panel.columns[places]]
+        if all(map(_is_dummy, values)) and values.sum(axis=0).max() <= 1:
+            out |= dict.fromkeys(places, places)
+    return out
+
+
+def _column_effects(
+    panel: Panel, at: str, atexog: Mapping[Any, float], dummy: bool, count: bool
+) -> tuple[Scenario, Effects]:
+    base, names = observed_scenario(panel), panel.names
+    raw = panel.sample.x[panel.columns]
+    held = {}
+    if at != "overall":
+        weights = panel.rows.weights(panel.blocks)
+        held = {k: _typical(values[panel.order], weights, at) for k, values in enumerate(raw)}
+    for key, value in atexog.items():
+        place = names.index(key) if key in names else key
+        if not isinstance(place, int | np.integer) or not 0 <= place < len(names) or np.ndim(value):
+            raise ValueError(
+                f"atexog maps a column to one number, and has {key!r}: {value!r}. Use a position "
+                f"from 0 or one of {listed(names, 20)}."
+            )
+        held[int(place)] = float(value)
+    base = base.holding(held) if held else base
+    effects: Effects = {}
+    siblings = _exclusive_dummies(panel) if dummy else {}
+    for place, name in enumerate(names):
+        if place in siblings:
+            high, low = (base.switched(siblings[place], on) for on in (place, None))
+            effects[name] = _Contrast(high, low)
+        elif dummy and _is_dummy(raw[place]):
+            high, low = (base.column_change(place, value, absolute=True) for value in (1, 0))
+            effects[name] = _Contrast(high, low)
+        elif count and _is_count(raw[place]):
+            effects[name] = _Contrast(
+                base.column_change(place, 1), base.column_change(place, -1), 2
+            )
+        else:
+            along = base.column_change(place, 1)
+            effects[name] = _Slope(along, lambda view, x, place=place: x[place])  # type: ignore[misc]
+    return base, effects
+
+
+def _level_effects(
+    variables: Variables, name: str, column: str, levels: list[Any], notes: list[Note]
+) -> Effects:
+    """Compare each level that the fit has something on with the reference, or the first."""
+    changes, errors = {}, {}
+    for level in levels:
+        try:
+            changes[level] = variables.change({column: level})
+        except NoEffect as error:
+            errors[level] = error
+    scale = variables.scale(column)
+    references = [] if scale is None else [scale.levels[place] for place in scale.references]
+    reference = references[0] if references else variables.reference(column)
+    if reference in errors or errors and len(changes.keys() - references[1:]) < 2:
+        raise errors.get(reference) or next(iter(errors.values()))
+    if errors:
+        text = f"Left out {name} = {listed(list(errors), 20)}. {next(iter(errors.values()))}"
+        notes.append(Note(text, InferenceWarning))
+    if references and reference in changes:
+        notes.append(Note(f"The effects of {name} are changes from {level_label(references[0])}."))
+        return {
+            f"{name}::{level_label(one)}": _Contrast(change, changes[references[0]])
+            for one, change in changes.items()
+            if one not in references
+        }
+    first = reference if reference in changes else next(iter(changes))
+    others = [one for one in changes if one != first]
+    return {f"{name}: {one} vs {first}": _Contrast(changes[one], changes[first]) for one in others}
+
+
+def _variable_effects(
+    variables: Variables, name: str, dummy: bool, count: bool, notes: list[Note]
+) -> Effects:
+    column = variables.column(name)
+    levels = variables.levels(column)
+    if levels is not None:
+        return _level_effects(variables, name, column, levels, notes)
+    if variables.is_time(column):
+        raise NoEffect(
+            f"{name!r} holds dates or durations, so a derivative in it has no unit. Compare values "
+            "of it with average_outcome(at=...)."
+        )
+    values, observed = variables.values(column), variables.observed(column)
+    moves = variables.moves_with_lag(column)
+    if _is_dummy(observed) and (dummy or variables.jumps(column)):
+        return {name: _Contrast(variables.change({column: 1.0}), variables.change({column: 0.0}))}
+    if count and _is_count(observed) and not moves:
+        up, down = (variables.change({column: values + step}) for step in (1, -1))
+        return {name: _Contrast(up, down, 2.0)}
+    if variables.jumps(column):
+        distinct = np.unique(observed[~np.isnan(observed)])
+        if len(distinct) > _FEW_VALUES:
+            raise NoEffect(
+                f"The formula jumps in {name!r}, so there is no derivative. Compare values of it "
+                "with average_outcome(at=...), or pass count=True if it is a count."
+            )
+        levels = [int(value) if value.is_integer() else value for value in distinct.tolist()]
+        return _level_effects(variables, name, column, levels, notes)
+
+    def level(view: RowView, x: Array) -> Array:
+        return view.lag if moves and view.lag is not None else np.nan_to_num(values[view.rows])
+
+    return {name: _Slope(variables.direction(column), level)}
+
+
+def marginal_effects(
+    panel: Panel,
+    at: str,
+    method: str,
+    atexog: Mapping[Any, Any] | None,
+    dummy: bool,
+    count: bool,
+    variables: bool | Names | None,
+    by: Column | None,
+) -> tuple[Average, list[Unknown], list[Note]]:
+    """Return the target behind `get_margeff`, which documents the arguments."""
+    check_choice("method", method, METHOD_LABELS)
+    check_choice("at", at, ("overall", "mean", "median", "zero"))
+    if not isinstance(atexog, Mapping | None):
+        raise TypeError("atexog must be a dict from a column's name or position to its value.")
+    notes: list[Note] = []
+    if variables is None or variables is False:
+        base, effects = _column_effects(panel, at, atexog or {}, dummy, count)
+        if tied := [panel.sample.names[k] for k in ties(panel) if k not in panel.references]:
+            text = f"Like the coefficients, these effects are measured against {listed(tied)}."
+            notes.append(Note(text))
+    else:
+        if at != "overall":
+            raise ValueError("With variables=, keep at='overall' and set values through atexog=.")
+        formula = Variables(panel, atexog, by is not None)
+        base, effects = formula.scenario(), {}
+        chosen = (
+            formula.names
+            if variables is True
+            else [variables]
+            if isinstance(variables, str)
+            else variables
+        )
+        for name in chosen:
+            try:
+                effects.update(_variable_effects(formula, name, dummy, count, notes))
+            except NoEffect as error:
+                if variables is not True:
+                    raise
+                notes.append(Note(str(error), InferenceWarning))
+    if not effects:
+        reasons = "".join(f" {note.text}" for note in notes)
+        raise ValueError(f"The model has no regressor whose effect could be estimated.{reasons}")
+    contrasts = [name for name, effect in effects.items() if isinstance(effect, _Contrast)]
+    if method.endswith("ex") and (contrasts or dummy or count):
+        raise ValueError(
+            f"method={method!r} takes the log of x, which has no meaning for a discrete change "
+            f"({listed(contrasts) or 'dummy= or count='}). Use 'dydx' or 'eydx', or choose other "
+            "variables."
+        )
+    in_logs = method.startswith("ey")
+
+    def outputs(view: RowView) -> list[Any]:
+        at, out = base.at(view), []
+        rate, divisor = view.rate(at), 1 / view.mean(at, None) if in_logs else None
+
+        def response(change: Scenario) -> Any:
+            mean = view.mean(at, change.at(view))
+            return np.log(mean) if in_logs else mean
+
+        for effect in effects.values():
+            if isinstance(effect, _Contrast):
+                out.append((response(effect.high) - response(effect.low)) / effect.distance)
+                continue
+            slope = rate(effect.direction.at(view))
+            slope = slope if divisor is None else slope * divisor
+            out.append(slope * effect.level(view, at.x) if method.endswith("ex") else slope)
+        return out
+
+    unknown = [effect.unknown for effect in effects.values()]
+    return *_row_average(panel, list(effects), outputs, by, in_logs, unknown), notes
+
+
+def mean_outcomes(
+    panel: Panel, at: Mapping[str, Any] | None, by: Column | None
+) -> tuple[Average, list[Unknown]]:
+    """Return the mean outcome at each combination of the values in `at`."""
+    if not isinstance(at, Mapping | None):
+        raise TypeError("at must be a dict from a variable to a value or a list of values.")
+    grid = {
+        name: list(values) if np.ndim(values) else [values] for name, values in (at or {}).items()
+    }
+    base = observed_scenario(panel)
+    changes: dict[str, Scenario | None] = {} if grid else {"mean": None}
+    if grid:
+        formula = Variables(panel, None, by is not None)
+        base = formula.scenario()
+        for values in product(*grid.values()):
+            chosen = dict(zip(grid, values))
+            label = ", ".join(f"{name}={value}" for name, value in chosen.items())
+            changes[label] = formula.change_to(chosen)
+
+    def outputs(view: RowView) -> list[Any]:
+        at = base.at(view)
+        return [view.mean(at, change and change.at(view)) for change in changes.values()]
+
+    unknown = [change.unknown if change else () for change in changes.values()]
+    return _row_average(panel, list(changes), outputs, by, False, unknown)

@@ -1,0 +1,130 @@
+"""Means within subgroups of rows or units, whichever way they are corrected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Column
+from ...core.arrays import Array
+from ...data.inputs.columns import listed, rows_text
+from ...data.inputs.factors import Factor, factorize
+from ...data.inputs.frames import aligned, several
+from ...data.panel import Panel
+from ...estimation.likelihoods.base import Batch, Moment
+from ..targets import Solved, Target
+from .origin import Origin
+
+_MAX_SUBGROUPS = 100
+
+
+class Subgroups(NamedTuple):
+    """Subgroups of rows or of units. `labels` is [""] when there is just the whole sample."""
+
+    codes: Array | None
+    labels: list[str]
+
+    def masks(self, items: Array) -> Array:
+        if self.codes is None:
+            return np.ones((1, len(items)))
+        return (self.codes[items] == np.arange(len(self.labels))[:, None]).astype(float)
+
+    def names(self, names: list[str]) -> list[str]:
+        return [name + label for name in names for label in self.labels]
+
+
+class SubgroupMean(Target[Solved]):
+    """The mean of a moment over rows or over units, within each subgroup.
+
+    `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
+    With an `origin`, it is a function of the effects, and is also given what to add to those.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        moment: Callable[..., Moment],
+        groups: Subgroups,
+        per_unit: bool,
+        needs_finite_effects: bool,
+        origin: Origin | None = None,
+    ) -> None:
+        self.names, self._moment, self._groups = groups.names(names), moment, groups
+        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+        self._origin = origin
+
+    def moment_at(self, system: Any, point: Array, nudge: Any = 0.0) -> Callable[[Batch], Moment]:
+        """Return the moment as a function of a batch alone. `nudge` moves the origin."""
+        if self._origin is None:
+            return self._moment
+        return partial(self._moment, shift=self._origin.at(system, point) + nudge)
+
+
+def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
+    """Return a column in the panel's order, unless it is made of the model's outcomes."""
+    sample = panel.sample
+    outcomes = sample.encoder.columns_of(sample.request.outcome, sample.request.frame)
+    if name in outcomes + [sample.encoder.display(lag) for lag in sample.lagged_outcome]:
+        raise ValueError(
+            f"The {role} {name!r} is an outcome of the model, so it cannot be treated as given. "
+            "Moments that involve outcomes belong in OrthoGMM, which reads them from z.y."
+        )
+    return sample.values(name, role).iloc[panel.order]
+
+
+def _subgroup_factor(panel: Panel, by: Column, unnamed: str, per_unit: bool) -> Factor:
+    sample = panel.sample
+    if isinstance(by, str):
+        values = exogenous(panel, by, "subgroup variable")
+    else:
+        values = aligned(by, sample.request.index, "by").iloc[sample.positions[panel.order]]
+    codes, levels = factorize(values)
+    name = unnamed if values.name is None else values.name
+    if (codes < 0).any():
+        rows = rows_text(sample.labels[panel.order[codes < 0]])
+        raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
+    if per_unit:
+        codes, mixed = panel.blocks.first_values(codes)
+        if mixed.any():
+            raise ValueError(
+                f"by={name!r} changes within unit(s) {listed(panel.units[mixed])}. An average over "
+                "units needs one subgroup per unit."
+            )
+    return Factor(codes, levels.rename(name))
+
+
+def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
+    """Return the combinations of one or several columns that occur."""
+    if by is None:
+        return Subgroups(None, [""])
+    parts = several(by, len(panel.sample.request.index))
+    if not parts:
+        raise ValueError("by is empty: name a column, or leave it out.")
+    factors = [
+        _subgroup_factor(panel, part, "group" if len(parts) == 1 else f"group{k + 1}", per_unit)
+        for k, part in enumerate(parts)
+    ]
+    codes = factors[0].codes
+    for factor in factors[1:]:
+        codes = np.unique(codes * len(factor.levels) + factor.codes, return_inverse=True)[1]
+    firsts = np.unique(codes, return_index=True)[1]
+    if len(firsts) > _MAX_SUBGROUPS:
+        raise ValueError(
+            f"by={listed([factor.levels.name for factor in factors])} has {len(firsts)} values; "
+            f"bin it into {_MAX_SUBGROUPS} or fewer."
+        )
+    columns = [[f"{f.levels.name}={level}" for level in f.levels[f.codes[firsts]]] for f in factors]
+    return Subgroups(codes, [" | " + ", ".join(cell) for cell in zip(*columns)])
+
+
+def refuse_broken(units: pd.Index) -> None:
+    """Refuse an average that is not finite in these units, if there are any."""
+    if len(units):
+        raise ValueError(
+            f"The function is not finite for {len(units)} unit(s) ({listed(units)}). It must be "
+            "defined at their data and at any preliminary effect, negative ones included."
+        )

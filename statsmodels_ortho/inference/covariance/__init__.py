@@ -1,0 +1,1 @@
+"""The types of covariance, and what they are made from."""

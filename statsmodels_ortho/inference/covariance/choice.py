@@ -1,0 +1,141 @@
+"""Which covariance a panel's fit may have: the clusters that it can bear, or the model's own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._combinations import Feature, Situation
+from ...core.arrays import Array, Blocks
+from ...data.cluster_columns import ClusterColumn, Ends, as_series, own_nodes
+from ...data.inputs.columns import is_missing, listed, rows_text
+from ...data.inputs.factors import factorize, is_nested
+from ...data.panel import Panel
+from ...estimation.likelihoods.index import IndexLikelihood
+from ...estimation.panel.base import LikelihoodSystem
+from ...families.base import Distribution
+from ..run import CovarianceType
+from .clustered import Clustered
+from .clusters import Clusters, Way
+from .model_based import ModelBased
+
+# Each further way doubles the terms of the covariance.
+_MAX_WAYS = 6
+
+
+def _units_cut(codes: Array, units: Blocks) -> Array:
+    """Flag the units whose rows have no cluster in common."""
+    lines = np.atleast_2d(codes)
+    firsts = units.spread(lines[:, units.starts[:-1]])
+    return np.all([units.sum((lines != first).all(axis=0) * 1.0) > 0 for first in firsts], axis=0)
+
+
+def _by_rows(values: ClusterColumn, name: str, panel: Panel, system: LikelihoodSystem) -> Way:
+    sample, rows = panel.sample, panel.sample.positions[panel.order]
+    if (missing := is_missing(as_series(values))[rows]).any():
+        raise ValueError(
+            f"The clusters ({name}) are missing in "
+            f"{rows_text(sample.labels[panel.order[missing]])} of the fit. Fill them in, or fit "
+            "again with them in cov_kwds, which drops those rows."
+        )
+    if isinstance(values, Ends):
+        codes = np.unique(values.codes[:, rows], return_inverse=True)[1].reshape(2, -1)
+    else:
+        codes = factorize(values.iloc[rows]).codes
+    if not codes.any():
+        raise ValueError(f"The clusters ({name}) take one value only; at least two are needed.")
+    lines = np.sort(np.atleast_2d(codes), axis=0)
+    varies = any(system.units.first_values(line)[1].any() for line in lines)
+    return Way(name, codes, int(_units_cut(codes, system.units).sum()) if varies else 0, varies)
+
+
+def _exact_family(system: LikelihoodSystem) -> Distribution | None:
+    """Return the family if it is the Gaussian or the Poisson."""
+    likelihood = system.likelihood
+    exact = isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes
+    return likelihood.family if exact else None  # type: ignore[attr-defined]
+
+
+def _obstacle(way: Way, ways: list[Way], panel: Panel, system: LikelihoodSystem) -> str | None:
+    """Say why a way may not cut across units, and what to do."""
+    unit = panel.sample.encoder.terms[0].name
+    beside_units = any(not other.n_cut for other in ways)
+    add_unit = f"Cluster by {unit!r} as well, as in groups=[{unit!r}, {way.name!r}]."
+    if _exact_family(system) is not None:
+        if panel.rows.lagged is None or beside_units:
+            return None
+        return f"A lagged outcome ties a unit's rows together. {add_unit}"
+    crossing = panel.crossing
+    nested = (
+        is_nested(line[None], codes)
+        for line in ([] if crossing is None else crossing.codes)
+        for codes in np.atleast_2d(way.codes)
+    )
+    if not any(nested):
+        return (
+            "Outside the gaussian and poisson families, a cluster must hold whole levels of a "
+            "corrected term, since the correction ties their rows together. Cluster by the unit or "
+            "by something coarser; or make the clusters a group term, and fit with correct='all'."
+        )
+    if beside_units:
+        return None
+    return f"The correction ties a unit's rows together. {add_unit}"
+
+
+def _given_clusters(
+    columns: list[ClusterColumn], panel: Panel, system: LikelihoodSystem, correction: bool
+) -> Clusters:
+    if len(columns) > _MAX_WAYS:
+        raise ValueError(
+            f"groups has {len(columns)} columns, and clusters can run in at most {_MAX_WAYS} ways. "
+            "Pass one column for each way."
+        )
+    unnamed = ["the given groups"] if len(columns) == 1 else [f"groups[{k}]" for k in range(9)]
+    ways = [
+        _by_rows(values, default if values.name is None else str(values.name), panel, system)
+        for values, default in zip(columns, unnamed)
+    ]
+    units = system.units
+    for way in ways:
+        obstacle = _obstacle(way, ways, panel, system) if way.varies else None
+        if obstacle is not None:
+            cut = np.any([units.first_values(line)[1] for line in np.atleast_2d(way.codes)], axis=0)
+            raise ValueError(
+                f"The clusters ({way.name}) cut across {cut.sum()} unit(s): "
+                f"{listed(panel.units[cut])}. {obstacle}"
+            )
+    if not any(way.varies for way in ways):
+        ways = [way._replace(codes=way.codes[..., units.starts[:-1]]) for way in ways]
+    n_rows, absorbed = len(panel.order), system.dim * min(way.n_cut for way in ways)
+    return Clusters(tuple(ways), correction, True, n_rows / max(n_rows - absorbed, 1))
+
+
+def covariance_choice(
+    panel: Panel,
+    system: LikelihoodSystem,
+    cov_type: str | None,
+    columns: list[ClusterColumn],
+    use_correction: bool | None,
+    asked: Situation,
+) -> CovarianceType:
+    """`columns` are the user's cluster variables. Without any, the units are the clusters.
+
+    Links are clustered by their nodes, but only if `cov_type` asks for clusters.
+    """
+    sample, correction = panel.sample, use_correction is None or bool(use_correction)
+    if sample.linked and cov_type == "cluster" and not columns:
+        columns = [own_nodes(sample)]
+    if columns:
+        return Clustered(_given_clusters(columns, panel, system, correction))
+    weighted = Feature.WEIGHTS in asked.features
+    if cov_type == "nonrobust":
+        # The posterior is refused order by order, so that a path keeps its estimates.
+        asked._replace(features=asked.features - {Feature.POSTERIOR}).check(Feature.NONROBUST)
+    model_based = cov_type == "nonrobust" or sample.linked and not weighted
+    if model_based and use_correction is not None:
+        raise ValueError(
+            "use_correction would be ignored, since links have model-based errors by default. "
+            "Pass cov_type='cluster' too."
+        )
+    name = "link" if sample.linked else sample.encoder.terms[0].name
+    units = Clusters((Way(name, np.arange(len(system.units))),), correction)
+    return ModelBased(units) if model_based else Clustered(units)

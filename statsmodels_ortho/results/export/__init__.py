@@ -1,0 +1,1 @@
+"""Results as tables: our own summaries, and the columns of other packages."""

@@ -1,0 +1,101 @@
+"""The results of this package or of another, as a coefficient plot needs them."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..saving.state import Levels
+
+
+class Point(NamedTuple):
+    """An estimate that belongs to a level. `series` is the rest of its name."""
+
+    variable: str
+    level: str
+    series: str
+    term: Levels | None = None
+
+
+def _own_point(name: str, terms: Sequence[Levels]) -> Point | None:
+    for term in sorted(terms, key=lambda term: -len(term["by"])):
+        before, found, after = name.partition(f"{term['variable']}::")
+        for label in sorted(term["labels"], key=len, reverse=True) if found else ():
+            rest = after.removeprefix(label)
+            whole = before[-1:] in ("", ":") and rest[:1] in ("", ":", " ")
+            if rest != after and whole and (term["by"] in rest or not rest.startswith(":")):
+                return Point(term["variable"], label, (before + rest).strip(":| "), term)
+    return None
+
+
+def _foreign_point(name: str, terms: Sequence[Levels]) -> Point | None:
+    """Read a level that only its name describes, with the help of another fit's `terms`."""
+    if point := _own_point(name, terms):
+        return point._replace(term=None)
+    found = re.fullmatch(r"([^:]+)::([^:]+)(?::(.+))?", name)
+    return Point(found[1], found[2], found[3] or "") if found else None
+
+
+class Estimated(NamedTuple):
+    """One fit's estimates and limits by name."""
+
+    table: pd.DataFrame
+    points: dict[str, Point]
+    bases: list[Point]  # levels that were dropped, so that others are measured against them
+    shapes: list[str]
+
+    @classmethod
+    def own(cls, res: Any, alpha: float) -> Estimated:
+        state, terms = res._state, res._state.get("levels", [])
+        table = _table(res.params, res.conf_int(alpha))
+        points = {name: point for name in table.index if (point := _own_point(name, terms))}
+        bases = [point for name in state.get("ties", ()) if (point := _own_point(name, terms))]
+        shapes = state["names"][len(state["columns"]) :] if "dropped" in state else []
+        return cls(table, points, bases, shapes)
+
+    @classmethod
+    def foreign(cls, res: Any, alpha: float, terms: Sequence[Levels]) -> Estimated:
+        table = _table(*_foreign_parts(res, alpha))
+        # pyfixest writes a level that is held as a float with its decimal point.
+        table.index = table.index.astype(str).str.replace(r"(::-?\d+)\.0\b", r"\1", regex=True)
+        points = {name: point for name in table.index if (point := _foreign_point(name, terms))}
+        return cls(table, points, [], [])
+
+    def among(self, names: list[str]) -> list[str]:
+        return [name for name in names if name in self.table.index]
+
+    def references(self, point: Point) -> list[str]:
+        """Return the levels that are 0 in a point's series."""
+        dropped = [b.level for b in self.bases if (b.variable, b.series) == point[:3:2]]
+        return [*(point.term["references"] if point.term else []), *dropped]
+
+    def order(self, variable: str) -> list[str]:
+        points = [point for point in self.points.values() if point.variable == variable]
+        term = points[0].term if points else None
+        return term["labels"] if term else list(dict.fromkeys(point.level for point in points))
+
+
+def _table(estimates: pd.Series, limits: Any) -> pd.DataFrame:
+    return pd.concat([estimates, limits], axis=1).set_axis(["estimate", "lower", "upper"], axis=1)
+
+
+def _foreign_parts(res: Any, alpha: float) -> tuple[pd.Series, pd.DataFrame]:
+    """Packages differ in whether their intervals take `alpha`, or a `level` of one less that."""
+    is_pyfixest = hasattr(res, "coef") and hasattr(res, "confint") and not hasattr(res, "params")
+    estimates = res.coef() if is_pyfixest else getattr(res, "params", None)
+    method = getattr(res, "confint" if is_pyfixest else "conf_int", None)
+    takes = inspect.signature(method).parameters if callable(method) else {}
+    given = {"alpha": alpha} if "alpha" in takes else {"level": 1 - alpha}
+    if isinstance(estimates, pd.Series) and callable(method) and given.keys() <= takes.keys():
+        limits = method(**given)
+        if isinstance(limits, pd.DataFrame) and limits.shape == (len(estimates), 2):
+            return estimates, limits
+    raise TypeError(
+        f"others must hold results whose estimates have names, not {type(res).__name__}. It takes "
+        "single fits of this package, pyfixest and linearmodels, and those of statsmodels on a "
+        "formula or a DataFrame."
+    )

@@ -1,0 +1,1 @@
+"""Predictions for the sample's rows and for new data."""

@@ -1,0 +1,137 @@
+"""The table that a panel's `predict` is given, with the columns that its arguments supply."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import ArrayLike
+from ..._warnings import PredictionWarning, warn
+from ...data.formula.encoder import Encoder
+from ...data.inputs.columns import listed
+from ...data.inputs.frames import (
+    as_frame,
+    as_pandas,
+    column,
+    for_each_row,
+    has_labels,
+    positions,
+    several,
+)
+from ...data.inputs.request import Request
+
+OriginalData = Callable[[], Request | None]
+
+
+def _as_table(exog: Any, encoder: Encoder, from_formula: bool) -> Any:
+    exog = as_pandas(exog)
+    if isinstance(exog, pd.Series):
+        lone = exog.name in encoder.variables
+        return exog.to_frame() if lone else exog.to_frame().T.infer_objects()
+    if isinstance(exog, pd.DataFrame | Mapping):
+        return exog
+    names = encoder.regressors.names
+    if isinstance(exog, list | tuple) and len(exog) == len(names) != np.size(exog[0]):
+        exog = np.transpose(exog)  # a list of columns
+    if from_formula or np.size(exog) % len(names) or np.shape(exog)[1:] not in ((), (len(names),)):
+        variables = [encoder.display(name) for name in encoder.variables]
+        raise TypeError(
+            f"predict needs a DataFrame with the model's variables ({listed(variables, 10)})."
+        )
+    table = np.reshape(exog, (-1, len(names)))
+    return pd.DataFrame(table, positions(len(table)), names)
+
+
+def _agree(first: pd.Series, second: pd.Series) -> Any:
+    first, second = (part.astype(object).where(part.notna(), None) for part in (first, second))
+    return first.to_numpy() == second.to_numpy()
+
+
+def _check_borrowed(
+    name: str,
+    role: str,
+    frame: pd.DataFrame,
+    index: pd.Index,
+    fitted: Request | None,
+    known: list[str],
+) -> None:
+    """Use a column that only shares the name of a Series, if the fit's rows show it is that one.
+
+    ``np.log(data.w)`` is still called "w".
+    """
+    if fitted is None and role == "groups":  # nothing is left to compare with
+        return
+    if fitted is not None and has_labels(index) and has_labels(fitted.index):
+        if index.equals(fitted.index):
+            places = np.arange(len(index))
+        elif fitted.index.is_unique and fitted.index.nlevels == index.nlevels:
+            places = fitted.index.get_indexer(index)
+        else:
+            places = np.full(len(index), -1)
+        new, old = frame[places >= 0], fitted.frame.iloc[places[places >= 0]]
+        same = _agree(new[name], old[name])
+        if len(new) and same.all():
+            return
+        same_rows = np.all(
+            [_agree(new[n], old[n]) for n in known if n in new and n != name], axis=0
+        )
+        if (same_rows & ~same).any() or index.equals(fitted.index):
+            raise ValueError(
+                f"The {role} of the fit came from a Series named {name!r}, but the column of that "
+                f"name holds other values in the same rows. Pass {role}= to predict."
+            )
+    warn(
+        f"The {role} of the fit came from a Series named {name!r}, and the column of that name is "
+        f"used here. If the Series was transformed, that is wrong: pass {role}= to predict.",
+        PredictionWarning,
+    )
+
+
+def prediction_table(
+    exog: ArrayLike,
+    extras: Mapping[str, Any],
+    encoder: Encoder,
+    form: Mapping[str, Any],
+    data: OriginalData,
+) -> tuple[pd.DataFrame, pd.Index]:
+    frame, index = as_frame(_as_table(exog, encoder, form["from_formula"]))
+    needed = {role: [name] for role, name in encoder.roles.items()}
+    needed["groups"] = [name for term in form["given_terms"] for name in term]
+    needed["slopes"] = list(encoder.terms[0].slopes)
+    for role, values in extras.items():
+        values = form.get("scalars", {}).get(role) if values is None else values
+        if values is None:
+            for name in needed.get(role, []):
+                if name in form.get("borrowed", ()) and name in frame:
+                    _check_borrowed(name, role, frame, index, data(), encoder.variables)
+            continue
+        if not needed.get(role):
+            raise ValueError(f"The model has no {role}, so {role}= would be ignored.")
+        parts = (
+            [values]
+            if len(needed[role]) == 1 and np.ndim(values) < 2
+            else several(values, len(frame))
+        )
+        if len(parts) != len(needed[role]):
+            raise ValueError(f"{role} needs {len(needed[role])} column(s), not {len(parts)}.")
+        for name, part in zip(needed[role], parts):
+            given = (
+                column(frame, part, role)
+                if isinstance(part, str)
+                else for_each_row(part, index, role)
+            )
+            if role in ("offset", "exposure") and name in frame:  # a regressor may use that column
+                name = encoder.roles[role] = f"<{role}>"
+                needed[role] = [name]
+            frame[name] = given
+    for role in ("groups", "offset", "exposure"):
+        if any(name not in frame for name in needed.get(role, [])):
+            shown = [name for name in needed[role] if not name.startswith("<")]
+            add = (
+                f"add the column(s) {listed(shown)}, or " if len(shown) == len(needed[role]) else ""
+            )
+            raise ValueError(f"predict needs the {role}: {add}pass {role}=.")
+    return frame, index

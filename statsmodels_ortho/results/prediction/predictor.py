@@ -1,0 +1,253 @@
+"""Predictions of a panel model, from state that holds none of the sample's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import ArrayLike
+from ..._warnings import PredictionWarning, warn
+from ...core.arrays import Array, Blocks, offsets
+from ...core.index import linear_index
+from ...data.checks.identification import EMPTY_CELL, FreeDirection, Unknown
+from ...data.checks.separation import TIE
+from ...data.formula.encoder import Encoder
+from ...data.formula.unit import group_factor
+from ...data.inputs.columns import listed
+from ...data.inputs.factors import Factor, locate, locate_rows
+from ...data.inputs.frames import shown
+from ...data.sample import Sample
+from ...estimation.likelihoods.block import as_argument
+from ...families.base import Distribution
+from ...families.ordered import Ordered
+from ...families.registry import resolve_family
+from ...inference.prediction_errors import Located
+from ..saving.state import State
+from .new_data import OriginalData, prediction_table
+
+# A row with this share of the most information is one that the MLE fits exactly.
+_PERFECT = 1e-6
+
+
+def _places(factor: Factor, known: pd.Index, name: str) -> Array:
+    """Return each row's place among the fit's levels, or -1."""
+    places = np.append(locate(known, factor.levels), -1)
+    unseen = places[:-1] < 0
+    if unseen.any():
+        warn(
+            f"The fit has no effect for {unseen.sum()} level(s) of {name!r} "
+            f"({listed(factor.levels[unseen])}), so their predictions are NaN.",
+            PredictionWarning,
+        )
+    return places[factor.codes]
+
+
+def _withhold(values: Array, flags: Array, reason: str) -> None:
+    if (flags := flags & ~np.isnan(values)).any():
+        warn(f"The predictions of {flags.sum()} row(s) are NaN: {reason}", PredictionWarning)
+        values[flags] = np.nan
+
+
+def _withhold_unknown(values: Array, unknown: list[Unknown]) -> None:
+    for flags, cause in unknown:
+        cure = "Fit on data that have such rows, or remove that from the formula."
+        _withhold(values, flags, f"they are not identified, but rest on {cause}. {cure}")
+
+
+def _is_lost(values: Array) -> Array:
+    return np.isnan(values if values.ndim == 1 else values.sum(axis=1))
+
+
+def _of_rows(effects: pd.Series | pd.DataFrame, places: Array) -> Array:
+    table = pd.DataFrame(effects).to_numpy()
+    return np.vstack([table, np.full(table.shape[1], np.nan)])[places].T
+
+
+class Predicted(NamedTuple):
+    values: pd.Series | pd.DataFrame
+    rows: Located | None  # of those with all regressors, if there is an index
+    known: Array | slice  # where those are
+
+    def located(self, wanted: Array) -> Located:
+        assert self.rows is not None
+        (x, slopes, places), rows = self.rows, wanted[self.known]
+        return Located(x[:, rows], slopes[:, rows], [each[..., rows] for each in places])
+
+
+class Predictor:
+    """`fit` holds the numbers, and `form` the formula and the family, which may hold user code."""
+
+    def __init__(self, fit: State, form: Mapping[str, Any]) -> None:
+        self._fit, self._form = fit, form
+        self._encoder = Encoder.restore(dict(form["encoder"]))
+        self._categories = form.get("categories", [])
+
+    def _labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        return pd.DataFrame(values, index, pd.Index(self._categories, name=self._fit["outcome"]))
+
+    def in_sample(self, sample: Sample, which: str) -> Predicted:
+        offset = 0.0 if sample.offset is None else sample.offset
+        places = self._places(sample.factors)
+        if self._form["family"] is None:
+            values = self._from_row_mean(sample.x, places[0], which)
+            return Predicted(self._labelled(values, sample.labels), None, slice(None))
+        rows = Located(sample.x[self._fit["columns"]], sample.slopes, places)
+        values = self._on_scale(self._index(rows, offset, self._fit["effects"]), which)
+        if (lost := _is_lost(values)).any() and "far_effects" in self._fit:
+            far = self._index(rows, offset, self._fit["far_effects"])
+            values[lost] = (self._mean(far) if which == "mean" else self._as_limit(far))[lost]
+        self._report(_is_lost(values))
+        return Predicted(self._labelled(values, sample.labels), rows, slice(None))
+
+    def new_data(
+        self,
+        exog: ArrayLike,
+        which: str,
+        extras: Mapping[str, Any],
+        data: OriginalData,
+        directions: Callable[[], list[FreeDirection]],
+    ) -> Predicted:
+        # This call's own offset= or exposure= must not outlast it.
+        encoder = replace(self._encoder, roles=dict(self._encoder.roles))
+        frame, index = prediction_table(exog, extras, encoder, self._form, data)
+        frame = encoder.with_variables(frame, index)
+        width = [len(self._categories)] if self._categories and which == "mean" else []
+        x, out = encoder.build(frame), np.full([len(frame), *width], np.nan)
+        known, rows = np.asarray(~np.isnan(x).any(axis=0)), None
+        if known.any():
+            frame, x = frame[known], x[:, known]
+            factors = [group_factor(frame, term) for term in encoder.terms]
+            places, unknown = (
+                self._places(factors),
+                [Unknown(encoder.in_empty_cells(frame), EMPTY_CELL)],
+            )
+            if self._form["family"] is None:
+                values = self._from_row_mean(x, places[0], which)
+                _withhold_unknown(values, unknown)
+            else:
+                rows = Located(x[self._fit["columns"]], encoder.slopes(frame), places)
+                unknown += [each.moves(x, rows.slopes, places) for each in directions()]
+                offset = sum(encoder.shift(frame).values())
+                values = self._at_new_rows(
+                    rows, offset, self._separated(x, factors), unknown, which
+                )
+            out[known] = values
+        return Predicted(self._labelled(out, shown(index)), rows, known)
+
+    def _at_new_rows(
+        self, rows: Located, offset: Any, separated: Array, unknown: list[Unknown], which: str
+    ) -> Array:
+        index = self._index(rows, offset, self._fit["effects"])
+        lacking = np.isnan(rows.slopes.sum(axis=0) + offset) | (np.vstack(rows.places) < 0).any(0)
+        unexplained = np.isnan(index) & ~lacking
+        reason = "they have a value that predicted the outcome perfectly, and has no coefficient."
+        _withhold(index, separated, reason)
+        _withhold_unknown(index, unknown)
+        values = self._on_scale(index, which)
+        self._report(unexplained | _is_lost(values) & ~np.isnan(index))
+        return values
+
+    def _report(self, lost: Array) -> None:
+        if lost.any() and self._fit["converged"]:  # a fit without a root has warned already
+            reason = (
+                "the MLE of their effects is infinite, in a way that leaves no limit. Fit with "
+                "prelim='shrink', whose effects are finite."
+            )
+            _withhold(np.zeros(len(lost)), lost, reason)
+
+    def _separated(self, x: Array, factors: list[Factor]) -> Array:
+        """Flag the rows that are like those dropped as perfectly predicted."""
+
+        def by_row(values: pd.Series, factor: Factor) -> Array:
+            return np.append(values, np.nan)[locate_rows(values.index, factor)]
+
+        out = np.zeros(x.shape[1], dtype=bool)
+        for direction, value in self._fit.get("predicted", []):  # as format 1 recorded them
+            out |= np.isclose(direction @ x, value, rtol=0, atol=1e-7)
+        for direction, later, level in self._fit["separated"]:
+            level = by_row(level, factors[0]) if isinstance(level, pd.Series) else level
+            out |= np.abs(direction @ x + sum(map(by_row, later, factors[1:])) - level) > 2 * TIE
+        return out
+
+    def _places(self, factors: list[Factor]) -> list[Array]:
+        known = [self._fit["effects"], *self._fit["later_effects"].values()]
+        parts = zip(factors, known, self._encoder.terms)
+        return [_places(factor, levels.index, term.name) for factor, levels, term in parts]
+
+    @np.errstate(invalid="ignore")  # MLEs can be infinite with both signs
+    def _index(self, rows: Located, offset: Array | float, effects: Any) -> Array:
+        own = _of_rows(effects, rows.places[0].T)
+        if self._encoder.terms[0].linked:
+            own = own.sum(axis=1)
+        index = linear_index(self._fit["params"][: len(rows.x)] @ rows.x + offset, own, rows.slopes)
+        for levels, places in zip(self._fit["later_effects"].values(), rows.places[1:]):
+            index += _of_rows(levels, places)[0]
+        return index
+
+    @property
+    def _shape(self) -> Array:
+        return self._fit["params"][len(self._fit["columns"]) :]
+
+    @cached_property
+    def _family(self) -> Distribution:
+        family = resolve_family(self._form["family"])
+        return family.with_categories(self._categories) if isinstance(family, Ordered) else family
+
+    def _on_scale(self, index: Array, which: str) -> Array:
+        return index if which == "linear" else self._mean(index)
+
+    def _as_limit(self, index: Array) -> Array:
+        """Make the index infinite in the rows that it predicts perfectly."""
+        information = self._family.index_information(index, self._shape)
+        perfect = information < _PERFECT * information.max()
+        return np.where(perfect, np.copysign(np.inf, index - np.median(index[~perfect])), index)
+
+    def _mean(self, index: Array) -> Array:
+        """Return E[y], or else each category's probability as a column."""
+        family, shape, finite = self._family, self._shape, np.isfinite(index)
+        ends = np.array([_or_nan(family.floor), _or_nan(family.ceiling)])
+        if isinstance(family, Ordered):
+            ends = np.eye(len(self._categories))[[0, -1]]
+        mean = np.full((len(index), *ends.shape[1:]), np.nan)
+        mean[index == -np.inf], mean[index == np.inf] = ends
+        if finite.any():
+            mean[finite] = family.mean_series(index[finite], shape, 0)[0].T
+        return mean
+
+    def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
+        """Return E[y] at some values of the index, and its derivative there."""
+        slope, finite = np.full(len(index), np.nan), np.isfinite(index)
+        with np.errstate(over="ignore"):
+            if finite.any():
+                slope[finite] = self._family.mean_series(index[finite], self._shape, 1)[1]
+            return self._mean(index), slope
+
+    def _from_row_mean(self, x: Array, unit: Array, which: str) -> Array:
+        effects = _of_rows(self._fit["effects"], unit)
+        kind, attributes = self._form["shell"]
+        if which != "mean" or not hasattr(kind, "row_mean"):
+            raise ValueError("Predictions need the model to define row_mean(), and which='mean'.")
+        shell = object.__new__(kind)
+        vars(shell).update(attributes)
+        sizes = np.bincount(unit + 1)
+        out = np.full(len(unit), np.nan)
+        for _, rows in Blocks(
+            np.argsort(unit, kind="stable"), offsets(sizes), np.arange(len(sizes))
+        ).by_length():
+            out[rows] = shell.row_mean(
+                self._fit["params"],
+                as_argument(effects[:, rows[:, :1]]),
+                np.moveaxis(x[:, rows], 0, -1),
+            )
+        return out
+
+
+def _or_nan(value: float | None) -> float:
+    return np.nan if value is None else value

@@ -1,0 +1,1 @@
+"""The parts of the saved form. `results.storage`, which files name, joins them."""

@@ -1,0 +1,124 @@
+"""The plain values that results consist of. The keys are part of the saved format."""
+
+from __future__ import annotations
+
+from typing import Any, TypedDict
+
+import pandas as pd
+
+from ...core.arrays import Array
+from ...data.checks.screening import Certificate
+
+
+class Levels(TypedDict, total=False):
+    """A variable whose estimates are named variable::label, for plots along it."""
+
+    variable: str
+    by: str  # what its indicators are multiplied by
+    labels: list[str]
+    references: list[str]
+    floats: bool  # whether whole levels are held as floats
+
+
+class State(TypedDict, total=False):
+    """Each kind of results has the keys under its heading, and estimates those of the first."""
+
+    # Estimates
+    names: list[str]
+    params: Array
+    cov: Array
+    draws: Array | None
+    q: int
+    converged: bool
+    cov_type: str
+    use_t: bool
+    nobs: int
+    n_groups: int
+    df_resid: int
+    df_inference: int
+    title: str
+    outcome: str
+    label: str  # of the column of estimates
+    header: list[tuple[str, str]]
+    notes: list[str]
+    cov_notes: list[str]  # those that a new covariance replaces
+    clusters: list[tuple[str, int]]  # each way's name and count
+    levels: list[Levels]
+    group_terms: list[str]  # spelled as in pyfixest, so that tables give both one row
+    from_formula: bool
+    variable_labels: dict[str, str]  # those that the data carried
+
+    # Any fitted model
+    effects: pd.Series | pd.DataFrame
+    prelim: str
+    n_splits: int
+    seed: int | None
+    retvals: dict[str, Any]
+    group_word: str
+    columns: Any  # the regressors kept; in a path, the results by target and order
+
+    # Panels
+    later_effects: dict[str, pd.Series]
+    corrected_terms: list[str]
+    crossed: tuple[int, ...]  # the places of the terms that the model's rows were arranged for
+    dropped: list[str]
+    ties: dict[str, Array]  # how the coefficients would move with that of a dropped column
+    free: list[tuple[Any, ...]]  # the fields of each FreeDirection, once they have been needed
+    far_effects: pd.DataFrame  # where the search stopped, if the MLE of some effects is infinite
+    separated: list[Certificate]
+    predicted: list[tuple[Array, float]]  # as format 1 recorded separation
+    llf: float | None
+    density: pd.Series  # of the effects, if it was fitted
+
+    # Networks
+    rows: Array
+    sizes: Array
+    origin: Array
+    n_blocks: int
+    effect_name: str
+
+    # Variance components
+    method: str
+    comparison: list[pd.DataFrame]  # the estimates, and their standard errors
+    counts: pd.DataFrame
+    labels: pd.Index | None
+    noise: Array
+
+    # GMM
+    first_step: Any  # a PanelResults
+    weights: Array
+    j_statistic: float | None
+    j_df: int
+
+    # A diagnostic, with q and cov_type
+    statistic: float
+    df: int
+    move: pd.Series
+    capped: bool
+    reason: str | None  # why there is no test
+
+    # A check of the likelihood
+    table: pd.DataFrame
+    pvalue: float
+    n_draws: int
+
+    # A path
+    diagnostics: dict[str, dict[int, Any]]
+    undefined: dict[str, dict[Any, str]]
+
+
+def about_sample(fit: State) -> State:
+    """Return what results that derive from a fit take over from it."""
+    return {
+        "outcome": fit["outcome"],
+        "header": fit["header"],
+        "nobs": fit["nobs"],
+        "n_groups": fit["n_groups"],
+        "df_resid": fit["df_resid"],
+        "use_t": fit["use_t"],
+        "prelim": fit["prelim"],
+        "levels": fit.get("levels", []),
+        "group_terms": fit.get("group_terms", []),
+        "from_formula": fit.get("from_formula", True),
+        "variable_labels": fit.get("variable_labels", {}),
+    }

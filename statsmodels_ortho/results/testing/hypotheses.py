@@ -1,0 +1,279 @@
+"""Estimates with a covariance matrix: their errors, tests and intervals."""
+
+from __future__ import annotations
+
+import warnings
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._errors import UndefinedError
+from ..._options import check_alpha, check_choice
+from ..._typing import ArrayLike
+from ..._warnings import InferenceWarning, warn
+from ...core.arrays import Array
+from ...data.inputs.columns import listed
+from ...inference.covariance.spread import failed
+from ...inference.wald import Capacity, capacities, contrast_errors, wald
+from ..export.escaped_names import Heading, for_summary_col
+from ..saving.state import State
+from ..storage import Deferred, Saveable
+from ..unavailable import Unavailable
+from .restrictions import Names, Restrictions
+
+
+def _is_one_row(weights: Any) -> bool:
+    return np.ndim(weights) == 1 and not isinstance(next(iter(weights)), str)
+
+
+class Tested(Saveable, Unavailable, LikelihoodModelResults):
+    scale = 1.0
+    k_constant = 0
+
+    def __init__(self, state: State, deferred: dict[str, Deferred] | None = None) -> None:
+        Saveable.__init__(self, state, deferred)
+        names = state["names"]
+        self.params = pd.Series(state["params"], names, dtype=float, copy=True)
+        self.normalized_cov_params = pd.DataFrame(
+            state["cov"], names, names, dtype=float, copy=True
+        )
+        self.q: int = state["q"]
+        self.converged: bool = state["converged"]
+        self.nobs: int = state["nobs"]
+        self.n_groups: int = state["n_groups"]
+        self.cov_type: str = state["cov_type"]
+        self.notes: list[str] = state["notes"] + state["cov_notes"]
+        self.df_model, self.df_resid = len(names), state["df_resid"]
+        self.df_resid_inference: int = state["df_inference"]
+        draws = state["draws"]
+        self.bootstrap_draws = (
+            None if draws is None else pd.DataFrame(draws, columns=names, copy=True)
+        )
+        self.n_boot_failed = 0 if draws is None else int(failed(draws).sum())
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t and F. It can be set."""
+        return self._state["use_t"]
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._state = {**self._state, "use_t": bool(value)}
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        """The clusters' names (``groups``) and counts (``n_groups``), and a ``description``."""
+        clusters = self._state.get("clusters", [])
+        return {
+            "groups": [name for name, _ in clusters],
+            "n_groups": [count for _, count in clusters],
+            "description": " ".join(self._state["cov_notes"]),
+        }
+
+    @property
+    def _distribution(self) -> Any:
+        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
+
+    def _names_only(self) -> SimpleNamespace:
+        names = list(self.params.index)
+        data = SimpleNamespace(cov_names=names, xnames=names)
+        outcome = Heading(self._state["outcome"])
+        data.param_names = [for_summary_col(name) for name in names]
+        return SimpleNamespace(
+            endog_names=outcome, exog_names=names, data=data, endog=None, exog=None
+        )
+
+    @property
+    def model(self) -> Any:
+        """The names of the outcome and of the estimates, where table makers look for them."""
+        return self._names_only()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.diag(self.normalized_cov_params)), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates divided by their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from the normal distribution unless `use_t` is set."""
+        return pd.Series(2 * self._distribution.sf(np.abs(self.tvalues)), self.params.index)
+
+    @property
+    def _absent(self) -> dict[str, str]:
+        """Say why some names that a user may expect have no estimate."""
+        reason = "it is the reference, which is 0. Test the other levels against 0."
+        return {
+            f"{term['variable']}::{label}": reason
+            for term in self._state.get("levels", [])
+            for label in term["references"]
+        }
+
+    @property
+    def _names(self) -> Names:
+        return Names(list(self.params.index), self._absent)
+
+    def _check_rests_on_data(self, restrictions: Restrictions) -> None:
+        """Warn of restrictions that hold or fail by an arbitrary choice of the fit."""
+
+    def _to_test(
+        self, r_matrix: str | ArrayLike, cov_p: ArrayLike | None
+    ) -> tuple[Restrictions, Array, Array, Array]:
+        """Return the restrictions, the estimates and their covariance, and flag those lacking.
+
+        An estimate without a standard error must not spoil the tests that leave it out.
+        """
+        names, params = self._names, self.params.to_numpy()
+        restrictions = names.restrictions(r_matrix)
+        cov = names.covariance(self.normalized_cov_params if cov_p is None else cov_p)
+        lacking = ~np.isfinite(params + cov.diagonal())
+        return restrictions, np.nan_to_num(params), np.nan_to_num(cov), lacking
+
+    def cov_params(
+        self,
+        r_matrix: str | ArrayLike | None = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: str | ArrayLike | None = None,
+    ) -> Any:
+        """Return the covariance as a DataFrame.
+
+        The arguments are those of statsmodels, and give an array. They may also use names.
+        """
+        if all(each is None for each in (r_matrix, column, scale, cov_p, other)):
+            return self.normalized_cov_params.copy()
+        if other is not None and r_matrix is None or column is not None and r_matrix is not None:
+            raise ValueError("Pass column alone, or r_matrix with or without other.")
+        names, own = self._names, self.normalized_cov_params * (1.0 if scale is None else scale)
+        cov = names.covariance(own if cov_p is None else cov_p)
+        if column is not None:
+            at = [names.place(c) if isinstance(c, str) else c for c in np.ravel(column).tolist()]
+            return cov[np.ix_(at, at)] if np.ndim(column) else cov[at[0], at[0]]
+        if r_matrix is None:
+            return cov
+        sides = [r_matrix, r_matrix if other is None else other]
+        left, right = (names.restrictions(side).matrix for side in sides)
+        undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
+        out = np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
+        return out[tuple(0 if _is_one_row(side) else slice(None) for side in sides)]
+
+    def t_test(
+        self, r_matrix: str | ArrayLike, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> Any:
+        """Test linear restrictions one by one, as in statsmodels: ``"x1 = x2"``.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array_like or tuple
+            Text may use any name in `params`, bare or in backticks. A Series or a DataFrame of
+            weights is matched by label. A tuple holds the weights and the values.
+        cov_p : array_like, optional
+            Another covariance of the estimates.
+        use_t : bool, optional
+
+        Returns
+        -------
+        ContrastResults
+            A restriction on an estimate that has no standard error gets NaN.
+        """
+        (matrix, values), params, cov, lacking = self._to_test(r_matrix, cov_p)
+        effect, sd = matrix @ params, contrast_errors(matrix, cov)
+        effect[matrix[:, self.params.isna()].any(axis=1)] = np.nan
+        sd[matrix[:, lacking].any(axis=1)] = np.nan
+        if (sd == 0).any():
+            text = (
+                f"Restriction(s) {listed(np.flatnonzero(sd == 0))}, counted from 0, have no "
+                "variance beyond rounding error, as when the model makes two averages equal. "
+                "Their tests are NaN; add a term that lets them differ."
+            )
+            warn(text, InferenceWarning)
+            sd[sd == 0] = np.nan
+        for row in range(len(matrix)):
+            self._check_rests_on_data(Restrictions(matrix[[row]], values[[row]]))
+        sd = sd if len(sd) > 1 else sd[None]  # the shapes that statsmodels gives
+        found = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=(effect - values) / sd, **found)
+        return ContrastResults(statistic=(effect - values) / sd, distribution="norm", **found)
+
+    def wald_test(
+        self,
+        r_matrix: str | ArrayLike,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        *,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear restrictions jointly, as in statsmodels: ``"x1 = 0, x2 = 0"``.
+
+        They are written as for `t_test`, and the other arguments are those of statsmodels.
+        Restrictions that the others imply do not count. The test is refused if there are no more
+        clusters than restrictions, or if their covariance is all but singular.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        if not self.converged:
+            raise ValueError(f"There is no test, since the fit at q={self.q} found no root.")
+        restrictions, params, cov, lacking = self._to_test(r_matrix, cov_p)
+        matrix, gaps = restrictions.matrix, restrictions.matrix @ params - restrictions.values
+        if (lacking := lacking & matrix.any(axis=0)).any():
+            raise UndefinedError(
+                f"There is no such test: {listed(self.params.index[lacking])} has no standard "
+                "error, for a reason that the summary's notes give. Leave it out."
+            )
+        if invcov is None:
+            limits = self._capacities if cov_p is None else []
+            statistic, df = wald(matrix, gaps, cov, limits, self._state["label"] != "coef")
+        else:
+            statistic, df = float(gaps @ np.asarray(invcov) @ gaps), len(gaps)
+        if df < len(matrix):
+            text = f"Only {df} of the {len(matrix)} restrictions count, since they imply the rest."
+            warnings.warn(text, ValueWarning, stacklevel=2)
+        self._check_rests_on_data(restrictions)
+        df, value = df_constraints or df, statistic if scalar else np.full((1, 1), statistic)
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=value / df, df_denom=self.df_resid_inference, df_num=df)
+        return ContrastResults(chi2=value, df_denom=df, statistic=value, distribution="chi2")
+
+    @property
+    def _capacities(self) -> list[Capacity]:
+        draws = self.bootstrap_draws
+        n_draws = None if draws is None else len(draws) - self.n_boot_failed
+        return capacities(self.cov_kwds["n_groups"], n_draws)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
+        """Return confidence intervals, with the limits in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"normal", "percentile"}
+            "normal" uses Student's t if `use_t` is set. "percentile" takes quantiles of the
+            bootstrap draws.
+        """
+        check_alpha(alpha)
+        if check_choice("method", method, ("normal", "percentile")) == "percentile":
+            draws = self._draws().replace([np.inf, -np.inf], np.nan)
+            return draws.quantile([alpha / 2, 1 - alpha / 2]).set_axis([0, 1]).T
+        margin = self._distribution.isf(alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def _draws(self) -> pd.DataFrame:
+        if self.bootstrap_draws is None:
+            raise ValueError("These results have no bootstrap draws: call .bootstrap() first.")
+        return self.bootstrap_draws
