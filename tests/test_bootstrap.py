@@ -75,9 +75,9 @@ def test_workers_and_a_dask_cluster_give_identical_draws(probit, teams):
 
 
 def interfere(monkeypatch, action):
-    draw = draws.Job.draw
+    draw = draws.DrawPlan.draw
     monkeypatch.setattr(
-        draws.Job,
+        draws.DrawPlan,
         "draw",
         lambda job, number, known: action(number, draw(job, number, known)),
     )

@@ -188,8 +188,8 @@ def test_a_loaded_bootstrap_draws_once_for_each_new_question(probit, monkeypatch
     drawn = probit.bootstrap(5, rng=0)
     expected = drawn.get_margeff().bootstrap_draws
     member = probit.model.fit_orders([2, 3], targets="margeff").bootstrap(5, rng=0)[3]
-    numbers, draw = [], draws.Job.draw
-    monkeypatch.setattr(draws.Job, "draw", lambda *a: numbers.append(a[1]) or draw(*a))
+    numbers, draw = [], draws.DrawPlan.draw
+    monkeypatch.setattr(draws.DrawPlan, "draw", lambda *a: numbers.append(a[1]) or draw(*a))
     for res in (drawn, member):
         numbers.clear()
         assert_allclose(reloaded(res).get_margeff().bootstrap_draws, expected, atol=1e-7)

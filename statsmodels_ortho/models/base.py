@@ -23,8 +23,8 @@ from ..estimation.solving.system import System
 from ..inference.covariance.bootstrapped import bootstrap_settings
 from ..inference.run import CovarianceType, EstimationRun
 from ..results.path import PARAMETERS, OrderPath
+from ..results.saving.freezing import Deferred
 from ..results.saving.state import State
-from ..results.storage import Deferred
 from .recorded import Recorded
 
 Fitted = TypeVar("Fitted", bound="Fitting")

@@ -27,9 +27,9 @@ from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
+from ..results.saving.freezing import Deferred
 from ..results.saving.replay import replay
 from ..results.saving.state import State, about_sample
-from ..results.storage import Deferred
 from .base import Fitting, parameter_vector
 from .fe import OrthoFE
 from .mixin import OrthoMixin

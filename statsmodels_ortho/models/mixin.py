@@ -23,8 +23,8 @@ from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
+from ..results.saving.freezing import Deferred
 from ..results.saving.state import State
-from ..results.storage import Deferred
 from .base import COMMON_OPTIONS, DEFAULT_COV_TYPE, Fitting, naming, parameter_vector
 from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods

@@ -25,8 +25,8 @@ from ..inference.covariance.clustered import Sandwich
 from ..inference.covariance.influence import SharedMembers
 from ..inference.run import EstimationRun
 from ..results.path import OrderPath
+from ..results.saving.freezing import Deferred
 from ..results.saving.state import State
-from ..results.storage import Deferred
 from .base import (
     COMMON_OPTIONS,
     Fitting,

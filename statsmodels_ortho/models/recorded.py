@@ -14,8 +14,9 @@ from .._warnings import silenced
 from ..data.inputs.frames import owned
 from ..data.inputs.rules import Dialect, current_dialect, using_dialect
 from ..data.sample import Sample
+from ..results.saving.freezing import freeze
 from ..results.saving.migrations import FORMAT_VERSION, rules_of
-from ..results.storage import freeze, rebuild_model
+from ..results.storage import rebuild_model
 
 Model = TypeVar("Model", bound="Recorded")
 

@@ -11,8 +11,8 @@ from ..estimation.components.decomposition import METHODS
 from ..inference.components import Study, derived, labels
 from .estimates import Estimates
 from .export.summaries import Cell, Table, number
+from .saving.freezing import Deferred
 from .saving.state import State
-from .storage import Deferred
 from .unavailable import unavailable
 
 _TITLES = {"plug_in": "Plug-in", "homoskedastic": "Homoskedastic", "leave_out": "Leave-out"}

@@ -9,8 +9,9 @@ from scipy import stats
 from .._warnings import ConvergenceWarning, InferenceWarning, warn
 from ..inference.diagnostic import Gap
 from .export.summaries import Summary, Table, pairs_table, rounded
+from .saving.freezing import Deferred
 from .saving.state import State
-from .storage import Deferred, Saveable
+from .storage import Saveable
 
 
 class QDiagnostic(Saveable):

@@ -16,9 +16,10 @@ from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from .diagnostic import QDiagnostic
 from .reporting import Reported
+from .saving.freezing import LOADING, Deferred
 from .saving.replay import check_replayed, exclusive, replay
 from .saving.state import State
-from .storage import LOADING, Deferred, Saveable
+from .storage import Saveable
 
 Self = TypeVar("Self", bound="Estimates")
 Step = tuple[str, dict[str, Any]]

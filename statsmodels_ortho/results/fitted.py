@@ -16,9 +16,9 @@ from ..inference.run import EstimationRun
 from ..inference.targets import Target
 from .estimates import Estimates, Source, Step
 from .plots import figures
+from .saving.freezing import Deferred
 from .saving.replay import model_of
 from .saving.state import State, about_sample
-from .storage import Deferred
 
 Derived = TypeVar("Derived", bound=Estimates)
 

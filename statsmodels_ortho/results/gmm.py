@@ -9,8 +9,8 @@ from scipy import stats
 
 from ..inference.averages.gmm import JTest
 from .estimates import Estimates
+from .saving.freezing import Deferred
 from .saving.state import State
-from .storage import Deferred
 
 
 class MomentResults(Estimates):

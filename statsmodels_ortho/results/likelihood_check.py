@@ -9,8 +9,9 @@ from .._warnings import ConvergenceWarning, Note, announce
 from ..core.arrays import Array
 from ..inference.patterns import SERIAL, simulated_pvalues
 from .export.summaries import Cell, Summary, Table, pairs_table, rounded
+from .saving.freezing import Deferred
 from .saving.state import State
-from .storage import Deferred, Saveable
+from .storage import Saveable
 
 _COLUMNS = ["observed", "simulated", "lower", "upper", "pvalue"]
 

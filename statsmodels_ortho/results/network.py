@@ -25,9 +25,9 @@ from ..inference.run import EstimationRun
 from .estimates import Source
 from .fitted import AverageResults, FitResults, averaging_note, root_notes
 from .plots import figures
+from .saving.freezing import Deferred
 from .saving.replay import exclusive
 from .saving.state import State
-from .storage import Deferred
 
 _OVER_BLOCKS = averaging_note("teams", "teams")
 # An interval wider than this spans strong complements and strong substitutes at once.

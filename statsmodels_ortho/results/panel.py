@@ -37,9 +37,9 @@ from .fitted import AverageResults, root_notes
 from .likelihood_check import LikelihoodCheck
 from .panel_averages import PanelAverages
 from .panel_rows import PanelRows
+from .saving.freezing import Deferred
 from .saving.replay import exclusive
 from .saving.state import Levels, State
-from .storage import Deferred
 from .testing.term_tests import TermTests
 
 

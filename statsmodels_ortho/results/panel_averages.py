@@ -22,9 +22,9 @@ from ..inference.targets import Target, identified
 from .estimates import Estimates, Step
 from .fitted import AverageResults, averaging_note
 from .panel_fit import PanelFit
+from .saving.freezing import Deferred
 from .saving.replay import exclusive
 from .saving.state import State
-from .storage import Deferred
 
 
 class MarginalEffects(Estimates):

@@ -23,10 +23,11 @@ from .estimates import Estimates, bootstrap_step
 from .export.path_tables import Entry, Section, path_tables
 from .export.summaries import Summary, Table, pairs_table, rounded
 from .plots import figures
+from .saving.freezing import Deferred
 from .saving.replay import check_replayed, replay
 from .saving.state import State
 from .selection import selected
-from .storage import Deferred, Saveable
+from .storage import Saveable
 
 Key = int | str
 Column = dict[Key, Estimates]

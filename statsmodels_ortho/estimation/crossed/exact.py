@@ -16,7 +16,7 @@ from .information import Information
 from .system import CrossedSystem
 
 
-class ExactLinks(CrossedSystem):
+class ExactNodeSystem(CrossedSystem):
     """From order 1 the scores are those at the effects' MLE, and from 2 sigma2 counts them all.
 
     The preliminary effects then serve only `effects` and averages.
@@ -61,5 +61,5 @@ def crossed_system(
     if crossing.linked:
         n = int(blocks.starts[-1])
         blocks = Blocks(blocks.rows, np.arange(n + 1), np.arange(n))
-    kind = ExactLinks if likelihood.family.exact_slopes else CrossedSystem
+    kind = ExactNodeSystem if likelihood.family.exact_slopes else CrossedSystem
     return kind(likelihood, blocks, plan, crossing)

@@ -13,7 +13,7 @@ from ..run import Category, CovarianceType, Difference, EstimationRun
 from ..wald import Capacity, capacities
 from .caveats import cluster_notes, count_notes
 from .clusters import Clusters
-from .draws import BootstrapSettings, Draws, Job, Quantity
+from .draws import BootstrapSettings, DrawPlan, Draws, Quantity
 from .influence import Dependence
 from .spread import covariance_of, failed
 
@@ -147,7 +147,7 @@ def take_draws(
     source = roots[max(roots, key=lambda order: (order != 1, order))].point
     clusters = run.cov.dependence.ways[0].codes if settings.method == "cluster" else None  # type: ignore[attr-defined]
     hints = {run.system.effective_order(order): root for order, root in roots.items()}
-    job = Job(
+    job = DrawPlan(
         run.system,
         run.solver.aggregate,
         run.solver.maxiter,

@@ -11,7 +11,7 @@ from ...data.inputs.columns import listed
 from ..run import Category, CovarianceType, Difference, EstimationRun
 from ..targets import Expansion
 from .caveats import cluster_notes
-from .clusters import Clusters, Covariance
+from .clusters import ClusteredMatrix, Clusters
 from .draws import Quantity
 from .influence import Influence
 
@@ -46,7 +46,7 @@ class Clustered(Sandwich):
 
     def __init__(self, clusters: Clusters) -> None:
         super().__init__(clusters)
-        self.clusters, self._found = clusters, dict[Quantity, Covariance]()
+        self.clusters, self._found = clusters, dict[Quantity, ClusteredMatrix]()
 
     def matrix(self, run: EstimationRun, quantity: Quantity) -> Array:
         influence = _influence(run, run.expansion(quantity), quantity.at)

@@ -70,7 +70,7 @@ def _joint(tables: Sequence[Array]) -> Array:
     return out.reshape(-1, tables[0].shape[1])
 
 
-class Covariance(NamedTuple):
+class ClusteredMatrix(NamedTuple):
     matrix: Array
     repaired: bool  # whether it had negative eigenvalues
     shares: Array  # each variance, over what it would be if all blocks were independent
@@ -136,7 +136,7 @@ class Clusters:
         """With several ways, or with nodes, this need not be positive."""
         return np.sum(self._terms(influence), axis=0)
 
-    def positive_covariance(self, influence: Influence, leading: int) -> Covariance:
+    def positive_covariance(self, influence: Influence, leading: int) -> ClusteredMatrix:
         """Return the covariance without negative eigenvalues, and NaN for rounding error.
 
         The `leading` estimates are repaired by themselves, so that they do not depend on the rest.
@@ -146,7 +146,7 @@ class Clusters:
         alone = np.sum([sums_by(part, keys, size) for part, keys in influence], axis=0)
         squares = np.einsum("kn,kn->k", alone, alone)
         shares = np.divide(total.diagonal(), squares, np.ones(len(total)), where=squares > 0)
-        out = Covariance(total, False, shares)
+        out = ClusteredMatrix(total, False, shares)
         known = np.isfinite(shares + squares) & ~out.cancelled
         if len(terms) > 1:
             # Each estimate is measured in its one-way errors, so that its units do not matter.

@@ -54,7 +54,7 @@ class BootstrapSettings:
 
 
 @dataclass
-class Job:
+class DrawPlan:
     """Everything that a worker needs."""
 
     system: System
@@ -83,8 +83,8 @@ class Job:
         return values, pooled
 
 
-_STARTED_HERE: dict[str, Job] = {}
-_RECEIVED: dict[str, Job] = {}  # a worker keeps the last job that it was sent
+_STARTED_HERE: dict[str, DrawPlan] = {}
+_RECEIVED: dict[str, DrawPlan] = {}  # a worker keeps the last job that it was sent
 _POSTPONED = ContextVar("postponed", default=False)
 
 
@@ -111,7 +111,7 @@ def _work(token: str, packed: Array, number: int, known: dict[int, Root]) -> Any
         return job.draw(number, known)
 
 
-def _run(job: Job, known: list[dict[int, Root]]) -> Iterator[Any]:
+def _run(job: DrawPlan, known: list[dict[int, Root]]) -> Iterator[Any]:
     import cloudpickle
     import joblib
 
@@ -143,7 +143,7 @@ def _run(job: Job, known: list[dict[int, Root]]) -> Iterator[Any]:
 class Draws:
     """The draws so far. Asking for a new quantity replays the same samples."""
 
-    job: Job
+    job: DrawPlan
     roots: list[dict[int, Root]]
     values: dict[Quantity, Array] = field(default_factory=dict)
 

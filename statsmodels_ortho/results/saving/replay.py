@@ -13,7 +13,7 @@ import pandas as pd
 from ..._progress import showing_progress
 from ..._warnings import silenced
 from ...inference.covariance.draws import postponed_draws
-from ..storage import Deferred
+from .freezing import Deferred
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

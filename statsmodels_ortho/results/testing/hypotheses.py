@@ -22,8 +22,9 @@ from ...data.inputs.columns import listed
 from ...inference.covariance.spread import failed
 from ...inference.wald import Capacity, capacities, contrast_errors, wald
 from ..export.escaped_names import Heading, for_summary_col
+from ..saving.freezing import Deferred
 from ..saving.state import State
-from ..storage import Deferred, Saveable
+from ..storage import Saveable
 from ..unavailable import Unavailable
 from .restrictions import Names, Restrictions
 
