@@ -4,7 +4,7 @@ from pathlib import Path
 
 from statsmodels_ortho._combinations import CONFLICTS, HINDRANCES, Feature
 
-LIMITS = (Path(__file__).parents[1] / "docs" / "limits.md").read_text(encoding="utf-8")
+LIMITS = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
 
 
 def manual_rows():

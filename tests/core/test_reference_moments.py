@@ -14,7 +14,7 @@ from statsmodels_ortho.estimation.panel.plan import Plan
 from statsmodels_ortho.estimation.panel.system import PanelSystem
 from statsmodels_ortho.inference.averages.margins import mean_outcomes
 
-CASES = json.loads((Path(__file__).parent / "data" / "reference_moments.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "data" / "reference_moments.json").read_text())
 PANELS = [case for case in CASES if case["model"] != "ces"]
 PAIRS = [case for case in CASES if case["model"] == "ces"]
 

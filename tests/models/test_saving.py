@@ -111,7 +111,7 @@ def test_loading_in_a_new_process(data, engine, tmp_path):
 
 def test_a_file_of_format_version_1_still_opens():
     """Never regenerate this file: it stands for the files that users hold."""
-    saved = load_pickle(Path(__file__).parent / "data" / "format_1.pickle")
+    saved = load_pickle(Path(__file__).parents[1] / "data" / "format_1.pickle")
     kinds = set(storage.Saveable._kinds) - {"components", "likelihood_check"}  # they came later
     assert {entry["results"]._kind for entry in saved.values()} == kinds
     for entry in saved.values():
