@@ -197,8 +197,12 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         if reason is not None:
             others = estimated_terms(self._arranged(())._panel, places)[1:]
             names = listed([sample.encoder.terms[place].name for place in others])
-            wanted = Feature.ALL_TERMS if correct == "all" else Feature.LARGE_TERMS
-            asked.plus(others=names).where({wanted: others}).check()
+            wanted = {
+                Feature.ALL_TERMS: others and correct == "all",
+                # If something else rules those terms out too, another prelim is no cure.
+                Feature.LARGE_TERMS: others and reason is Feature.POSTERIOR,
+            }
+            asked.plus(others=names).where(wanted).check()
             places, options["correct"] = (0,), "first"
         refuse_many_common_levels(sample, places)
         model, family = self._arranged(self._crossing_for(places)), self._distribution

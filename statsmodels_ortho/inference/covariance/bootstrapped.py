@@ -41,9 +41,9 @@ class Bootstrapped(CovarianceType):
         return covariance_of(values @ rows.T, self.draws.settings.robust)
 
     def drawn(self, run: EstimationRun, quantity: Quantity) -> Array:
-        """A parametric bootstrap draws at estimated effects, whose averages are not the true ones.
+        """Return the draws, moving those of a parametric average to have the estimate as median.
 
-        Its draws of an average are therefore moved, to have the estimate as their median.
+        They are drawn at estimated effects, whose averages are not the true ones.
         """
         draws = self.draws.of(quantity)
         if self.clusters is not None or quantity.target is run.parameters:
