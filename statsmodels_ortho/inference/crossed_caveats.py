@@ -9,7 +9,7 @@ from .._warnings import InferenceWarning, Note
 from ..data.crossed import unchanging_levels
 from ..data.inputs.columns import listed
 from ..data.inputs.factors import is_nested
-from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.panel.system import PanelSystem
 from .covariance.clusters import Clusters, Way
 from .covariance.influence import Part
 from .run import EstimationRun
@@ -20,7 +20,7 @@ _BIAS_LEFT = 0.03
 _MUCH_LARGER, _FALSE_ALARMS = 1.4, 0.001
 
 
-def dependence_notes(system: LikelihoodSystem, clusters: Clusters, resampled: bool) -> list[str]:
+def dependence_notes(system: PanelSystem, clusters: Clusters, resampled: bool) -> list[str]:
     """Warn of clusters that share levels, where that is known to matter."""
     ways, crossing = clusters.ways, system.crossing
     if crossing is None or any(way.of_nodes for way in ways):

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._warnings import InferenceWarning, Note
 from ..estimation.likelihoods.index import IndexLikelihood
-from ..estimation.panel.base import LikelihoodSystem
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
 from ..families.ordered import Ordered
@@ -19,7 +18,7 @@ _SHORT_PANEL, _VERY_SHORT_PANEL = 8, 3
 _SETTLED_ORDER, _LARGE_MOVE = 5, 0.5
 
 
-def _persistence_notes(run: EstimationRun, system: LikelihoodSystem, q: int) -> list[Note]:
+def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     """At a unit root, the corrected equation of an autoregression is flat (Kruiniger, 2018)."""
     lagged = system.likelihood.rows.lagged
     if lagged is None or system.likelihood.n_points is not None or q == 0:
@@ -76,7 +75,7 @@ def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
-def _threshold_notes(run: EstimationRun, system: LikelihoodSystem, q: int) -> list[Note]:
+def _threshold_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     """With two or three rows, thresholds settle only from order 5 if the effects vary much."""
     likelihood, typical = system.likelihood, np.median(system.units.sizes)
     ordered = isinstance(likelihood, IndexLikelihood) and isinstance(likelihood.family, Ordered)

@@ -15,7 +15,7 @@ from ..data.inputs.columns import is_missing, rows_text
 from ..data.inputs.frames import aligned
 from ..data.panel import Panel
 from ..estimation.likelihoods.index import IndexLikelihood
-from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.panel.system import PanelSystem
 from .covariance.influence import Influence
 from .targets import Target
 
@@ -45,7 +45,7 @@ def periods(panel: Panel, time: Column | None) -> Array | None:
     return None if values is None else np.unique(values, return_inverse=True)[1][panel.order]
 
 
-class Patterns(Target[LikelihoodSystem]):
+class Patterns(Target[PanelSystem]):
     def __init__(self, likelihood: IndexLikelihood, period: Array | None) -> None:
         """`period` ranks the times of the panel's rows."""
         family, self._period = likelihood.family, period
@@ -78,10 +78,10 @@ class Patterns(Target[LikelihoodSystem]):
         }
 
     @np.errstate(invalid="ignore", divide="ignore")  # a pattern without the rows for it is NaN
-    def estimate(self, system: LikelihoodSystem, point: Array, order: int) -> Array:
+    def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         likelihood, units = system.likelihood, system.units
         assert isinstance(likelihood, IndexLikelihood)
-        index, family = system.fitted_index(point), likelihood.sampler(units)
+        index, family = system.handling.fitted_index(point), likelihood.sampler(units)
         shape = likelihood.split(system.coordinates.theta(point))[1]
         scores = family.log_series(likelihood.rows.y, index, shape, 1)[1]
         information = np.maximum(family.index_information(index, shape), _LEAST)
@@ -110,7 +110,7 @@ class Patterns(Target[LikelihoodSystem]):
             found[DISPERSION] = (squares - expected.sum()) / freedom
         return np.array([found[name] for name in self.names])
 
-    def direct(self, system: LikelihoodSystem, point: Array, order: int) -> Influence:
+    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
         raise NotImplementedError("Patterns are compared with simulated ones, and have no errors.")
 
 

@@ -18,7 +18,7 @@ from scipy import linalg, sparse
 from ..core.arrays import Array, spans
 from ..data.panel import Panel
 from ..estimation.likelihoods.index import IndexLikelihood
-from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.panel.system import PanelSystem
 
 MAX_LEVELS = 4000
 # Shares of a typical row's information: that of no prior, and the least that any row has.
@@ -53,12 +53,15 @@ class _Normal:
 
 
 class IndexErrors:
-    def __init__(self, panel: Panel, system: LikelihoodSystem, point: Array) -> None:
+    def __init__(self, panel: Panel, system: PanelSystem, point: Array) -> None:
         likelihood, sample = system.likelihood, panel.sample
         assert isinstance(likelihood, IndexLikelihood)
         self._panel, self._linked = panel, sample.linked
         self._sizes = [len(factor.levels) for factor in sample.factors]
-        index, shape = system.fitted_index(point), likelihood.split(system.params(point))[1]
+        index, shape = (
+            system.handling.fitted_index(point),
+            likelihood.split(system.params(point))[1],
+        )
         weights = np.empty(len(index))
         weights[panel.order] = likelihood.family_of(slice(None)).index_information(index, shape)
         scale = float(np.median(weights[weights > 1e-4 * weights.mean()]))
@@ -66,7 +69,7 @@ class IndexErrors:
 
         x = sample.x[panel.columns]
         units, levels = self._designs(Located(x, sample.slopes, [f.codes for f in sample.factors]))
-        priors, flat = system.prior_precisions(point), _FLAT * scale
+        priors, flat = system.handling.prior_precisions(point), _FLAT * scale
         crossed = range(not self._linked, len(self._sizes))
         sizes = [self._sizes[place] for place in crossed]
         on_levels = np.repeat([priors[k].item() if k in priors else 0.0 for k in crossed], sizes)

@@ -404,9 +404,8 @@ class OrthoGMM(Fitting, GMM):
         system: Any = fit.run.system
         mu, point = parameter_vector(params, self._names, "params"), fit.run.point(fit.q)
         with fit.run.lock:
-            values = system.moments(point, fit.q, self._moments(fit.run).moment(system, point, mu))
-        values = values.reshape(system.n_folds, -1, values.shape[1]).mean(axis=0)
-        return values * system.likelihood.rows.block_weights(system.units)[:, None]
+            values = self._moments(fit.run).by_block(system, point, fit.q, mu)
+        return values.reshape(system.handling.n_folds, -1, values.shape[1]).mean(axis=0)
 
     def fitgmm(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: statsmodels' own solvers would ignore the estimation of theta."""

@@ -19,6 +19,7 @@ from ..core.levels.bordered import Bordered
 from ..data.panel import Panel
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.checks import check_unit
+from ..estimation.panel.by_unit import ByUnit
 from ..estimation.panel.plan import Plan
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.solver import find_root
@@ -61,7 +62,7 @@ def _evaluate_at(
         return likelihood, theta, likelihood.from_user(theta, values)
     if later_effects is not None:
         raise ValueError("later_effects= would be ignored without effects=.")
-    system = PanelSystem(likelihood, panel.blocks, Plan("mle"), None)
+    system = PanelSystem(ByUnit(likelihood, panel.blocks, Plan("mle"), None))
     point, k = system.start(params), len(params)
 
     def equations(levels: Array) -> Array:
@@ -76,7 +77,7 @@ def _evaluate_at(
         )
 
     root = find_root(equations, point[k:], 100, 1e-10, derivative=derivative)
-    theta, best = system.at(np.r_[point[:k], root.point])
+    theta, best = system.handling.at(np.r_[point[:k], root.point])
     if not root.converged or np.isnan(best).any():
         raise ValueError(
             "The effects have no maximum at these parameters; try values nearer the fit."
@@ -227,14 +228,14 @@ class LikelihoodMethods:
         """
         panel, likelihood = self._one_way()
         check_basis_size(likelihood.dim, check_integer("q", q, 0))
-        system = PanelSystem.build(
+        system = PanelSystem.by_unit(
             likelihood, panel.blocks, Plan("shrink"), np.random.default_rng(0)
         )
         start = None if params is None else parameter_vector(params, likelihood.names, "params")
         point = system.start(start)
         if params is None:  # coefficients of zero would make the check trivial
             point[: len(panel.names)] += 0.3
-        theta, effects = system.at(point)
+        theta, effects = system.handling.at(point)
         if np.isnan(effects).any():  # wrong derivatives can defeat the search for modes
             effects = likelihood.guess(theta, panel.blocks)
         chosen = np.argsort(-np.minimum(panel.blocks.sizes, 4), kind="stable")[

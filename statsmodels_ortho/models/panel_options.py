@@ -19,10 +19,9 @@ from ..data.panel import Panel
 from ..estimation.crossed.exact import crossed_system
 from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.index import IndexLikelihood
-from ..estimation.panel.base import LikelihoodSystem
-from ..estimation.panel.exact import panel_system
 from ..estimation.panel.plan import Plan
-from ..estimation.posterior.system import posterior_system
+from ..estimation.panel.system import PanelSystem
+from ..estimation.posterior.handling import posterior_system
 from ..inference.covariance.choice import covariance_choice
 from ..inference.run import EstimationRun
 from .base import make_run, split_options
@@ -95,12 +94,12 @@ def make_plan(options: dict[str, Any], panel: Panel, likelihood: Likelihood) -> 
 
 def _system(
     panel: Panel, likelihood: Likelihood, plan: Plan, options: dict[str, Any]
-) -> LikelihoodSystem:
+) -> PanelSystem:
     rng = np.random.default_rng(options["rng"])
     if panel.crossing is not None:
         return crossed_system(likelihood, panel.blocks, plan, panel.crossing)
     if plan.kind != "posterior":
-        return panel_system(likelihood, panel.blocks, plan, rng)
+        return PanelSystem.by_unit(likelihood, panel.blocks, plan, rng)
     assert isinstance(likelihood, IndexLikelihood)
     return posterior_system(likelihood, panel.blocks, rng, panel.screening.obstacle is None)
 

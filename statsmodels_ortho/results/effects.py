@@ -7,11 +7,11 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..data.panel import Panel
-from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.panel.system import PanelSystem
 
 
 def labelled_effects(
-    panel: Panel, system: LikelihoodSystem, point: Array | None
+    panel: Panel, system: PanelSystem, point: Array | None
 ) -> tuple[pd.Series | pd.DataFrame, dict[str, pd.Series]]:
     """Return the first term's effects and the later terms'. Without a root they are NaN."""
     terms, factors = panel.sample.encoder.terms, panel.sample.factors
@@ -20,7 +20,7 @@ def labelled_effects(
     if point is not None:
         levels = np.append(system.coordinates.theta(point)[len(system.names) :], 0.0)
         values |= {place: levels[columns] for place, columns in panel.dummy_columns.items()}
-        values |= system.reported_effects(point)
+        values |= system.handling.reported_effects(point)
     later = {
         terms[place].name: pd.Series(values[place], factors[place].levels, name=terms[place].name)
         for place in range(1, len(terms))

@@ -21,7 +21,7 @@ from ..data.inputs.columns import listed
 from ..data.inputs.frames import owned
 from ..data.panel import Panel
 from ..estimation.components.decomposition import METHODS
-from ..estimation.panel.base import LikelihoodSystem
+from ..estimation.panel.system import PanelSystem
 from ..inference.common_levels import common_levels
 from ..inference.components import study
 from ..inference.covariance.bootstrapped import bootstrap_settings, take_draws
@@ -43,8 +43,8 @@ from .saving.state import Levels, State
 from .testing.term_tests import TermTests
 
 
-def _cap_notes(system: LikelihoodSystem, q: int) -> list[Note]:
-    capped, word = system.n_capped(q), "unit(s)" if system.crossing is None else "level(s)"
+def _cap_notes(system: PanelSystem, q: int) -> list[Note]:
+    capped, word = system.handling.n_capped(q), system.handling.level_word
     text = f"The order is capped below q={q} in {capped} {word} with too few rows."
     return [Note(text)] if capped else []
 
@@ -118,17 +118,17 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
                 sample.names[k]: v for k, v in ties(panel).items() if k not in panel.references
             },
             "separated": panel.screening.separated,
-            "llf": system.loglike(point) if is_mle else None,
+            "llf": system.handling.loglike(point) if is_mle else None,
             "nobs": len(sample.y),
             "n_groups": len(panel.units),
             "df_resid": len(sample.y) - n_effects - len(system.names),
             "levels": _indicator_levels(sample.encoder),
             "group_word": "nodes" if sample.linked else "units",
         }
-        if found and (density := system.density(point)) is not None:
+        if found and (density := system.handling.density(point)) is not None:
             state["density"] = density
         unbounded = found and not np.isfinite(effects).all(axis=None)
-        if unbounded and (far := system.far_effects(point)) is not None:
+        if unbounded and (far := system.handling.far_effects(point)) is not None:
             state["far_effects"] = pd.DataFrame(far.T, panel.units)
         several = len(sample.factors) > 1 or sample.linked
         state["header"] = [

@@ -49,7 +49,7 @@ def embed(case):
 def test_panel_scores_and_mean_outcomes(case):
     model, effects = embed(case)
     plan = Plan("given", by_unit=lambda theta: effects.to_numpy().T)
-    system = PanelSystem.build(model._likelihood, model._panel.blocks, plan, None)
+    system = PanelSystem.by_unit(model._likelihood, model._panel.blocks, plan, None)
     point = system.start(np.array(case["theta"]))
     for q, expected in case["score"].items():
         assert_allclose(

@@ -104,7 +104,7 @@ def test_theorem_1_by_listing_all_outcomes(family, data, terms, q, ridge, monkey
     system, shape = run.system, [0.4] * (family == "three")
     point = system.start(np.array([0.6, *shape]))
     data = data.iloc[model._panel.order]
-    arguments = data.y.to_numpy(), system.index(point), shape, data.x.to_numpy()
+    arguments = data.y.to_numpy(), system.handling.fitted_index(point), shape, data.x.to_numpy()
     score, variance, mean = literal(
         DENSITIES[family], points, *arguments, dummies_of(data, terms), q, ridge
     )

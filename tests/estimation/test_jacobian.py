@@ -78,7 +78,7 @@ def test_a_chunk_beyond_the_table_takes_the_general_slopes(compiled, monkeypatch
     data = panel("logit", 50)
     data.loc[data.index[data.y == 0][-1], "x"] = -90.0
     system, point = system_and_point(OrthoFE.from_formula(CONTROLS, data, family="logit"))
-    theta, effects = system.at(np.r_[system.theta_point([1.0]), point[-1]])
+    theta, effects = system.handling.at(np.r_[system.coordinates.start([1.0]), point[-1]])
     for parts in (system.likelihood.row_weights, system.likelihood.row_slopes):
         places = [part.where for part in parts(theta, system.blocks, effects, 3)]
         assert [0, *(place.stop for place in places)] == [*(place.start for place in places), 50]

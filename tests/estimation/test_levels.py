@@ -20,7 +20,6 @@ from statsmodels_ortho import (
 )
 from statsmodels_ortho.data.absorption import Variation
 from statsmodels_ortho.data.checks.collinearity import independent_columns
-from statsmodels_ortho.estimation.panel import exact
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels_ortho.SpecificationWarning", "ignore::statsmodels_ortho.InferenceWarning"
@@ -104,8 +103,8 @@ def test_the_exact_path_equals_the_general_one(family, q, prelim, monkeypatch, f
     data = unbalanced(panel(family, 80))
     model = OrthoFE.from_formula("y ~ x + d | id + time + g", data, family=family, offset="w")
     found = model.fit(q, prelim)
-    assert isinstance(found._source.run.system, exact.ExactSystem)
-    monkeypatch.setattr(exact, "is_exact", lambda *_: False)
+    assert found._source.run.system.exact is not None
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.system.exact_fit", lambda *_: None)
     expected = model.fit(q, prelim)
     assert_same(found, expected, 1e-8)
     assert_allclose(found.effects, expected.effects, atol=1e-7)

@@ -114,7 +114,8 @@ def test_a_units_influence_counts_its_part_in_the_prior():
     for unit in (3, 10):
         before = weights.copy()
         weights *= 1 + 0.01 * ((np.arange(100) == unit) - weights[unit] / weights.sum())
-        moved = type(system)(system.default, system.prelim.anchor, system.first_hint())
+        anchor, near = system.handling.prelim.anchor, system.first_hint()
+        moved = type(system)(type(system.handling)(system.likelihood, system.units, anchor, near))
         point = OrderSolver(moved, "pool", 100).solve(0).root.point
         after = [moved.params(point), average.target.estimate(moved, point, 0)]
         weights[:] = before
@@ -134,7 +135,7 @@ def test_regressors_that_vary_mostly_between_units():
     plain = fit(data, "y ~ x | id", "tobit")
     shifted = fit(data.assign(x=data.x + 500 * np.sin(data.id)), "y ~ x | id", "tobit")
     assert (np.abs(shifted.params - plain.params) < 0.5 * plain.bse).all()
-    assert len(shifted._source.run.system.prelim.anchor.shape.lattice) < 200
+    assert len(shifted._source.run.system.handling.prelim.anchor.shape.lattice) < 200
 
 
 def test_whole_weights_are_repeated_units():

@@ -205,7 +205,7 @@ def test_effects_and_predictions(res):
     assert later["firm"][0] == later["year"][1] == 0
     assert_allclose(res.predict(data, which="linear"), index)
     run = res._source.run
-    assert_allclose(index, run.system.index(run.point(3)), atol=1e-7)
+    assert_allclose(index, run.system.handling.fitted_index(run.point(3)), atol=1e-7)
     expected = special.log_ndtr((2 * data.y - 1) * index).sum()
     assert_allclose(res.model.loglike(res.params, res.effects, later), expected)
 
@@ -320,7 +320,7 @@ def test_averages_of_the_effects_ignore_what_no_row_can_see():
     """A solver may move the workers' multipliers up and the firms' down, as far as it likes."""
     res = OrthoFE.from_formula("y ~ x | worker + firm", movers(), family="probit").fit()
     before, run = res.average(special.expit), res._source.run
-    projection = run.system.projection(run.point(3), 3)
+    projection = run.system.handling.projection(run.point(3), 3)
     projection.multipliers[0] += 0.01 * np.where(np.arange(175) < 150, 1, -1)
     vars(projection).pop("settled_multipliers", None)
     assert_allclose(before._source.target.estimate(run.system, run.point(3), 3), before.params)

@@ -16,17 +16,15 @@ from ...core.arrays import Array, Blocks, spans
 from ...core.levels.graph import StoppedShort
 from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
-from ..panel.base import LikelihoodSystem
+from ..panel.handling import Handling
 from ..panel.plan import Plan
-from .effects import CHUNK_ROWS, Mode, Outcomes, Prior, joint_mode, variance_equations
 from .information import Information
 from .levels import Levels
+from .modes import CHUNK_ROWS, Mode, Outcomes, Prior, joint_mode, variance_equations
 from .projection import CrossedProjection
 
 # The least and the most that the effects and the multipliers may err, relative to their size.
 _FINE, _ROUGH = 1e-9, 1e-3
-_TOLERANCE = 1e-7
-DIFFERENCE = 1e-5
 
 
 class _Found(NamedTuple):
@@ -37,18 +35,18 @@ class _Found(NamedTuple):
     projections: dict[int, CrossedProjection]
 
 
-class CrossedEquations(LikelihoodSystem):
+class CrossedEquations(Handling):
     """`units` are the first term's levels or, if rows are links, the single rows."""
 
     likelihood: IndexLikelihood
     crossing: Crossing
+    level_word, follows_scores, tolerance, difference = "level(s)", False, 1e-7, 1e-5
 
     def __init__(
         self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
     ) -> None:
         super().__init__(likelihood, units, plan)
         self.blocks, self.crossing, self._accuracy = units, crossing, _FINE
-        self.tolerance = max(self.tolerance, _TOLERANCE)
         rows, k = likelihood.rows, len(likelihood.rows.x)
         self._scale, self._axes = likelihood.effect_scale[0], self.coordinates.matrix[:k, :k]
         self.levels = Levels.of(crossing.codes, crossing.first, rows, units, self._axes)
@@ -111,7 +109,7 @@ class CrossedEquations(LikelihoodSystem):
             raise np.linalg.LinAlgError(self.trouble or "the effects could not be found")
         return known
 
-    def index(self, point: Array) -> Array:
+    def fitted_index(self, point: Array) -> Array:
         found = self.found(point)
         return found.outcomes.base + self.levels.graph.at_rows(found.mode.effects)
 
@@ -120,7 +118,7 @@ class CrossedEquations(LikelihoodSystem):
         if order not in found.projections:
             start = self._warm if self._warm is not None and len(self._warm) == order else None
             out = CrossedProjection(
-                self.levels, found.outcomes, self.index(point), order, self._scale,
+                self.levels, found.outcomes, self.fitted_index(point), order, self._scale,
                 self._accuracy, start,
             )  # fmt: skip
             found.projections.clear()
@@ -142,27 +140,26 @@ class CrossedEquations(LikelihoodSystem):
             self._accuracy = _FINE
 
     @contextmanager
-    def _excursion(self) -> Iterator[None]:
+    def excursion(self) -> Iterator[None]:
         before = self._found, self._warm
         try:
             yield
         finally:
             self._found, self._warm = before
 
-    def effective_order(self, order: int) -> int:
-        caps = self.levels.caps(self.likelihood.n_points)
-        return order if caps is None else min(order, int(caps.max()))
+    @property
+    def caps(self) -> Array | None:
+        return self.levels.caps(self.likelihood.n_points)
 
     def at(self, point: Array) -> tuple[Array, Array]:
         """Return theta and the first term's effects, with the other terms' origins added."""
         return self.coordinates.theta(point), self.term_effects(point)[0][None]
 
     def loglike(self, point: Array) -> float:
-        outcomes, index = self.found(point).outcomes, self.index(point)
+        outcomes, index = self.found(point).outcomes, self.fitted_index(point)
         return float(outcomes.family_of().logpdf(outcomes.y, index, *outcomes.shape).sum())
 
     def unbounded(self, point: Array) -> Array:
-        """Flag the levels whose MLE is infinite."""
         return (self.found(point).mode.reliability < 1 - 1e-4) & (self.plan.kind == "mle")
 
     def term_effects(self, point: Array) -> list[Array]:
@@ -177,8 +174,8 @@ class CrossedEquations(LikelihoodSystem):
         corrected = self.levels.graph.at_rows(np.concatenate([np.zeros(len(first)), *later]))
         return super().later_index(point) + corrected
 
-    def start(self, theta: Array | None = None) -> Array:
-        return np.r_[self.theta_point(theta), np.full(self._n_variances, -1.0)]
+    def start(self, theta: Array | None) -> Array:
+        return np.r_[self.coordinates.start(theta), np.full(self._n_variances, -1.0)]
 
     def variance_equations(self, point: Array) -> tuple[Array, Array]:
         if not self._n_variances:
@@ -191,7 +188,7 @@ class CrossedEquations(LikelihoodSystem):
         out[: len(self._x)] -= self.crossing.on_common.T @ totals[m:]
         return out
 
-    def _equations(self, point: Array, order: int) -> Array:
+    def equations(self, point: Array, order: int) -> Array:
         try:
             scores = self.row_scores(point, order)
         except np.linalg.LinAlgError as error:
@@ -203,13 +200,13 @@ class CrossedEquations(LikelihoodSystem):
 
     def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
         """Return the information in the named coordinates, and in the common levels as they are."""
-        index, outcomes = self.index(point), self.found(point).outcomes
+        index, outcomes = self.fitted_index(point), self.found(point).outcomes
         family, y, shape = outcomes.family_of(), outcomes.y, outcomes.shape
         parts = [
             outcomes.family_of(part).information(index[part], shape)
             for part in spans(len(y), CHUNK_ROWS)
         ]
-        rows, step = np.concatenate(parts, axis=-1), DIFFERENCE * self._scale
+        rows, step = np.concatenate(parts, axis=-1), self.difference * self._scale
         if observed:
             before, after = (family.scores(y, index + side * step, shape) for side in (-1, 1))
             rows[0] = (before - after) / (2 * step)
@@ -227,6 +224,6 @@ class CrossedEquations(LikelihoodSystem):
         information[:k] -= self._axes.T @ self.crossing.on_common.T @ information[m:]
         scales = np.r_[np.ones(m), np.full(size - m, self.coordinates.level_scale)]
         out = -information * np.outer(scales, scales) / self.units.starts[-1]
-        if self._at_boundary(point):
+        if self.boundary.reached(point):
             out[m - 1] = -np.eye(1, size, m - 1)
         return out

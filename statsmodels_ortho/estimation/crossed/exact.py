@@ -1,4 +1,7 @@
-"""Gaussian and Poisson links, whose equations for theta are free of the preliminary effects."""
+"""Gaussian and Poisson links, whose equations for theta are free of the preliminary effects.
+
+`panel/exact.py` cannot serve them: it absorbs the unit row by row, and a link has two nodes.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,12 @@ from ...data.panel import Crossing
 from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood
 from ..panel.plan import Plan
+from ..panel.system import PanelSystem
+from .handling import Crossed
 from .information import Information
-from .system import CrossedSystem
 
 
-class ExactNodeSystem(CrossedSystem):
+class ExactNodes(Crossed):
     """From order 1 the scores are those at the effects' MLE, and from 2 sigma2 counts them all.
 
     The preliminary effects then serve only `effects` and averages.
@@ -26,7 +30,7 @@ class ExactNodeSystem(CrossedSystem):
         self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
     ) -> None:
         super().__init__(likelihood, units, plan, crossing)
-        self._best = CrossedSystem(likelihood, units, Plan("mle"), crossing)
+        self._best = Crossed(likelihood, units, Plan("mle"), crossing)
         self._rank = 1 + crossing.dummies.width + len(likelihood.rows.x)
 
     def row_scores(self, point: Array, order: int) -> Array:
@@ -34,7 +38,7 @@ class ExactNodeSystem(CrossedSystem):
             return super().row_scores(point, order)
         out = self._best.row_scores(point[: len(self.coordinates)], 0).copy()
         if order > 1 and self.likelihood.family.linear:
-            sigma2 = self.params(point)[-1]
+            sigma2 = self.coordinates.theta(point)[len(self.names) - 1]
             out[1] += self._rank / (2 * sigma2 * out.shape[1])
         return out
 
@@ -48,18 +52,18 @@ class ExactNodeSystem(CrossedSystem):
         return out
 
     @contextmanager
-    def _excursion(self) -> Iterator[None]:
-        with super()._excursion(), self._best._excursion():
+    def excursion(self) -> Iterator[None]:
+        with super().excursion(), self._best.excursion():
             yield
 
 
 def crossed_system(
     likelihood: Likelihood, blocks: Blocks, plan: Plan, crossing: Crossing
-) -> CrossedSystem:
+) -> PanelSystem:
     """Return the system of a panel's `blocks`, or of the one block that holds all links."""
     assert isinstance(likelihood, IndexLikelihood)
     if crossing.linked:
         n = int(blocks.starts[-1])
         blocks = Blocks(blocks.rows, np.arange(n + 1), np.arange(n))
-    kind = ExactNodeSystem if likelihood.family.exact_slopes else CrossedSystem
-    return kind(likelihood, blocks, plan, crossing)
+    kind = ExactNodes if likelihood.family.exact_slopes else Crossed
+    return PanelSystem(kind(likelihood, blocks, plan, crossing))

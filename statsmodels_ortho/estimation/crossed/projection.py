@@ -14,8 +14,8 @@ from ...core.basis import get_basis
 from ...core.levels.graph import GraphMatrix, add_rows
 from ...core.projection import pair_exp
 from ...core.series import exp_terms
-from .effects import CHUNK_ROWS, Outcomes
 from .levels import Levels
+from .modes import CHUNK_ROWS, Outcomes
 
 # First order is singular, as dummies are, and gets this share of its diagonal added. Higher orders
 # get a fixed ridge, which keeps levels with few rows or tiny probabilities solvable.

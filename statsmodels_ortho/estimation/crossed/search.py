@@ -8,6 +8,7 @@ from scipy import linalg
 from ...core.arrays import Array
 from ..solving.scoring import score_to_root
 from ..solving.solver import Root
+from ..solving.system import System
 from .equations import CrossedEquations
 
 # The information is kept until theta has moved this far.
@@ -17,30 +18,34 @@ _VARIANCE_SLACK = 100.0
 
 
 class _Scoring:
-    def __init__(self, system: CrossedEquations, order: int) -> None:
-        self._system, self._order = system, order
+    """Gives the equations, as roughly as the last step allows, and their expected Jacobian."""
+
+    def __init__(self, system: System, crossed: CrossedEquations, order: int) -> None:
+        self._system, self._crossed, self._order = system, crossed, order
         self._taken_at, self._jacobian = np.full(len(system.coordinates), np.inf), np.eye(0)
 
     def __call__(self, point: Array, last_step: float) -> tuple[Array, Array]:
-        system, theta = self._system, point[: len(self._taken_at)]
-        with system.roughly(1e-3 * last_step):
-            value = system.equations(point, self._order)
+        crossed, theta = self._crossed, point[: len(self._taken_at)]
+        with crossed.roughly(1e-3 * last_step):
+            value = self._system.equations(point, self._order)
             if not np.isfinite(value).all():
                 return value, value
             if np.abs(theta - self._taken_at).max(initial=0) > _STALE:
-                self._taken_at, self._jacobian = theta, system.expected_jacobian(point)
-            slopes = system.variance_equations(point)[1]
+                self._taken_at, self._jacobian = theta, crossed.expected_jacobian(point)
+            slopes = crossed.variance_equations(point)[1]
         return value, linalg.block_diag(self._jacobian, np.diag(slopes))
 
 
-def scoring_root(system: CrossedEquations, start: Array, order: int, maxiter: int) -> Root:
+def scoring_root(
+    system: System, crossed: CrossedEquations, start: Array, order: int, maxiter: int
+) -> Root:
     places, size = np.arange(len(start)), len(system.coordinates)
-    is_shape = (places >= len(system.likelihood.rows.x)) & (places < len(system.names))
+    is_shape = (places >= len(crossed.likelihood.rows.x)) & (places < len(system.names))
     tolerances = system.tolerance * np.where(places < size, 1.0, _VARIANCE_SLACK)
     try:
         with np.errstate(all="ignore"):
-            apart = is_shape | (places >= size)
-            return score_to_root(_Scoring(system, order), start, tolerances, apart, maxiter)
+            scoring, apart = _Scoring(system, crossed, order), is_shape | (places >= size)
+            return score_to_root(scoring, start, tolerances, apart, maxiter)
     except np.linalg.LinAlgError as error:
-        system.note_trouble(error)
+        crossed.note_trouble(error)
         return Root(start, False, 0, str(error))

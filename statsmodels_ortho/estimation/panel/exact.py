@@ -17,10 +17,9 @@ from ...core.levels.matrix import MAX_DENSE
 from ...data.absorption import TOLERANCE, Absorber, Variation
 from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood
-from ..solving.solver import Root, find_root
+from ..solving.solver import Root
 from ..solving.system import Scores
 from .plan import LEVELS_PER_ROOT_OF_ROWS, Plan
-from .system import PanelSystem
 
 # Newton's method leaves about the square of its last step.
 _LAST_STEP = 1e-6
@@ -46,20 +45,24 @@ class _Fit(NamedTuple):
     iterations: int
 
 
-def is_exact(likelihood: Likelihood, plan: Plan) -> bool:
+def exact_fit(likelihood: Likelihood, blocks: Blocks, plan: Plan) -> ExactFit | None:
+    """Return the exact solution, if the model has one."""
     if not isinstance(likelihood, IndexLikelihood) or plan.kind not in ("shrink", "mle"):
-        return False
+        return None
     family, static = likelihood.family, likelihood.rows.lagged is None
-    return family.exact_slopes and static and (likelihood.dim == 1 or family.linear)
+    is_exact = family.exact_slopes and static and (likelihood.dim == 1 or family.linear)
+    return ExactFit(likelihood, blocks, plan) if is_exact else None
 
 
-class ExactSystem(PanelSystem):
-    """At the orders that are not exact, the exact estimate is where the search starts."""
+class ExactFit:
+    """Theta and its influences. At orders that are not exact, it is where the search starts."""
 
-    likelihood: IndexLikelihood
-    _found: _Fit | None = None
-    _is_draw = False
-    _source: ExactSystem | None = None  # the fit whose residuals give a resample its sigma2
+    def __init__(self, likelihood: Likelihood, blocks: Blocks, plan: Plan) -> None:
+        assert isinstance(likelihood, IndexLikelihood)
+        self.likelihood, self.blocks, self.plan = likelihood, blocks, plan
+        self.coordinates, self._is_draw = likelihood.coordinates, False
+        self._found: _Fit | None = None
+        self._source: ExactFit | None = None  # whose residuals give a resample its sigma2
 
     @cached_property
     def _x(self) -> Array:
@@ -187,26 +190,20 @@ class ExactSystem(PanelSystem):
     def _effects_counted(self, order: int) -> int | None:
         """Return the degrees of freedom that sigma2 gives each unit; None if theta is not exact."""
         if order >= 1 + self.likelihood.family.linear:
-            return self.dim
+            return self.likelihood.dim
         return 0 if self.plan.kind == "mle" else None
 
     @property
-    def _others_counted(self) -> int:
+    def others_counted(self) -> int:
         """Return the degrees of freedom that sigma2 gives theta, if later terms are corrected."""
         counts = self.likelihood.family.linear and len(self.plan.corrected) > 1
         return self._dummies.width + len(self._x) if counts else 0
-
-    def _equations(self, point: Array, order: int) -> Array:
-        out = super()._equations(point, order)
-        if order > 1 and self._others_counted:
-            out[len(self.names) - 1] += self._others_counted / (2 * len(self.blocks))
-        return out
 
     def _unit_freedom(self, counted: int) -> Array:
         return (self.blocks.sizes - counted) * self.likelihood.rows.block_weights(self.blocks)
 
     def _freedom(self, counted: int) -> float:
-        left = self._unit_freedom(counted).sum() - self._others_counted * (counted > 0)
+        left = self._unit_freedom(counted).sum() - self.others_counted * (counted > 0)
         return max(left, 1.0)  # a resample may lack levels that are counted
 
     def _squares(self, fit: _Fit) -> Array:
@@ -230,29 +227,21 @@ class ExactSystem(PanelSystem):
         squares = source._squares(source._found)[self.blocks.rows]
         return squares.sum() / (share * source._freedom(counted))
 
-    def start(self, theta: Array | None = None) -> Array:
-        if theta is None and self._found is not None:
-            theta = self._theta(self._found, self.dim)
-        return super().start(theta)
+    @property
+    def theta_found(self) -> Array | None:
+        return self._found and self._theta(self._found, self.likelihood.dim)
 
-    def coarse(self) -> None:
-        return None
-
-    def on_draw(
-        self, likelihood: Likelihood, units: Blocks, plan: Plan, folds: tuple[Blocks, Blocks] | None
-    ) -> ExactSystem:
-        out = ExactSystem(likelihood, units, plan, self._design, folds)
+    def on_draw(self, likelihood: Likelihood, units: Blocks) -> ExactFit:
+        out, plan = ExactFit(likelihood, units, self.plan), self.plan
         out._is_draw, n = True, self.blocks.starts[-1]
         crowded = len(plan.corrected) > 1 or self._dummies.width > LEVELS_PER_ROOT_OF_ROWS * n**0.5
         if crowded and likelihood is self.likelihood:
             out._source = self
         return out
 
-    def exact_theta(
-        self, order: int, given: Array | None, hint: Array | None, maxiter: int
-    ) -> Root | None:
+    def root(self, order: int, start: Array, maxiter: int) -> Root | None:
+        """Return theta's coordinates, or None if the general search must find them."""
         counted = self._effects_counted(order)
-        start = self.theta_point(given) if hint is None else hint
         try:
             fit = self._fit(start, maxiter)
         except (_Unsolved, np.linalg.LinAlgError) as error:
@@ -266,27 +255,6 @@ class ExactSystem(PanelSystem):
         return Root(
             self.coordinates.point(self._theta(fit, counted)), True, fit.iterations, "converged"
         )
-
-    def direct_root(
-        self, order: int, given: Array | None, hint: Array | None, maxiter: int
-    ) -> Root | None:
-        exact = self.exact_theta(order, given, hint, maxiter)
-        if exact is None or not exact.converged:
-            return exact
-        point = exact.point
-        theta = self.coordinates.theta(point)
-
-        def equations(prior: Array) -> Array:
-            if self.prelim.effects(theta, prior) is None:
-                return np.full(len(prior), np.nan)
-            return self.prelim.equations(prior).mean(axis=1)
-
-        with np.errstate(all="ignore"):
-            prior = self.prelim.start(theta) if hint is None else hint[len(point) :]
-        root = find_root(equations, prior, maxiter, self.tolerance)
-        if not (root.converged and root.is_maximum):
-            return None
-        return exact._replace(point=np.r_[point, root.point])
 
     def _unit_moments(self, fit: _Fit) -> Array:
         """Return the residuals times the absorbed regressors, summed within units."""
@@ -303,30 +271,22 @@ class ExactSystem(PanelSystem):
             line[:] = fit.absorber.within(line) * scores
         return out
 
-    def named_influence(self, point: Array, order: int) -> Scores | None:
+    def influence(self, point: Array, order: int, by_row: bool) -> Scores | None:
+        """Return each unit's or row's influence on the named coordinates, at an exact order."""
         fit, counted = self._found, self._effects_counted(order)
         if fit is None or counted is None:
             return None
-        blocks, variation = self.blocks.single_rows() if self.by_row else self.blocks, fit.variation
-        sums = self._row_moments(fit) if self.by_row else self._unit_moments(fit)
+        blocks, variation = self.blocks.single_rows() if by_row else self.blocks, fit.variation
+        sums = self._row_moments(fit) if by_row else self._unit_moments(fit)
         scale = np.outer(variation.scale, variation.scale)
         out = np.linalg.inv(variation.shares) * scale @ sums
         if self.likelihood.basis is not None:
             out = self.likelihood.basis.T @ out
         if self.likelihood.family.linear:
             squares, freedom = blocks.sum(self._squares(fit)), self._unit_freedom(counted)
-            if self.by_row:
+            if by_row:
                 freedom = self.blocks.spread(freedom / self.blocks.sizes)
             share = (squares - squares.sum() * freedom / freedom.sum()) / self._freedom(counted)
             out = np.vstack([out, share])
-        keys = blocks.row_numbers if self.by_row else blocks.unit
+        keys = blocks.row_numbers if by_row else blocks.unit
         return Scores(out.T, np.linalg.inv(self.coordinates.jacobian(point)), keys)
-
-
-def panel_system(
-    likelihood: Likelihood, units: Blocks, plan: Plan, rng: np.random.Generator
-) -> PanelSystem:
-    """Return the fastest system that suits the model."""
-    return (ExactSystem if is_exact(likelihood, plan) else PanelSystem).build(
-        likelihood, units, plan, rng
-    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,6 +47,16 @@ class Coordinates:
     def point(self, theta: Array) -> Array:
         m, gap = len(self.matrix), _logs_where(theta, self.positive) - self.origin
         return np.r_[np.linalg.solve(self.matrix, gap[:m]), gap[m:] / self.level_scale]
+
+    def split(self, point: Array) -> tuple[Array, Array]:
+        """Return theta, and the entries of a point that follow its coordinates."""
+        return self.theta(point), point[len(self) :]
+
+    def start(self, theta: Array | None) -> Array:
+        """Return the coordinates of the default start, with any leading entries from `theta`."""
+        if theta is None:
+            return np.zeros(len(self))
+        return self.point(np.r_[theta, self.theta(np.zeros(len(self)))[len(theta) :]])
 
     def scales(self, theta: Array) -> Array:
         """Return how far each named parameter can move alone with an effect of order one."""
@@ -111,20 +120,19 @@ class System(ABC):
     is_subsample = False
     # Whether `scores` covers every equation, so that a search can follow them.
     follows_scores = True
-    # Why `equations` last failed, if an inner solver stopped short.
-    trouble: str | None = None
     # How much of a Poisson outcome is taken for one count.
     count_size = 1.0
-    # Whether influences are those of single rows, rather than of blocks.
-    by_row = False
     # The ways to draw a bootstrap sample, the default first, unless the user has chosen clusters.
     bootstrap_methods: tuple[str, ...] = ("parametric",)
 
     def by_rows(self) -> System:
-        """Return the system as it is solved by now, with influences by row."""
-        out = copy.copy(self)
-        out.by_row = True
-        return out
+        """Return the system as it is solved by now, with influences by row and not by block."""
+        raise NotImplementedError
+
+    @property
+    def trouble(self) -> str | None:
+        """Why `equations` last failed, if an inner solver stopped short."""
+        return None
 
     @abstractmethod
     def start(self, theta: Array | None = None) -> Array:

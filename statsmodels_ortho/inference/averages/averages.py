@@ -1,4 +1,4 @@
-"""Averages over a panel's units or rows, orthogonalized with Theorem 1's b_q term."""
+"""Averages of functions of the units' effects: the user's own, and their moments."""
 
 from __future__ import annotations
 
@@ -10,164 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import UndefinedError
 from ..._typing import Column, Names
 from ...core.arrays import Array
-from ...core.differences import FORWARD_STEP, forward_jacobian
 from ...core.series import Series
 from ...data.checks.identification import TOLERANCE, Unknown
-from ...data.inputs.columns import listed, numbers
+from ...data.inputs.columns import numbers
 from ...data.panel import Panel
 from ...estimation.likelihoods.base import Batch, Moment, stacked
 from ...estimation.likelihoods.block import as_argument
-from ...estimation.panel.base import LikelihoodSystem
-from ...estimation.panel.jacobian import STATIC_PASSES, pays
 from ...estimation.panel.system import PanelSystem
-from ..covariance.influence import Influence, Part
-from ..targets import Derived, Expansion, Target
-from .crossed_averages import CrossedAverage
+from ..targets import Derived, Target
+from .average import Average
 from .origin import Origin
-from .subgroups import SubgroupMean, Subgroups, exogenous, refuse_broken, subgroups
-
-
-class PanelAverage(SubgroupMean[PanelSystem]):
-    """Each block's moment is corrected for its unit's effects."""
-
-    _last: tuple[object, int, Array] | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_last": None}
-
-    def _row_counts(self, system: PanelSystem) -> Array:
-        blocks = system.blocks
-        return system.likelihood.rows.totals(blocks.rows, self._groups.masks(blocks.row_numbers))
-
-    def _weights(self, system: PanelSystem) -> tuple[Array, Array]:
-        """Return each block's weight, and its weighted count in each output."""
-        blocks, rows = system.blocks, system.likelihood.rows
-        weights = rows.block_weights(blocks)
-        if self._per_unit:
-            counts = self._groups.masks(blocks.unit) * weights
-        else:
-            # Under splitting, a block's rows stand for all the rows of its unit.
-            weights = (
-                weights * np.tile(rows.counts(system.units), system.n_folds) / rows.counts(blocks)
-            )
-            counts = blocks.sum(self._row_counts(system)) * weights
-        return weights, np.tile(counts.T, len(self.names) // len(counts))
-
-    def _sums(self, system: PanelSystem, point: Array, order: int) -> Array:
-        """Return the blocks' weighted moments. Checks, notes and errors all ask for the same."""
-        place, last = (system, point.tobytes()), self._last
-        if last is not None and last[:2] == (place, order):
-            return last[2]
-        with np.errstate(all="ignore"):
-            out = system.moments(point, order, self.moment_at(system, point))
-            out = out * self._weights(system)[0][:, None]
-        if last is None or last[0] != place or order > last[1]:
-            self._last = place, order, out
-        return out
-
-    def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
-        sums = self.by_block(system, point, order).sum(axis=0)
-        with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
-            return sums / self._weights(system)[1].sum(axis=0)
-
-    def check(self, system: PanelSystem, point: Array, order: int, units: pd.Index) -> None:
-        """Refuse an average that is not finite, naming units."""
-        sums, prelim = self._sums(system, point, order), system.prelim
-        if self._needs_finite and prelim.unbounded.any():
-            raise UndefinedError(
-                f"Under prelim='mle' the effects of {prelim.unbounded.sum()} unit(s) are infinite "
-                f"({listed(units[prelim.unbounded])}), so this average does not exist. Use "
-                "prelim='shrink'."
-            )
-        broken = ~np.isfinite(sums).all(axis=1)
-        refuse_broken(units[np.unique(system.blocks.unit[broken])])
-
-    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        (weights, counts), moment = self._weights(system), self.moment_at(system, point)
-        with np.errstate(all="ignore"):
-            sums, through_prior = system.moments_with_prior(point, order, moment, weights)
-        total = counts.sum(axis=0)
-        mean = sums.sum(axis=0) / total
-        values = sums - counts * mean + through_prior
-        if not system.by_row:
-            return [Part(values / total, system.blocks.unit)]
-        return [Part(self._by_row(system, point, mean, values) / total, system.blocks.row_numbers)]
-
-    def _by_row(self, system: PanelSystem, point: Array, mean: Array, by_block: Array) -> Array:
-        """Divide the blocks' influence on the sums among their rows."""
-        shares, blocks, moment = (
-            system.row_shares(point),
-            system.blocks,
-            self.moment_at(system, point),
-        )
-        with np.errstate(all="ignore"):
-            out = shares.through_effects(moment)
-            if not self._per_unit:
-                counts = self._row_counts(system)
-                counts = np.tile(counts, (len(mean) // len(counts), 1))
-                out += shares.plugged_in(moment) - counts * mean[:, None]
-        return shares.completed(out * blocks.spread(self._weights(system)[0]), by_block)
-
-    def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
-        sizes, n_dummies = system.blocks.sizes, system.likelihood.rows.dummies.width
-        if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
-            return super().expand(system, point, order)
-        direct, m = self.direct(system, point, order), len(system.names)
-        (weights, counts), moment = self._weights(system), self.moment_at(system, point)
-        with np.errstate(all="ignore"):
-            in_levels = system.moments_in_levels(point, order, moment, weights)
-            if self._origin is not None and self._origin.centred:
-                in_levels = in_levels + self._through_origin(self._origin, system, point, order)
-        levels = point[m : len(system.coordinates)]
-
-        def estimate(others: Array) -> Array:
-            return self.estimate(system, np.r_[others[:m], levels, others[m:]], order)
-
-        others = np.r_[point[:m], point[m + len(levels) :]]
-        gradient = forward_jacobian(estimate, others, estimate(others))
-        parts = [gradient[:, :m], in_levels / counts.sum(axis=0)[:, None], gradient[:, m:]]
-        return Expansion(direct, np.hstack(parts))
-
-    def _through_origin(
-        self, origin: Origin, system: PanelSystem, point: Array, order: int
-    ) -> Array:
-        """Differentiate the sums in the levels' coordinates, as far as those move the origin."""
-        likelihood, weights = system.likelihood, self._weights(system)[0][:, None]
-        matrix, slopes = likelihood.effect_map(system.coordinates.theta(point))[0], []
-        for along, step in zip(matrix.T, FORWARD_STEP * likelihood.effect_scale):
-            moment = self.moment_at(system, point, step * along[:, None])
-            change = system.moments(point, order, moment) * weights - self._sums(
-                system, point, order
-            )
-            slopes.append(change.reshape(system.n_folds, -1, len(self.names)).sum(axis=0) / step)
-        pulls = map(origin.centring(system, point).pull, np.moveaxis(np.array(slopes), -1, 0))
-        totals = [*map(likelihood.rows.dummies.take(system.units.rows).totals, pulls)]
-        return np.array(totals) * system.coordinates.level_scale
-
-    def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
-        sums = self._sums(system, point, order)
-        return sums.reshape(system.n_folds, -1, sums.shape[1]).sum(axis=0)
-
-    def last_correction_variance(self, system: PanelSystem, point: Array, order: int) -> Array:
-        weights, counts = self._weights(system)
-        (theta, effects), out = system.at(point), np.zeros((len(self.names),) * 2)
-        used, moment = system.effective_order(order), self.moment_at(system, point)
-        for batch in system.likelihood.batches(theta, system.blocks, effects, used):
-            gains = moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
-            white = np.array([batch.projection.whiten(gain) for gain in gains])
-            last = white[:, batch.basis.degree[1:] == order]
-            out += np.einsum("akn,bkn->ab", last, last)
-        return out / np.outer(counts.sum(axis=0), counts.sum(axis=0))
-
-
-Average = PanelAverage | CrossedAverage
-
-
-def average_type(panel: Panel) -> type[Average]:
-    return PanelAverage if panel.crossing is None else CrossedAverage
+from .subgroups import Subgroups, exogenous, subgroups
 
 
 def count_arguments(function: Callable[..., Any], most: int) -> int:
@@ -241,12 +96,12 @@ def _unit_average(
         coef = coef.reshape(len(coef), -1, n)
         return Moment(coef[0], coef[1:])
 
-    return average_type(panel)(names, moment, groups, True, True, origin)
+    return Average(names, moment, groups, True, True, origin)
 
 
 def function_average(
     panel: Panel,
-    system: LikelihoodSystem,
+    system: PanelSystem,
     point: Array,
     function: Callable[..., Any],
     names: Names | None,
@@ -262,7 +117,7 @@ def function_average(
         return function(*[as_argument(effects), params, _UnitData(panel, units, known)][:count])
 
     # A trial on one unit shows the number of outputs, and which axis they lie on.
-    theta, effects = system.at(point)
+    theta, effects = system.handling.at(point)
     one = system.likelihood.to_user(theta, Series.variables(effects[:, :1], 1))
     with np.errstate(all="ignore"):
         trial = call(theta, one, system.blocks.unit[:1])
@@ -277,13 +132,13 @@ def function_average(
 
 
 def effect_moments(
-    panel: Panel, system: LikelihoodSystem, point: Array, by: Column | None, origin: Origin
+    panel: Panel, system: PanelSystem, point: Array, by: Column | None, origin: Origin
 ) -> Derived:
     """Return the mean, variance and standard deviation of each effect, and their covariances."""
     likelihood, groups = system.likelihood, subgroups(panel, by, per_unit=True)
     effects, dim = likelihood.effect_names, likelihood.dim
     pairs = [(a, a) for a in range(dim)] + list(combinations(range(dim), 2))
-    typical = np.median(system.at(point)[1], axis=1, keepdims=True)
+    typical = np.median(system.handling.at(point)[1], axis=1, keepdims=True)
 
     moved = np.median(origin.at(system, point), axis=1, keepdims=True)
 
@@ -312,7 +167,7 @@ def effect_moments(
 
 
 def moved_by_origin(
-    build: Callable[[Origin], Target], origin: Origin, system: LikelihoodSystem, point: Array
+    build: Callable[[Origin], Target], origin: Origin, system: PanelSystem, point: Array
 ) -> list[Unknown]:
     """Flag the averages of the effects that would differ under an origin that fits as well."""
     alternatives, out = origin.alternatives(system, point), []

@@ -22,7 +22,8 @@ from ...estimation.panel.system import PanelSystem
 from ..covariance.clusters import Clusters
 from ..covariance.influence import Dependence, Influence, Linearization, Part, mapped
 from ..targets import Expansion, Target
-from .averages import PanelAverage, as_outputs, moved_by_origin
+from .average import Average
+from .averages import as_outputs, moved_by_origin
 from .origin import CURE, Origin
 from .subgroups import Subgroups, exogenous
 
@@ -75,8 +76,10 @@ class UserMoments:
             )
         return self._columns[name][rows]
 
-    def moment(self, system: PanelSystem, point: Array, mu: Array) -> Callable[[Batch], Moment]:
-        return self.average(mu, 1).moment_at(system, point)
+    def by_block(self, system: PanelSystem, point: Array, order: int, mu: Array) -> Array:
+        """Return the blocks' orthogonalized moments, each times its unit's weight alone."""
+        summand = self.average(mu, 1).summand(system, point)._replace(per_unit=True)
+        return system.handling.sums(point, order, summand)
 
     def _function(self, mu: Array) -> Callable[[Batch, Array], Moment]:
         owners = self._owners
@@ -110,18 +113,18 @@ class UserMoments:
         return evaluate
 
     def count(self, system: PanelSystem, point: Array, mu: Array) -> int:
-        theta, effects = system.at(point)
+        theta, effects = system.handling.at(point)
         batch = next(system.likelihood.batches(theta, system.blocks, effects, 0))
         with np.errstate(all="ignore"):
-            return len(self.moment(system, point, mu)(batch).value)
+            return len(self.average(mu, 1).summand(system, point).moment(batch).value)
 
-    def average(self, mu: Array, count: int) -> PanelAverage:
+    def average(self, mu: Array, count: int) -> Average:
         names = [f"moment {k + 1}" for k in range(count)]
         whole, per_unit = Subgroups(None, [""]), self.level == "unit"
-        return PanelAverage(names, self._function(mu), whole, per_unit, True, self.origin)
+        return Average(names, self._function(mu), whole, per_unit, True, self.origin)
 
     def refuse_unidentified(self, system: PanelSystem, point: Array, mu: Array, count: int) -> None:
-        def build(origin: Origin) -> PanelAverage:
+        def build(origin: Origin) -> Average:
             return replace(self, origin=origin).average(mu, count)
 
         for flags, cause in moved_by_origin(build, self.origin, system, point):
@@ -169,9 +172,7 @@ class MomentEstimator(Target[PanelSystem]):
 
     def rescale(self, system: PanelSystem, point: Array) -> None:
         """Measure mu by how much it moves the moments, relative to their spread over blocks."""
-        spread = system.moments(point, 0, self.moments.moment(system, point, self.start)).std(
-            axis=0
-        )
+        spread = self.moments.by_block(system, point, 0, self.start).std(axis=0)
 
         def standardized(mu: Array) -> Array:
             return self.moments.average(mu, self.count).estimate(system, point, 0) / (

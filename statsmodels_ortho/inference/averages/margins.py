@@ -18,7 +18,7 @@ from ...data.formula.indicators import PENDING, level_label
 from ...data.inputs.columns import listed
 from ...data.panel import Panel
 from ...estimation.likelihoods.base import Batch, Moment, RowView
-from .averages import Average, average_type
+from .average import Average
 from .counterfactuals import NoEffect, Scenario, Unknowns, Variables, observed_scenario
 from .subgroups import subgroups
 
@@ -81,7 +81,7 @@ def _row_average(
     def moment(batch: Batch) -> Moment:
         return batch.row_moment(masked, uses_outcome=False)
 
-    out = average_type(panel)(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
+    out = Average(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
     return out, [Unknown(each.ravel(), cause) for cause, each in flags.items()]
 
 

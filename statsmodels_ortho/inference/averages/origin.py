@@ -16,7 +16,7 @@ from ...data.checks.screening import numbered_through
 from ...data.inputs.columns import listed
 from ...data.panel import Panel, absorbing
 from ...estimation.likelihoods.index import IndexLikelihood
-from ...estimation.panel.base import LikelihoodSystem
+from ...estimation.panel.system import PanelSystem
 
 # In a resample, a level without events runs off this far, in typical spreads of the index.
 _RUN_OFF = 25.0
@@ -65,7 +65,7 @@ class Origin:
         out._extra = extra
         return out
 
-    def centring(self, system: LikelihoodSystem, point: Array) -> Centring:
+    def centring(self, system: PanelSystem, point: Array) -> Centring:
         units, last = system.units, self._last
         if last is not None and last[0] is units:
             return last[1]
@@ -74,7 +74,7 @@ class Origin:
         weights = np.ones(units.starts[-1]) if weights is None else weights
         linear = isinstance(likelihood, IndexLikelihood) and likelihood.family.linear
         if not linear and not np.array_equal(units.unit, panel.blocks.unit):
-            later = system.later_index(point)
+            later = system.handling.later_index(point)
             far = np.abs(later - np.median(later)) > _RUN_OFF * likelihood.effect_scale[0]
             weights = weights * ~far
         codes = [factor.codes[panel.order[units.rows]] for factor in panel.sample.factors[1:]]
@@ -83,15 +83,19 @@ class Origin:
         self._last = units, out
         return out
 
-    def at(self, system: LikelihoodSystem, point: Array) -> Array:
+    def pull(self, system: PanelSystem, point: Array, slopes: Array) -> Array:
+        """Turn slopes in the units' centred effects into slopes in each row's later levels."""
+        return self.centring(system, point).pull(slopes)
+
+    def at(self, system: PanelSystem, point: Array) -> Array:
         """Return (effects, units) on the user's scale."""
         out = np.zeros((system.dim, len(self._panel.blocks)))
-        if self.centred and np.isfinite(later := system.later_index(point)).all():
+        if self.centred and np.isfinite(later := system.handling.later_index(point)).all():
             matrix = system.likelihood.effect_map(system.coordinates.theta(point))[0]
             out[:, system.units.unit] = matrix @ self.centring(system, point).shift(later)
         return out + self._extra
 
-    def alternatives(self, system: LikelihoodSystem, point: Array) -> list[tuple[str, Origin]]:
+    def alternatives(self, system: PanelSystem, point: Array) -> list[tuple[str, Origin]]:
         """Return other origins that fit the data equally well, each with what it rests on."""
         panel, out = self._panel, []
         if panel.absorber is None or len(panel.sample.factors) > 1 and not self.centred:

@@ -1,10 +1,8 @@
-"""Means within subgroups of rows or units, whichever way they are corrected."""
+"""The subgroups of rows or units that `by` asks for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +13,6 @@ from ...data.inputs.columns import listed, rows_text
 from ...data.inputs.factors import Factor, factorize
 from ...data.inputs.frames import aligned, several
 from ...data.panel import Panel
-from ...estimation.likelihoods.base import Batch, Moment
-from ..targets import Solved, Target
-from .origin import Origin
 
 _MAX_SUBGROUPS = 100
 
@@ -35,33 +30,6 @@ class Subgroups(NamedTuple):
 
     def names(self, names: list[str]) -> list[str]:
         return [name + label for name in names for label in self.labels]
-
-
-class SubgroupMean(Target[Solved]):
-    """The mean of a moment over rows or over units, within each subgroup.
-
-    `moment` gives sums within blocks for every output and subgroup, subgroups varying fastest.
-    With an `origin`, it is a function of the effects, and is also given what to add to those.
-    """
-
-    def __init__(
-        self,
-        names: list[str],
-        moment: Callable[..., Moment],
-        groups: Subgroups,
-        per_unit: bool,
-        needs_finite_effects: bool,
-        origin: Origin | None = None,
-    ) -> None:
-        self.names, self._moment, self._groups = groups.names(names), moment, groups
-        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
-        self._origin = origin
-
-    def moment_at(self, system: Any, point: Array, nudge: Any = 0.0) -> Callable[[Batch], Moment]:
-        """Return the moment as a function of a batch alone. `nudge` moves the origin."""
-        if self._origin is None:
-            return self._moment
-        return partial(self._moment, shift=self._origin.at(system, point) + nudge)
 
 
 def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
@@ -119,12 +87,3 @@ def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
         )
     columns = [[f"{f.levels.name}={level}" for level in f.levels[f.codes[firsts]]] for f in factors]
     return Subgroups(codes, [" | " + ", ".join(cell) for cell in zip(*columns)])
-
-
-def refuse_broken(units: pd.Index) -> None:
-    """Refuse an average that is not finite in these units, if there are any."""
-    if len(units):
-        raise ValueError(
-            f"The function is not finite for {len(units)} unit(s) ({listed(units)}). It must be "
-            "defined at their data and at any preliminary effect, negative ones included."
-        )

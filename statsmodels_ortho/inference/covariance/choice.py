@@ -11,7 +11,7 @@ from ...data.inputs.columns import is_missing, listed, rows_text
 from ...data.inputs.factors import factorize, is_nested
 from ...data.panel import Panel
 from ...estimation.likelihoods.index import IndexLikelihood
-from ...estimation.panel.base import LikelihoodSystem
+from ...estimation.panel.system import PanelSystem
 from ...families.base import Distribution
 from ..run import CovarianceType
 from .clustered import Clustered
@@ -29,7 +29,7 @@ def _units_cut(codes: Array, units: Blocks) -> Array:
     return np.all([units.sum((lines != first).all(axis=0) * 1.0) > 0 for first in firsts], axis=0)
 
 
-def _by_rows(values: ClusterColumn, name: str, panel: Panel, system: LikelihoodSystem) -> Way:
+def _by_rows(values: ClusterColumn, name: str, panel: Panel, system: PanelSystem) -> Way:
     sample, rows = panel.sample, panel.sample.positions[panel.order]
     if (missing := is_missing(as_series(values))[rows]).any():
         raise ValueError(
@@ -48,14 +48,14 @@ def _by_rows(values: ClusterColumn, name: str, panel: Panel, system: LikelihoodS
     return Way(name, codes, int(_units_cut(codes, system.units).sum()) if varies else 0, varies)
 
 
-def _exact_family(system: LikelihoodSystem) -> Distribution | None:
+def _exact_family(system: PanelSystem) -> Distribution | None:
     """Return the family if it is the Gaussian or the Poisson."""
     likelihood = system.likelihood
     exact = isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes
     return likelihood.family if exact else None  # type: ignore[attr-defined]
 
 
-def _obstacle(way: Way, ways: list[Way], panel: Panel, system: LikelihoodSystem) -> str | None:
+def _obstacle(way: Way, ways: list[Way], panel: Panel, system: PanelSystem) -> str | None:
     """Say why a way may not cut across units, and what to do."""
     unit = panel.sample.encoder.terms[0].name
     beside_units = any(not other.n_cut for other in ways)
@@ -82,7 +82,7 @@ def _obstacle(way: Way, ways: list[Way], panel: Panel, system: LikelihoodSystem)
 
 
 def _given_clusters(
-    columns: list[ClusterColumn], panel: Panel, system: LikelihoodSystem, correction: bool
+    columns: list[ClusterColumn], panel: Panel, system: PanelSystem, correction: bool
 ) -> Clusters:
     if len(columns) > _MAX_WAYS:
         raise ValueError(
@@ -111,7 +111,7 @@ def _given_clusters(
 
 def covariance_choice(
     panel: Panel,
-    system: LikelihoodSystem,
+    system: PanelSystem,
     cov_type: str | None,
     columns: list[ClusterColumn],
     use_correction: bool | None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.arrays import Array
-from ...estimation.panel.base import LikelihoodSystem
+from ...estimation.panel.system import PanelSystem
 from .clusters import Clusters, Way
 
 
@@ -14,7 +14,7 @@ def _evenness(way: Way, squares: Array) -> float:
     return shares.sum() ** 2 / (shares @ shares) if shares @ shares > 0 else np.inf
 
 
-def effective_clusters(system: LikelihoodSystem, point: Array, clusters: Clusters) -> Array:
+def effective_clusters(system: PanelSystem, point: Array, clusters: Clusters) -> Array:
     """Return, by regressor, the number of equal clusters that would inform it as evenly.
 
     A cluster's share h is its part of the regressor's variation within units, weighted by the
@@ -22,5 +22,5 @@ def effective_clusters(system: LikelihoodSystem, point: Array, clusters: Cluster
     inverse is the effective number of Carter, Schnepel and Steigerwald (2017). Of several ways,
     the least even counts.
     """
-    squares = system.regressor_information(point, clusters.by_row)
+    squares = system.handling.regressor_information(point, clusters.by_row)
     return np.array([min(_evenness(way, line) for way in clusters.ways) for line in squares])

@@ -9,24 +9,23 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..._progress import advance
 from ...core.arrays import Array, Blocks
 from ...core.levels.bordered import Bordered
 from ...core.levels.matrices import Matrix
-from ..likelihoods.base import Batch, Moment
+from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood, RowWeights
-from ..panel.base import resampled
-from ..panel.exact import panel_system
+from ..panel.by_unit import ByUnit, moment_values
+from ..panel.exact import exact_fit
+from ..panel.handling import Draw
 from ..panel.plan import Plan
 from ..panel.preliminary import Shrunken
-from ..panel.system import PanelSystem, moment_values
+from ..panel.system import PanelSystem
 from ..solving.orders import Ladder
 from ..solving.solver import Root, Secant
-from ..solving.system import Scores
 from .effects import Anchor, Posterior
 from .slopes import index_jacobian, level_gradient
 
@@ -35,49 +34,35 @@ _ANCHOR_ORDER, _ANCHOR_STEPS = 3, 100
 AVERAGE_RIDGE = 1e-3
 
 
-class PosteriorSystem(PanelSystem):
-    """A point holds theta alone. `default` is the same sample's system under "shrink"."""
+class OverPosterior(ByUnit):
+    """A point holds theta alone, since the prior is fitted anew at each."""
 
     likelihood: IndexLikelihood
     prelim: Posterior
+    first_hint: Root
+    tolerance = 1e-8
 
-    def __init__(self, default: PanelSystem, anchor: Anchor, near: Root) -> None:
+    def __init__(self, likelihood: Likelihood, units: Blocks, anchor: Anchor, near: Root) -> None:
         """`near` is a root to start from, with any Jacobian for theta."""
-        assert isinstance(default.likelihood, IndexLikelihood)
-        self.default, self._near = default, near
-        posterior = Posterior(default.likelihood, default.units, anchor)
-        super().__init__(
-            default.likelihood, default.units, Plan("posterior"), None, prelim=posterior
-        )
-        self.tolerance = max(self.tolerance, 1e-8)
+        assert isinstance(likelihood, IndexLikelihood)
+        posterior = Posterior(likelihood, units, anchor)
+        super().__init__(likelihood, units, Plan("posterior"), None, prelim=posterior)
+        self.first_hint = near
+        self._source: tuple[bytes, Posterior] | None = None
 
-    def start(self, theta: Array | None = None) -> Array:
-        return self._near.point.copy() if theta is None else self.theta_point(theta)
+    def start(self, theta: Array | None) -> Array:
+        return self.first_hint.point.copy() if theta is None else self.coordinates.start(theta)
 
-    def coarse(self) -> None:
+    def subsample(self) -> None:
         return None
 
-    def first_hint(self) -> Root:
-        return self._near
+    def prior_root(
+        self, point: Array, hint: Array | None, maxiter: int, tolerance: float
+    ) -> Array | None:
+        return None if np.isnan(self.at(point)[1]).any() else np.zeros(0)
 
-    def direct_root(
-        self, order: int, given: Array | None, hint: Array | None, maxiter: int
-    ) -> Root | None:
-        """Equations that are free of the effects are not changed by averaging over those."""
-        root = self.default.exact_theta(order, given, hint, maxiter)
-        return (
-            None
-            if root is None or root.converged and np.isnan(self.at(root.point)[1]).any()
-            else root
-        )
-
-    def density(self, point: Array) -> Any:
+    def density(self, point: Array) -> pd.Series:
         return self.prelim.density(self.at(point)[0])
-
-    def named_influence(self, point: Array, order: int) -> Scores | None:
-        return (self.default.by_rows() if self.by_row else self.default).named_influence(
-            point, order
-        )
 
     def node_scores(self, theta: Array, order: int) -> Iterator[tuple[int, RowWeights]]:
         """Yield the rows' weights in u*_q at each node, times the node's and the unit's weight."""
@@ -96,17 +81,12 @@ class PosteriorSystem(PanelSystem):
         assert total is not None
         return total
 
-    def _equations(self, point: Array, order: int) -> Array:
-        theta, effects = self.at(point)
-        if np.isnan(effects[0, 0]):
-            return np.full(len(point), np.nan)
+    def _total_score(self, theta: Array, effects: Array, order: int) -> Array:
         with np.errstate(all="ignore"):
             weights = self._averaged(self.node_scores(theta, order))
-        advance(f"Solving, q={order}")
-        total = self.prelim.within.column_totals(self.blocks, weights)
-        return self.coordinates.gradient(point, total) / len(self.blocks)
+        return self.prelim.within.column_totals(self.blocks, weights)
 
-    def _through_index(self, point: Array, order: int) -> Bordered:
+    def index_jacobian(self, point: Array, order: int) -> Bordered:
         self.at(point)
         with np.errstate(all="ignore"):
             return index_jacobian(self.prelim, point, self.effective_order(order))
@@ -141,12 +121,12 @@ class PosteriorSystem(PanelSystem):
             values = moment_values(self._ridged, theta, self.blocks, effects, order, moment)
             yield np.where(shares[:, None] == 0, 0.0, values * shares[:, None])
 
-    def moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:
+    def _moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:
         if np.isnan(self.at(point)[1]).any():
-            return super().moments(point, order, moment) * np.nan
+            return super()._moments(point, order, moment) * np.nan
         return sum(self._node_moments(point, order, moment), np.zeros(()))
 
-    def moments_with_prior(
+    def _moments_with_prior(
         self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
     ) -> tuple[Array, Array]:
         total = response = np.zeros(())
@@ -155,53 +135,50 @@ class PosteriorSystem(PanelSystem):
             total, response = total + values, response + self.prelim.log_slopes(node) @ values
         return total, self.prelim.influence() @ response
 
-    def moments_in_levels(
+    def _moments_in_levels(
         self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
     ) -> Array:
         values = [each * weights[:, None] for each in self._node_moments(point, order, moment)]
         order = self.effective_order(order)
         return level_gradient(self.prelim, self._ridged, point, order, moment, weights, values)
 
-    def redraw(
-        self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
-    ) -> PosteriorSystem:
-        """A draw keeps the prior's terms, and starts from its coefficients in this sample."""
-        likelihood, units, theta = self.likelihood, self.units, self.coordinates.theta(point)
-        source = self._source(point.tobytes(), theta)
-        if clusters is None:
-            likelihood = likelihood.simulate(theta, units, source.drawn(theta, rng), rng)
-        else:
-            units = units.take(resampled(clusters, rng).row_numbers)
-        out = PosteriorSystem(
-            self.default.on_draw(likelihood, units, self.default.plan, None),
-            source.anchor,
-            self._near,
+    def _fresh(self, point: Array) -> Posterior:
+        """Return the posterior afresh, so that a draw does not depend on earlier warm starts."""
+        if self._source is None or self._source[0] != point.tobytes():
+            fresh = Posterior(self.likelihood, self.units, self.prelim.anchor)
+            fresh.effects(*self.coordinates.split(point))
+            self._source = point.tobytes(), fresh
+        return self._source[1]
+
+    def simulated(self, point: Array, rng: np.random.Generator) -> Likelihood:
+        theta = self.coordinates.theta(point)
+        return self.likelihood.simulate(
+            theta, self.units, self._fresh(point).drawn(theta, rng), rng
         )
+
+    def on_draw(self, draw: Draw) -> OverPosterior:
+        """A draw keeps the prior's terms, and starts from its coefficients in this sample."""
+        source = self._fresh(draw.point)
+        out = OverPosterior(draw.likelihood, draw.units, source.anchor, self.first_hint)
         out.prelim.first_guess = source.fit.coefficients
         return out
-
-    _sources: tuple[bytes, Posterior] | None = None
-
-    def _source(self, key: bytes, theta: Array) -> Posterior:
-        """Return the posterior afresh, so that a draw does not depend on earlier warm starts."""
-        if self._sources is None or self._sources[0] != key:
-            fresh = Posterior(self.likelihood, self.units, self.prelim.anchor)
-            fresh.effects(theta, theta[:0])
-            self._sources = key, fresh
-        return self._sources[1]
 
 
 def posterior_system(
     likelihood: IndexLikelihood, units: Blocks, rng: np.random.Generator, has_root: bool
-) -> PosteriorSystem:
+) -> PanelSystem:
     """Fit the default first. It places the nodes, and is where the search starts."""
-    default = panel_system(likelihood, units, Plan("shrink"), rng)
+    plan = Plan("shrink")
+    by_unit = ByUnit.build(likelihood, units, plan, rng)
+    # Equations that are free of the effects are not changed by averaging over those.
+    exact = exact_fit(likelihood, units, plan)
+    default = PanelSystem(by_unit, exact)
     root = Ladder(default, _ANCHOR_STEPS, None, {}).root(_ANCHOR_ORDER) if has_root else None
     root, size = root if root is not None and root.converged else None, len(default.coordinates)
     with np.errstate(all="ignore"):
         point = default.start() if root is None else root.point
-    assert isinstance(default.prelim, Shrunken)
-    anchor = Anchor.of(default.prelim, *default.split_point(point))
+    assert isinstance(by_unit.prelim, Shrunken)
+    anchor = Anchor.of(by_unit.prelim, *default.coordinates.split(point))
     if anchor is None:
         raise ValueError(
             "prelim='posterior' starts from the default fit, whose effects could not be found. "
@@ -209,4 +186,5 @@ def posterior_system(
         )
     known = root and root.jacobian
     jacobian = None if known is None else Secant(known.base.leading(size))
-    return PosteriorSystem(default, anchor, Root(point[:size], True, 0, "converged", jacobian))
+    near = Root(point[:size], True, 0, "converged", jacobian)
+    return PanelSystem(OverPosterior(likelihood, units, anchor, near), exact)

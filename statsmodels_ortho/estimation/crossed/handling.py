@@ -1,4 +1,4 @@
-"""A system of crossed terms: its roots, their sensitivity to the data, and its redraws."""
+"""Crossed terms: their roots, sensitivity to the data, averages and redraws."""
 
 from __future__ import annotations
 
@@ -8,26 +8,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._errors import UndefinedError
-from ...core.arrays import Array, Blocks
-from ...core.differences import forward_jacobian, moved
+from ...core.arrays import Array, Blocks, flat
+from ...core.differences import moved
 from ...core.levels.bordered import Bordered
+from ...core.levels.graph import add_rows
+from ...core.projection import correction
 from ...data.panel import Crossing
+from ..likelihoods.base import Moment
 from ..likelihoods.index import IndexLikelihood
-from ..panel.base import resampled
+from ..panel.handling import Draw, Summand
 from ..panel.plan import Plan
 from ..solving.solver import Root
 from ..solving.system import Scores, System
-from .equations import DIFFERENCE, CrossedEquations
+from .batch import unprojected_batches
+from .equations import CrossedEquations
 from .information import Information
 from .levels import relabelled
 from .search import scoring_root
 
 
-class CrossedSystem(CrossedEquations):
+class Crossed(CrossedEquations):
     """Covariances are for the named parameters, with the levels and the priors solved out."""
-
-    follows_scores = False
 
     def __init__(
         self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
@@ -41,26 +42,22 @@ class CrossedSystem(CrossedEquations):
         self._source: tuple[Array, Array] | None = None  # a point, and its index
 
     def direct_root(
-        self, order: int, given: Array | None, hint: Array | None, maxiter: int
+        self, system: System, order: int, given: Array | None, hint: Array | None, maxiter: int
     ) -> Root | None:
         self.trouble, near = None, self._root if hint is None else hint
-        root = scoring_root(self, self.start(given) if near is None else near, order, maxiter)
-        edge = None if root.converged else self.on_boundary(root.point, only_if_near=True)
+        root = scoring_root(
+            system, self, self.start(given) if near is None else near, order, maxiter
+        )
+        edge = None if root.converged else system.on_boundary(root.point, only_if_near=True)
         if edge is not None:
-            root = scoring_root(self, edge, order, maxiter)
-        if root.converged and not self.leaves_boundary(root.point, order):
+            root = scoring_root(system, self, edge, order, maxiter)
+        if root.converged and not system.leaves_boundary(root.point, order):
             self._root = root.point
             return root
         if self.trouble is None:
             return None
         # Where an inner solver has given up, further searches would only repeat that.
         return root._replace(converged=False, message=self.trouble)
-
-    def jacobian(self, point: Array, order: int, value: Array | None = None) -> Bordered:
-        value = self.equations(point, order) if value is None else value
-        return Bordered(
-            forward_jacobian(lambda at: self.equations(at, order), point, value, DIFFERENCE)
-        )
 
     def profile(self, point: Array, observed: bool = False) -> Information:
         key = point.tobytes(), observed
@@ -77,7 +74,7 @@ class CrossedSystem(CrossedEquations):
 
         The common levels follow as the information says, so that their number costs nothing.
         """
-        m, size, step = len(self.names), len(self.coordinates), DIFFERENCE
+        m, size, step = len(self.names), len(self.coordinates), self.difference
         on_common = self.demeaning(point, order).on_common / self.coordinates.level_scale
 
         def both(at: Array) -> Array:
@@ -87,7 +84,7 @@ class CrossedSystem(CrossedEquations):
         for place in (*range(m), *range(size, len(point))):
             at = moved(point, place, step)
             at[m:size] -= step * on_common[:, place] if place < m else 0.0
-            with self._excursion():
+            with self.excursion():
                 columns.append((both(at) - value) / step)
         prior, out = np.split(
             np.reshape(columns, (len(columns), len(value))).T, [len(point) - size]
@@ -113,7 +110,7 @@ class CrossedSystem(CrossedEquations):
         pieces = self.pieces
         sums = pieces.weighted_sums(self.demeaning(point, order).demeaned, on_index[None])[:, 0]
         sums[len(self._x) :] += pieces.sum(on_shapes)
-        mix = np.eye(len(point), m) * ~self.pinned(point) / len(on_index)
+        mix = np.eye(len(point), m) * ~self.boundary.pinned(point) / len(on_index)
         return Scores(sums.T, mix, pieces.unit)
 
     def named_gradient(self, point: Array, order: int) -> Array:
@@ -126,7 +123,10 @@ class CrossedSystem(CrossedEquations):
             return totals / len(on_index)
 
         if key not in self._named_slopes:
-            out, pinned = self.gradient(equations, point, order), np.flatnonzero(self.pinned(point))
+            out, pinned = (
+                self.gradient(equations, point, order),
+                np.flatnonzero(self.boundary.pinned(point)),
+            )
             out[pinned], out[:, pinned] = 0.0, 0.0
             out[pinned, pinned] = -1.0
             self._named_slopes[key] = out
@@ -156,17 +156,9 @@ class CrossedSystem(CrossedEquations):
         return out
 
     def information(self, point: Array, order: int) -> Bordered:
-        if order == 0 and self.plan.kind == "shrink":
-            raise UndefinedError(
-                "At q=0 the model-based covariance needs prelim='mle'. Use that, a higher q, or "
-                "clusters."
-            )
         m, out = len(self.names), np.eye(len(self.coordinates))
-        out[:m, :m] = self.equation_variance(point, order) * self.count_size
+        out[:m, :m] = self.equation_variance(point, order) * self.likelihood.count_size
         return Bordered(out)
-
-    def fitted_index(self, point: Array) -> Array:
-        return self.index(point)
 
     def reported_effects(self, point: Array) -> dict[int, Array]:
         shift, levels = self.likelihood.effect_map(self.coordinates.theta(point))[1], self.levels
@@ -187,35 +179,89 @@ class CrossedSystem(CrossedEquations):
             squares = (back @ profile.demeaned[:k]) ** 2 * profile.weights
             yield squares if by_row else self.units.sum(squares)
 
-    def n_capped(self, order: int) -> int:
-        caps = self.levels.caps(self.likelihood.n_points)
-        return 0 if caps is None else int((caps < order).sum())
+    @property
+    def owners(self) -> Array:
+        return self.levels.graph.codes[0, self.units.starts[:-1]]
 
-    def single_split(self, split: int) -> System:
-        return self
+    def _moments(
+        self, point: Array, order: int, summand: Summand
+    ) -> Iterator[tuple[slice, Moment]]:
+        """Yield the moment by unit, or by row with the sum of its levels as its one effect."""
+        if summand.per_unit:
+            blocks, effects = self.units, self.term_effects(point)[0]
+        else:
+            blocks = self.units.single_rows()
+            effects = self.levels.graph.at_rows(self.found(point).mode.effects)
+        theta = self.coordinates.theta(point)
+        for batch in unprojected_batches(self.likelihood, theta, blocks, effects, order):
+            yield batch.where, summand.moment(batch)
 
-    def _simulated(self, point: Array, rng: np.random.Generator) -> IndexLikelihood:
+    def _shared(self, by_unit: Array) -> Array:
+        """Divide the units' values among their rows, if those are the pieces."""
+        return self.units.spread(by_unit / self.units.sizes) if self.by_row else by_unit
+
+    def counts(self, summand: Summand) -> Array:
+        if summand.per_unit:
+            return self._shared(summand.masks(self.units.unit)).T
+        pieces = self.pieces
+        masks = summand.masks(pieces.row_numbers)
+        return pieces.sum(self.likelihood.rows.totals(pieces.rows, masks)).T
+
+    def sums(self, point: Array, order: int, summand: Summand) -> Array:
+        """A row's moment is corrected for each of its levels, and a unit's for its own."""
+        order, per_unit, out = self.effective_order(order), summand.per_unit, None
+        blocks, projection = self.units if per_unit else self.pieces, self.projection(point, order)
+        multipliers = projection.settled_multipliers if per_unit else projection.multipliers
+        owners = (np.arange(len(blocks)) if per_unit else blocks.owners)[None]
+        for where, (value, gain) in self._moments(point, order, summand):
+            own = (
+                multipliers[:, where] if per_unit else self.levels.graph.at_rows(multipliers, where)
+            )
+            out = np.zeros((len(value), len(blocks))) if out is None else out
+            add_rows(flat(value + correction(gain, own)), owners, where.start, out)
+        assert out is not None
+        return (self._shared(out) if per_unit else out).T
+
+    def _through_levels(self, point: Array, order: int, summand: Summand) -> Array:
+        """Return each piece's influence through the other terms' levels, to first order."""
+        profile, scores = self.demeaning(point, order), self.row_scores(point, order)[0]
+        slopes = np.hstack([gain[0] for _, (_, gain) in self._moments(point, 1, summand)])
+        fits: Iterator[Array] = map(profile.fitted, slopes)
+        if summand.per_unit:  # only the priors tell one term's effects from another's
+            precision, pull = self.prior(point).precision, summand.pull
+            fits = (
+                profile.fitted_to_levels(line, precision, pull(line) if pull else 0 * scores)
+                for line in slopes
+            )
+        pieces = self.pieces
+        return np.column_stack([pieces.sum(fit * scores) for fit in fits])
+
+    def influence_on_sums(
+        self, point: Array, order: int, summand: Summand, counts: Array
+    ) -> tuple[Array, Array]:
+        sums = self.sums(point, order, summand)
+        own = sums - counts * sums.sum(axis=0) / counts.sum(axis=0)
+        return own + self._through_levels(point, order, summand), self.pieces.unit
+
+    def simulated(self, point: Array, rng: np.random.Generator) -> IndexLikelihood:
         source = self._source
         if source is None or not np.array_equal(source[0], point):
-            # A fresh system, so that a draw does not depend on earlier warm starts.
-            fresh = CrossedSystem(self.likelihood, self.units, self.plan, self.crossing)
-            source = self._source = point.copy(), fresh.index(point)
+            fresh = Crossed(self.likelihood, self.units, self.plan, self.crossing)
+            source = self._source = point.copy(), fresh.fitted_index(point)
         out = copy.copy(self.likelihood)
         shape = out.split(self.coordinates.theta(point))[1]
         out.rows = replace(out.rows, y=out.sampler(self.units).sample(source[1], shape, rng))
         return out
 
-    def redraw(
-        self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
-    ) -> CrossedSystem:
-        if clusters is None:
-            return type(self)(self._simulated(point, rng), self.units, self.plan, self.crossing)
-        drawn = resampled(clusters, rng)
-        units = self.units.take(drawn.row_numbers)
+    def on_draw(self, draw: Draw) -> Crossed:
+        likelihood, units, drawn = draw.likelihood, draw.units, draw.clusters
+        assert isinstance(likelihood, IndexLikelihood)
+        if drawn is None:
+            return type(self)(likelihood, units, self.plan, self.crossing)
         copies, origins = units.spread(drawn.owners), units.spread(drawn.spread(drawn.unit))
         codes = self.crossing.codes[:, units.rows]
         codes, first = relabelled(codes, self.crossing.first, copies, origins)
         if self.levels.ends == 1:  # a unit's number is its place among the blocks
             codes[0] = units.owners
         crossing = replace(self.crossing, codes=codes, first=first)
-        return type(self)(self.likelihood, units, self.plan, crossing)
+        return type(self)(likelihood, units, self.plan, crossing)

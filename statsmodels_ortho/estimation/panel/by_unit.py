@@ -1,0 +1,382 @@
+"""One set of effects for each unit, with any later terms' levels as common parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..._progress import advance
+from ...core.arrays import Array, Blocks
+from ...core.differences import FORWARD_STEP
+from ...core.levels.bordered import Bordered
+from ...core.levels.matrices import Matrix, block_diagonal, side_by_side
+from ..likelihoods.base import Batch, Likelihood, Moment
+from ..likelihoods.index import IndexLikelihood
+from ..solving.solver import find_root
+from ..solving.system import Scores
+from .by_row import RowScores, RowShares
+from .handling import Draw, Handling, Summand
+from .jacobian import STATIC_PASSES, IndexDerivatives, pays
+from .plan import Plan
+from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
+
+# A subsample gives the start. If it is large, a subsample of it does the same for it.
+_COARSE_ROWS, _MAX_STRIDE = 10_000, 32
+_CHUNK_ROWS = 16384
+
+
+def moment_values(
+    likelihood: Likelihood,
+    theta: Array,
+    blocks: Blocks,
+    effects: Array,
+    order: int,
+    moment: Callable[[Batch], Moment],
+) -> Array:
+    """Return any moment's u*_q at given effects, of shape (blocks, outputs)."""
+    out = None
+    for batch in likelihood.batches(theta, blocks, effects, order):
+        value = batch.orthogonalized(moment)
+        out = np.empty((len(value), len(blocks))) if out is None else out
+        out[:, batch.where] = value
+    assert out is not None
+    advance("Averaging")
+    return out.T
+
+
+class ByUnit(Handling):
+    """`prelim` finds the effects. Under splitting it sees other rows of a unit than `blocks` do.
+
+    `design` has the regressors of the prior's mean, and `folds` the held-out and the moment blocks.
+    """
+
+    has_row_slopes = True
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        units: Blocks,
+        plan: Plan,
+        design: Array | None,
+        folds: tuple[Blocks, Blocks] | None = None,
+        prelim: Preliminary | None = None,
+    ) -> None:
+        super().__init__(likelihood, units, plan)
+        self._design = design
+        held, self.blocks = folds or (units, units)
+        self.n_folds = len(self.blocks) // len(units)
+        self.prelim: Preliminary
+        if prelim is not None:
+            self.prelim = prelim
+        elif design is not None:
+            self.prelim = Shrunken(likelihood, held, design, self.n_folds)
+        elif plan.by_unit is not None:
+            self.prelim = Given(likelihood, held, plan.by_unit)
+        else:
+            self.prelim = Maximised(likelihood, held)
+
+    def unsplit(self) -> ByUnit:
+        return ByUnit(self.likelihood, self.units, Plan("shrink"), self._design)
+
+    @classmethod
+    def build(
+        cls, likelihood: Likelihood, units: Blocks, plan: Plan, rng: np.random.Generator
+    ) -> ByUnit:
+        if plan.by_unit is not None:
+            likelihood = likelihood.with_known_effects()
+        design = None
+        if plan.kind in ("shrink", "split"):
+            design = prior_design(likelihood.prior_regressors(units), likelihood.rows.unit_weights)
+        folds = plan.folds(likelihood, units, rng)
+        if folds is not None and likelihood.rows.lagged is not None:
+            plan = replace(plan, unseen=likelihood.unseen_directions(units, folds[1]))
+        return cls(likelihood, units, plan, design, folds)
+
+    def at(self, point: Array) -> tuple[Array, Array]:
+        theta, prior = self.coordinates.split(point)
+        effects = self.prelim.effects(theta, prior)
+        shape = self.likelihood.dim, len(self.blocks)
+        return theta, np.full(shape, np.nan) if effects is None else effects
+
+    def excursion(self) -> AbstractContextManager[None]:
+        return self.prelim.excursion()
+
+    def unbounded(self, point: Array) -> Array:
+        self.at(point)
+        return self.prelim.unbounded
+
+    def _unit_effects(self, point: Array) -> Array:
+        """Return each unit's effects from all of its rows."""
+        theta, prior = self.coordinates.split(point)
+        prelim = self.prelim
+        if self.plan.kind == "split":
+            assert self._design is not None
+            prelim = Shrunken(self.likelihood, self.units, self._design)
+        effects = prelim.effects(theta, prior)
+        return (
+            np.full((self.likelihood.dim, len(self.units)), np.nan) if effects is None else effects
+        )
+
+    def fitted_index(self, point: Array) -> Array:
+        assert isinstance(self.likelihood, IndexLikelihood)
+        theta = self.coordinates.theta(point)
+        return self.likelihood.index(theta, self.units, self._unit_effects(point))
+
+    def far_effects(self, point: Array) -> Array:
+        return self.likelihood.to_user(self.coordinates.theta(point), self._unit_effects(point))
+
+    def reported_effects(self, point: Array) -> dict[int, Array]:
+        values = self.far_effects(point)
+        if self.prelim.unbounded.any():
+            guess = self.likelihood.guess(self.coordinates.theta(point), self.units)
+            away = np.copysign(np.inf, self._unit_effects(point) - guess)
+            values = np.where(self.prelim.unbounded, away if len(away) == 1 else np.nan, values)
+        return {0: values}
+
+    def prior_precisions(self, point: Array) -> dict[int, Array]:
+        if not isinstance(self.prelim, Shrunken):
+            return {}
+        whiten = np.linalg.inv(self.prelim.root(self.coordinates.split(point)[1]))
+        return {0: whiten.T @ whiten}
+
+    @property
+    def caps(self) -> Array | None:
+        return self.likelihood.caps(self.blocks)
+
+    def start(self, theta: Array | None) -> Array:
+        point = self.coordinates.start(theta)
+        return np.r_[point, self.prelim.start(self.coordinates.theta(point))]
+
+    def _total_score(self, theta: Array, effects: Array, order: int) -> Array:
+        return self.likelihood.total_score(theta, self.blocks, effects, self.effective_order(order))
+
+    def equations(self, point: Array, order: int) -> Array:
+        theta, effects = self.at(point)
+        if np.isnan(effects[0, 0]):
+            return np.full(len(point), np.nan)
+        total = self._total_score(theta, effects, order)
+        prior = self.prelim.equations(point[len(theta) :]).sum(axis=1)
+        advance(f"Solving, q={order}")
+        return np.r_[self.coordinates.gradient(point, total), prior] / len(self.blocks)
+
+    def prior_root(
+        self, point: Array, hint: Array | None, maxiter: int, tolerance: float
+    ) -> Array | None:
+        theta = self.coordinates.theta(point)
+
+        def equations(prior: Array) -> Array:
+            if self.prelim.effects(theta, prior) is None:
+                return np.full(len(prior), np.nan)
+            return self.prelim.equations(prior).mean(axis=1)
+
+        with np.errstate(all="ignore"):
+            prior = self.prelim.start(theta) if hint is None else hint[len(point) :]
+        root = find_root(equations, prior, maxiter, tolerance)
+        return root.point if root.converged and root.is_maximum else None
+
+    def _derivatives(self, point: Array, order: int) -> IndexDerivatives:
+        assert isinstance(self.likelihood, IndexLikelihood)
+        effects, order = self.at(point)[1], self.effective_order(order)
+        return IndexDerivatives(self.likelihood, self.blocks, self.prelim, point, effects, order)
+
+    def index_jacobian(self, point: Array, order: int) -> Bordered:
+        return self._derivatives(point, order).of_equations()
+
+    def _effect_slopes(
+        self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
+    ) -> list[Matrix]:
+        """Differentiate each block's `values` in each of its effects."""
+        out = []
+        for effect, scale in enumerate(self.likelihood.effect_scale):
+            nudged = effects.copy()
+            nudged[effect] += FORWARD_STEP * scale
+            out.append((evaluate(nudged) - values) / (FORWARD_STEP * scale))
+        return out
+
+    def _through_prior(
+        self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
+    ) -> tuple[Array, Array]:
+        """Return (a, B): via the prior mean, block b adds ``B @ a[b]`` to the sum of `values`."""
+        if not isinstance(self.prelim, Shrunken):
+            return np.zeros((len(self.blocks), 0)), np.zeros((values.shape[1], 0))
+        slopes = enumerate(self._effect_slopes(effects, values, evaluate))
+        response = [slope.T @ self.prelim.mean_response(effect) for effect, slope in slopes]
+        return self.prelim.mean_influence(), np.sum(response, axis=0)
+
+    def _scores_with_prior(self, point: Array, order: int) -> tuple[Matrix, Array, Array]:
+        """Return each block's u*_q for theta, and the two parts of `_through_prior`."""
+        theta, effects = self.at(point)
+
+        def evaluate(at: Array) -> Matrix:
+            return self.likelihood.scores(theta, self.blocks, at, self.effective_order(order))
+
+        values = evaluate(effects)
+        return values, *self._through_prior(effects, values, evaluate)
+
+    def scores(self, point: Array, order: int) -> Scores:
+        values, influence, response = self._scores_with_prior(point, order)
+        size = len(self.coordinates)
+        prior, m = self.prelim.equations(point[size:]).T, len(self.names)
+        on_levels = np.full(size - m, self.coordinates.level_scale)
+        chain = block_diagonal(
+            self.coordinates.jacobian(point).T, on_levels, np.ones(prior.shape[1])
+        )
+        response = np.pad(response, [(0, prior.shape[1]), (0, 0)])
+        scale = np.r_[~self.boundary.pinned(point), np.ones(len(point) - m)] / len(self.blocks)
+        matrix = side_by_side([values, prior, influence])
+        mix = sparse.diags_array(scale) @ side_by_side([chain, chain @ response])
+        if not self.by_row:
+            return Scores(matrix, mix, self.blocks.unit)
+        shares, rows = self._row_shares(point), self.blocks.row_numbers
+        return RowScores(matrix, mix, rows, shares, self.effective_order(order))
+
+    def _row_shares(self, point: Array) -> RowShares:
+        assert isinstance(self.likelihood, IndexLikelihood)
+        return RowShares(self.likelihood, self.blocks, *self.at(point))
+
+    def information(self, point: Array, order: int) -> Bordered:
+        effects = self.at(point)[1]
+        # Profiling the effects out is the projection of order one.
+        order = max(self.effective_order(order), int(self.plan.kind == "mle"))
+        return self.likelihood.information(point, self.blocks, effects, order)
+
+    def regressor_information(self, point: Array, by_row: bool) -> Array:
+        likelihood, parts = self.likelihood, []
+        theta, effects = self.coordinates.theta(point), self._unit_effects(point)
+        for where, chunk in self.units.chunks(_CHUNK_ROWS):
+            weights = likelihood.row_information(theta, chunk, effects[:, where])
+            x, weights = likelihood.rows.x[:, chunk.rows], likelihood.rows.weighted(chunk, weights)
+            sums, total = chunk.weighted_sums(x, weights[None])[:, 0], chunk.sum(weights) + 1e-300
+            if by_row:
+                parts.append((x - chunk.spread(sums / total)) ** 2 * weights)
+            else:
+                parts.append(chunk.weighted_sums(x * x, weights[None])[:, 0] - sums**2 / total)
+        return np.hstack(parts)
+
+    def _moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:
+        """Return any moment's u*_q, of shape (blocks, outputs)."""
+        (theta, effects), order = self.at(point), self.effective_order(order)
+        return moment_values(self.likelihood, theta, self.blocks, effects, order, moment)
+
+    def _weighted_moments(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """Return the effects, `_moments` times the weights, and that as a function of effects."""
+        (theta, effects), order = self.at(point), self.effective_order(order)
+
+        def evaluate(at: Array) -> Array:
+            values = moment_values(self.likelihood, theta, self.blocks, at, order, moment)
+            return values * weights[:, None]
+
+        return effects, evaluate(effects), evaluate
+
+    def _moments_with_prior(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> tuple[Array, Array]:
+        """Return the weighted `_moments`, and what each block adds to their sum via the prior."""
+        effects, values, evaluate = self._weighted_moments(point, order, moment, weights)
+        pull, response = self._through_prior(effects, values, evaluate)
+        return values, pull @ response.T
+
+    def _moments_in_levels(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    ) -> Array:
+        """Differentiate the weighted sum of `_moments` in the levels' coordinates."""
+        slopes = self._effect_slopes(*self._weighted_moments(point, order, moment, weights))
+        derivatives = self._derivatives(point, order)
+        return derivatives.of_sum_in_levels(moment, weights, np.array(slopes).transpose(2, 0, 1))
+
+    @property
+    def owners(self) -> Array:
+        return self.blocks.unit
+
+    def _weights(self, summand: Summand) -> Array:
+        rows, weights = self.likelihood.rows, self.likelihood.rows.block_weights(self.blocks)
+        if summand.per_unit:
+            return weights
+        # Under splitting, a block's rows stand for all the rows of its unit.
+        return weights * np.tile(rows.counts(self.units), self.n_folds) / rows.counts(self.blocks)
+
+    def _row_counts(self, summand: Summand) -> Array:
+        blocks = self.blocks
+        return self.likelihood.rows.totals(blocks.rows, summand.masks(blocks.row_numbers))
+
+    def counts(self, summand: Summand) -> Array:
+        if summand.per_unit:
+            return (summand.masks(self.blocks.unit) * self._weights(summand)).T
+        return (self.blocks.sum(self._row_counts(summand)) * self._weights(summand)).T
+
+    def sums(self, point: Array, order: int, summand: Summand) -> Array:
+        return self._moments(point, order, summand.moment) * self._weights(summand)[:, None]
+
+    def influence_on_sums(
+        self, point: Array, order: int, summand: Summand, counts: Array
+    ) -> tuple[Array, Array]:
+        weights, blocks, moment = self._weights(summand), self.blocks, summand.moment
+        sums, through_prior = self._moments_with_prior(point, order, moment, weights)
+        mean = sums.sum(axis=0) / counts.sum(axis=0)
+        by_block = sums - counts * mean + through_prior
+        if not self.by_row:
+            return by_block, blocks.unit
+        shares = self._row_shares(point)
+        out = shares.through_effects(moment)
+        if not summand.per_unit:
+            counts = self._row_counts(summand)
+            counts = np.tile(counts, (len(mean) // len(counts), 1))
+            out += shares.plugged_in(moment) - counts * mean[:, None]
+        return shares.completed(out * blocks.spread(weights), by_block), blocks.row_numbers
+
+    def sums_in_levels(self, point: Array, order: int, summand: Summand) -> Array | None:
+        sizes, n_dummies = self.blocks.sizes, self.likelihood.rows.dummies.width
+        if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
+            return None
+        return self._moments_in_levels(point, order, summand.moment, self._weights(summand))
+
+    def last_correction_variance(self, point: Array, order: int, summand: Summand) -> Array:
+        (theta, effects), weights, out = self.at(point), self._weights(summand), np.zeros(())
+        for batch in self.likelihood.batches(
+            theta, self.blocks, effects, self.effective_order(order)
+        ):
+            gains = summand.moment(batch).gain.swapaxes(0, 1) * weights[batch.where]
+            white = np.array([batch.projection.whiten(gain) for gain in gains])
+            last = white[:, batch.basis.degree[1:] == order]
+            out = out + np.einsum("akn,bkn->ab", last, last)
+        return out
+
+    def _on_folds(self, units: Blocks, chosen: Array, n_splits: int) -> ByUnit:
+        folds = None
+        if self.plan.kind == "split":
+            folds = self.prelim.blocks.take(chosen), self.blocks.take(chosen)
+        plan = replace(self.plan, n_splits=n_splits)
+        return ByUnit(self.likelihood, units, plan, self._design, folds)
+
+    def single_split(self, split: int) -> ByUnit:
+        size = len(self.blocks) // self.plan.n_splits
+        return self._on_folds(self.units, np.arange(split * size, (split + 1) * size), 1)
+
+    def subsample(self) -> ByUnit | None:
+        enough = max(_COARSE_ROWS, 200 * len(self.coordinates))
+        stride = min(int(self.blocks.starts[-1]) // enough, len(self.units) // 1000, _MAX_STRIDE)
+        if stride < 4:
+            return None
+        kept = np.arange(0, len(self.units), stride)
+        chosen = (np.arange(self.n_folds)[:, None] * len(self.units) + kept).ravel()
+        return self._on_folds(self.units.take(kept), chosen, self.plan.n_splits)
+
+    def learn_from(self, subsample: ByUnit) -> None:  # type: ignore[override]
+        if isinstance(self.prelim, Shrunken) and isinstance(subsample.prelim, Shrunken):
+            self.prelim.coefficients = subsample.prelim.coefficients
+
+    def simulated(self, point: Array, rng: np.random.Generator) -> Likelihood:
+        plan = replace(self.plan, kind="shrink", unseen=None)
+        theta, effects = ByUnit(self.likelihood, self.units, plan, self._design).at(point)
+        return self.likelihood.simulate(theta, self.units, effects, rng)
+
+    def on_draw(self, draw: Draw) -> ByUnit:
+        plan = replace(self.plan, n_splits=draw.n_splits)
+        folds = plan.folds(draw.likelihood, draw.units, draw.rng)
+        return ByUnit(draw.likelihood, draw.units, plan, self._design, folds)

@@ -1,0 +1,141 @@
+"""An average over a panel's units or rows, orthogonalized with Theorem 1's b_q term."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import UndefinedError
+from ...core.arrays import Array
+from ...core.differences import FORWARD_STEP, forward_jacobian
+from ...data.inputs.columns import listed
+from ...estimation.likelihoods.base import Moment
+from ...estimation.panel.handling import Summand
+from ...estimation.panel.system import PanelSystem
+from ..covariance.influence import Influence, Part
+from ..targets import Expansion, Target
+from .origin import Origin
+from .subgroups import Subgroups
+
+
+class Average(Target[PanelSystem]):
+    """The mean of a moment over rows or over units, within each subgroup.
+
+    `moment` is that of a `Summand`. With an `origin`, it is a function of the effects, and is also
+    given what to add to those.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        moment: Callable[..., Moment],
+        groups: Subgroups,
+        per_unit: bool,
+        needs_finite_effects: bool,
+        origin: Origin | None = None,
+    ) -> None:
+        self.names, self._moment, self._groups = groups.names(names), moment, groups
+        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+        self._origin = origin
+        self._last: tuple[object, int, Array] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_last": None}
+
+    def summand(self, system: PanelSystem, point: Array, nudge: Array | float = 0.0) -> Summand:
+        """Return what is added up at this point. `nudge` moves the origin."""
+        moment, origin, pull = self._moment, self._origin, None
+        if origin is not None:
+            moment = partial(moment, shift=origin.at(system, point) + nudge)
+            pull = partial(origin.pull, system, point) if origin.centred else None
+        return Summand(moment, self._per_unit, self._groups.masks, pull)
+
+    def _counts(self, system: PanelSystem) -> Array:
+        """Return each piece's weighted count in each output."""
+        counts = system.handling.counts(Summand(self._moment, self._per_unit, self._groups.masks))
+        return np.tile(counts, len(self.names) // counts.shape[1])
+
+    def _sums(self, system: PanelSystem, point: Array, order: int) -> Array:
+        """Return the pieces' weighted moments. Checks, notes and errors all ask for the same."""
+        place, last = (system, point.tobytes()), self._last
+        if last is not None and last[:2] == (place, order):
+            return last[2]
+        with np.errstate(all="ignore"):
+            out = system.handling.sums(point, order, self.summand(system, point))
+        if last is None or last[0] != place or order > last[1]:
+            self._last = place, order, out
+        return out
+
+    def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
+        sums = self._sums(system, point, order)
+        return sums.reshape(system.handling.n_folds, -1, sums.shape[1]).sum(axis=0)
+
+    def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
+        sums = self.by_block(system, point, order).sum(axis=0)
+        with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
+            return sums / self._counts(system).sum(axis=0)
+
+    def check(self, system: PanelSystem, point: Array, order: int, units: pd.Index) -> None:
+        """Refuse an average that is not finite, naming units."""
+        handling = system.handling
+        if self._needs_finite and (unbounded := handling.unbounded(point)).any():
+            named = units[unbounded[: len(units)]]
+            raise UndefinedError(
+                f"Under prelim='mle' the effects of {unbounded.sum()} {handling.level_word} are "
+                f"infinite{f' ({listed(named)})' if len(named) else ''}, so this average does not "
+                "exist. Use prelim='shrink'."
+            )
+        finite = np.isfinite(self._sums(system, point, order)).all(axis=1)
+        if len(broken := units[np.unique(handling.owners[~finite])]):
+            raise ValueError(
+                f"The function is not finite for {len(broken)} unit(s) ({listed(broken)}). It must "
+                "be defined at their data and at any preliminary effect, negative ones included."
+            )
+
+    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
+        counts, summand = self._counts(system), self.summand(system, point)
+        with np.errstate(all="ignore"):
+            values, keys = system.handling.influence_on_sums(point, order, summand, counts)
+        return [Part(values / counts.sum(axis=0), keys)]
+
+    def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
+        with np.errstate(all="ignore"):
+            in_levels = system.handling.sums_in_levels(point, order, self.summand(system, point))
+            if in_levels is None:
+                return super().expand(system, point, order)
+            if self._origin is not None and self._origin.centred:
+                in_levels = in_levels + self._through_origin(self._origin, system, point, order)
+        direct, m = self.direct(system, point, order), len(system.names)
+        levels = point[m : len(system.coordinates)]
+
+        def estimate(others: Array) -> Array:
+            return self.estimate(system, np.r_[others[:m], levels, others[m:]], order)
+
+        others = np.r_[point[:m], point[m + len(levels) :]]
+        gradient = forward_jacobian(estimate, others, estimate(others))
+        in_levels = in_levels / self._counts(system).sum(axis=0)[:, None]
+        return Expansion(direct, np.hstack([gradient[:, :m], in_levels, gradient[:, m:]]))
+
+    def _through_origin(
+        self, origin: Origin, system: PanelSystem, point: Array, order: int
+    ) -> Array:
+        """Differentiate the sums in the levels' coordinates, as far as those move the origin."""
+        likelihood, handling, slopes = system.likelihood, system.handling, []
+        matrix = likelihood.effect_map(system.coordinates.theta(point))[0]
+        for along, step in zip(matrix.T, FORWARD_STEP * likelihood.effect_scale):
+            nudged = handling.sums(point, order, self.summand(system, point, step * along[:, None]))
+            change = nudged - self._sums(system, point, order)
+            slopes.append(change.reshape(handling.n_folds, -1, len(self.names)).sum(axis=0) / step)
+        pulls = (origin.pull(system, point, each) for each in np.moveaxis(np.array(slopes), -1, 0))
+        totals = [*map(likelihood.rows.dummies.take(system.units.rows).totals, pulls)]
+        return np.array(totals) * system.coordinates.level_scale
+
+    def last_correction_variance(
+        self, system: PanelSystem, point: Array, order: int
+    ) -> Array | None:
+        out = system.handling.last_correction_variance(point, order, self.summand(system, point))
+        total = self._counts(system).sum(axis=0)
+        return None if out is None else out / np.outer(total, total)
