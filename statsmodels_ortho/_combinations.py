@@ -42,6 +42,7 @@ class Feature(Enum):
     NONROBUST = "cov_type='nonrobust'"
     PARAMETRIC = "the parametric bootstrap"
     GMM = "OrthoGMM"
+    UNIT_MOMENTS = "moments with level='unit'"
 
     COMPONENTS = "variance_components"
     CHECK = "check_likelihood"
@@ -185,6 +186,11 @@ CONFLICTS = [
         (F.SPLIT, F.DEPENDENT_ROWS),
         "prelim='split' needs rows that are independent given the effects.",
         "If they are, set independent_rows = True on the model; if not, use prelim='shrink'.",
+    ),
+    Conflict(
+        (F.UNIT_MOMENTS, F.LAG),
+        "With a lagged outcome, expectations run through a unit row by row.",
+        "Write the moments with level='row'.",
     ),
     Conflict((F.GMM, F.MEAN_OF_SPLITS), "OrthoGMM pools the splits.", "Leave aggregate out."),
     Conflict(

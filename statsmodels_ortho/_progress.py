@@ -29,7 +29,7 @@ def _is_shown(wanted: bool | None) -> bool:
     return _in_notebook() or bool(getattr(sys.stderr, "isatty", bool)())
 
 
-def _new_bar(**options: Any) -> Any:
+def _new_bar(**options: object) -> Any:
     if _in_notebook() and find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
     else:

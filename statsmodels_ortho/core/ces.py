@@ -47,6 +47,8 @@ def log_output(effects: Values, beta: float, gamma: float) -> Values:
 
 
 class PairParameters(NamedTuple):
+    """The parameters that a pair's likelihood reads."""
+
     log_beta: float
     gamma: float
     solo_variance: float

@@ -312,7 +312,7 @@ def _from_slope(function: Any, slope: Callable[[Series], Series]) -> Callable[[S
     return _expanded(expansion)
 
 
-def value_of(x: Any) -> Any:
+def value_of(x: object) -> Any:
     """Return the constant term of a series, and anything else as it is."""
     return x.value if isinstance(x, Series) else x
 

@@ -30,6 +30,8 @@ class RowTerms(NamedTuple):
 
 
 class Start(NamedTuple):
+    """Starting values, and the spread of the index that sets the solver's scale."""
+
     level: float
     shape: Array
     index_scale: float

@@ -19,6 +19,8 @@ from .rules import FiniteSum
 
 
 class _Binary(Distribution):
+    """An outcome of 0 or 1. Subclasses give the link."""
+
     support_text = "0 or 1"
     floor, ceiling = 0.0, 1.0
     takes_lag = True
@@ -84,6 +86,8 @@ class _Binary(Distribution):
 
 
 class Probit(_Binary):
+    """A binary outcome with a standard normal error."""
+
     name = "probit"
 
     def probability(self, index: Array) -> Array:
@@ -108,6 +112,8 @@ class Probit(_Binary):
 
 
 class Logit(_Binary):
+    """A binary outcome with a logistic error."""
+
     name = "logit"
 
     def probability(self, index: Array) -> Array:
@@ -135,6 +141,8 @@ class Logit(_Binary):
 
 
 class Cloglog(_Binary):
+    """A binary outcome with an extreme-value error."""
+
     name = "cloglog"
     # Beyond these the probability is 0 or 1 to machine precision, and exp would overflow.
     _RANGE = (-700.0, 25.0)

@@ -100,6 +100,8 @@ def _rule_for(spec: Family) -> Rule:
 
 
 class CustomDistribution(Distribution):
+    """The distribution behind a user's `Family`."""
+
     def __init__(self, spec: Family) -> None:
         super().__init__()
         self._spec = spec

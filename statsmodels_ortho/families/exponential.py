@@ -35,6 +35,8 @@ def _draw_counts(mean: Array, rng: np.random.Generator) -> Array:
 
 
 class _QuadraticVariance(Distribution):
+    """An exponential family whose variance is quadratic in its mean."""
+
     def _spread(self, index: Array, shape: Array) -> tuple[Array, float]:
         """Return the information about the index, and the variance's leading coefficient."""
         raise NotImplementedError
@@ -85,6 +87,8 @@ class _QuadraticVariance(Distribution):
 
 
 class Gaussian(_QuadraticVariance):
+    """A normal outcome with the index as its mean, and variance sigma2."""
+
     name = "gaussian"
     support_text = "a number"
     shape_names = ("sigma2",)
@@ -202,6 +206,8 @@ def _digamma_rise(counts: Array, size: float) -> Array:
 
 
 class NegativeBinomial(_QuadraticVariance):
+    """A count with a log link, and variance ``mean + alpha * mean**2``."""
+
     name = "negbin"
     support_text = "a count (0, 1, 2, ...)"
     shape_names = ("alpha",)
@@ -262,6 +268,8 @@ class NegativeBinomial(_QuadraticVariance):
 
 
 class Gamma(_QuadraticVariance):
+    """A positive outcome with a log link, whose variance grows as its mean squared."""
+
     name = "gamma"
     support_text = "positive"
     shape_names = ("shape",)

@@ -26,6 +26,8 @@ _SEARCH_GRID = np.linspace(0.0, 1.0, 65)[:, None]
 
 
 class Rule(Protocol):
+    """A way to take expectations over an outcome."""
+
     def nodes(self, log_density: LogDensity, draw: Draw, n_rows: int) -> tuple[Array, Array]:
         """Return outcomes and weights whose weighted sums are expectations."""
 

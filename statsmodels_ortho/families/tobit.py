@@ -58,6 +58,8 @@ def _limits(spec: Tobit) -> tuple[float, float]:
 
 
 class CensoredNormal(Distribution):
+    """The distribution behind `Tobit`: a normal, with an atom at each limit."""
+
     shape_names = ("sigma2",)
     positive = (True,)
     linear = True
@@ -132,7 +134,7 @@ class CensoredNormal(Distribution):
         sd = np.sqrt(shape[0])
         latent = Series.variables(index[None], order)[0]
 
-        def excess(gap: Any) -> Any:
+        def excess(gap: object) -> Any:
             """E[max(gap + sd Z, 0)]"""
             return gap * special.ndtr(gap / sd) + sd * taylor.normal_density(gap / sd)
 

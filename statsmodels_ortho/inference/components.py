@@ -61,6 +61,8 @@ def _firms_place(panel: Panel) -> int:
 
 
 class _Controls(NamedTuple):
+    """The regressors and the small terms' dummies, on the rows of the leave-out set."""
+
     values: Array
     names: list[str]  # of each line's term or regressor
     lost: list[str]  # the regressors that one term absorbs on these rows

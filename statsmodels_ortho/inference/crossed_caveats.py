@@ -55,7 +55,7 @@ def dependence_notes(system: PanelSystem, clusters: Clusters, resampled: bool) -
     return [text]
 
 
-def understated_notes(run: EstimationRun, q: int) -> list[str]:
+def understated_notes(run: EstimationRun[PanelSystem], q: int) -> list[str]:
     """Warn if robust errors of links' coefficients are much larger than the model-based ones."""
     system, point = run.system, run.point(q)
     if system.crossing is None or not system.crossing.linked:

@@ -20,6 +20,8 @@ _NEGLIGIBLE = 1e-13
 
 
 class Gap(NamedTuple):
+    """The chi-squared statistic for the difference between two orders."""
+
     statistic: float
     df: int
     reason: str | None = None  # why there is no statistic, if both orders have a root

@@ -18,7 +18,7 @@ _SHORT_PANEL, _VERY_SHORT_PANEL = 8, 3
 _SETTLED_ORDER, _LARGE_MOVE = 5, 0.5
 
 
-def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
+def _persistence_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: int) -> list[Note]:
     """At a unit root, the corrected equation of an autoregression is flat (Kruiniger, 2018)."""
     lagged = system.likelihood.rows.lagged
     if lagged is None or system.likelihood.n_points is not None or q == 0:
@@ -45,7 +45,7 @@ def _persistence_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[
     return [Note(text, InferenceWarning)]
 
 
-def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
+def _split_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: int) -> list[Note]:
     """Effects from a few held-out rows can be too noisy for any order, above all for a shape."""
     if system.plan.kind != "split" or q < 2 or not run.converged(q):
         return []
@@ -75,7 +75,7 @@ def _split_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
-def _threshold_notes(run: EstimationRun, system: PanelSystem, q: int) -> list[Note]:
+def _threshold_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: int) -> list[Note]:
     """With two or three rows, thresholds settle only from order 5 if the effects vary much."""
     likelihood, typical = system.likelihood, np.median(system.units.sizes)
     ordered = isinstance(likelihood, IndexLikelihood) and isinstance(likelihood.family, Ordered)
@@ -114,7 +114,7 @@ def split_average_notes(run: EstimationRun) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
-def panel_notes(run: EstimationRun, q: int) -> list[Note]:
+def panel_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
     system = run.system
     notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
     notes += thin_level_notes(run, q)

@@ -46,6 +46,8 @@ def periods(panel: Panel, time: Column | None) -> Array | None:
 
 
 class Patterns(Target[PanelSystem]):
+    """The statistics of `check_likelihood`, taken on the sample and on each draw."""
+
     def __init__(self, likelihood: IndexLikelihood, period: Array | None) -> None:
         """`period` ranks the times of the panel's rows."""
         family, self._period = likelihood.family, period

@@ -53,6 +53,8 @@ class _Normal:
 
 
 class IndexErrors:
+    """The noise in a fit's effects, from which `get_prediction` makes its intervals."""
+
     def __init__(self, panel: Panel, system: PanelSystem, point: Array) -> None:
         likelihood, sample = system.likelihood, panel.sample
         assert isinstance(likelihood, IndexLikelihood)

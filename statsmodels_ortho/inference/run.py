@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import threading
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._errors import UndefinedError
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
 from ..estimation.solving.orders import OrderSolver
+from ..estimation.solving.system import Solved
 from .covariance.clusters import Clusters
 from .covariance.draws import Quantity, evaluate
 from .covariance.influence import Dependence, Linearization
@@ -66,12 +67,12 @@ class CovarianceType(ABC):
         return capacities([way.count for way in self.clusters.ways] if self.clusters else [], None)
 
 
-class EstimationRun:
+class EstimationRun(Generic[Solved]):
     """A system with its solver and its type of covariance. Results ask it for all their numbers."""
 
     def __init__(self, solver: OrderSolver, cov: CovarianceType, seed: int | None) -> None:
         self.solver, self.seed = solver, seed
-        self.system: Any = solver.system  # of the kind that the model which made it knows
+        self.system = cast(Solved, solver.system)
         self.parameters, self.equations = (
             Parameters(self.system.names),
             Equations(self.system.names),
@@ -114,7 +115,7 @@ class EstimationRun:
         if order not in self._linearizations:
             point, system = self.point(order), self.system
             if self.cov.dependence.by_row:
-                system = system.by_rows()
+                system = cast(Solved, system.by_rows())
             self._linearizations[order] = Linearization(system, point, order)
         return self._linearizations[order]
 

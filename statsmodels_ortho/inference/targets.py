@@ -33,6 +33,8 @@ class Expansion(NamedTuple):
 
 
 class Target(ABC, Generic[Solved]):
+    """A vector of named estimates. A run asks it for values and influences, on any sample."""
+
     names: list[str]
 
     @abstractmethod
@@ -80,6 +82,8 @@ class Target(ABC, Generic[Solved]):
 
 
 class Parameters(Target):
+    """The model's named parameters, whose whole error comes through the equations."""
+
     def __init__(self, names: list[str]) -> None:
         self.names = names
 

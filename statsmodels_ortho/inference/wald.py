@@ -17,6 +17,8 @@ _LEAST_FOR_COEFFICIENTS, _LEAST_FOR_AVERAGES = 1e-12, 1e-3
 
 
 class Wald(NamedTuple):
+    """A chi-squared statistic, with the number of restrictions that are independent."""
+
     statistic: float
     df: int
 

@@ -71,7 +71,7 @@ class Fitting(Recorded):
 
     @classmethod
     def _on_request(
-        cls: type[Fitted], request: Request, after_bar: str | None, /, **options: Any
+        cls: type[Fitted], request: Request, after_bar: str | None, /, **options: object
     ) -> Fitted:
         """Read what follows the formula's bar, and create the model on the usable rows."""
         raise NotImplementedError

@@ -21,6 +21,8 @@ _MAX_BESIDE_NODES = 1000
 
 
 class Correction(NamedTuple):
+    """What a model decides about its group terms, for the run and its notes."""
+
     places: tuple[int, ...]  # of the terms that are corrected
     notes: list[Note]  # on those that are not
     keeps_bias: bool = False  # as a Poisson with crossed terms does, at every order

@@ -195,7 +195,7 @@ class OrthoGMM(Fitting, GMM):
         """Record the inner model as it is now, since it may have been edited."""
         recipe = super()._recipe()
 
-        def current(value: Any) -> Any:
+        def current(value: object) -> Any:
             return self.model if isinstance(value, OrthoMixin) else value
 
         kwargs = {name: current(value) for name, value in recipe["kwargs"].items()}
@@ -235,12 +235,13 @@ class OrthoGMM(Fitting, GMM):
         return matrix
 
     def _moments(self, run: EstimationRun) -> UserMoments:
+        run.situation.where({Feature.UNIT_MOMENTS: self.level == "unit"}).check()
         panel = self._inner._panel
         origin = Origin(panel, run.centres_terms)
         return UserMoments(panel, self.moment, self.level, run.system.names, origin)
 
     def _estimator(self, run: EstimationRun, q: int, options: dict[str, Any]) -> MomentEstimator:
-        system: Any = run.system
+        system = run.system
         point, panel = run.point(q), self._inner._panel
         start = (
             self._first
@@ -340,7 +341,7 @@ class OrthoGMM(Fitting, GMM):
         weights: str | ArrayLike = "two-step",
         joint: bool = False,
         start_params: Params | None = None,
-        **options: Any,
+        **options: object,
     ) -> MomentResults:
         """Orthogonalize the moments to order q, and solve them.
 
@@ -401,7 +402,7 @@ class OrthoGMM(Fitting, GMM):
         Theta, the order and the effects are those of `first_step`, or else of the default fit.
         """
         fit = _on_first_term(first_step or self.model.fit(correct="first"))._need_root("moment")
-        system: Any = fit.run.system
+        system = fit.run.system
         mu, point = parameter_vector(params, self._names, "params"), fit.run.point(fit.q)
         with fit.run.lock:
             values = self._moments(fit.run).by_block(system, point, fit.q, mu)

@@ -181,7 +181,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         unit: str | None = None,
         missing: str = "drop",
         eval_env: Environment = 0,
-        **keywords: Any,
+        **keywords: object,
     ) -> Mixed:
         """Create the model from a formula with group terms.
 

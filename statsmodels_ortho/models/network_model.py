@@ -51,6 +51,8 @@ class Prepared(NamedTuple):
 
 
 class NetworkModel(Fitting, GenericLikelihoodModel):
+    """Reads blocks of members, and fits a subclass's regression on splits of their solo rows."""
+
     _DEFAULT_OPTIONS = {"prelim": "split", **COMMON_OPTIONS}
     _COV_TYPES = ("cluster", "bootstrap")
     _DEFAULT_SPLITS: int
@@ -108,7 +110,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
         *,
         missing: str = "drop",
         eval_env: Environment = 0,
-        **keywords: Any,
+        **keywords: object,
     ) -> Networked:
         """Create the model from a formula and a table with one row per output.
 

@@ -73,7 +73,7 @@ class OrthoNonlinear(NetworkModel):
         start_params: Mapping[str, float],
         positive: Sequence[str] = (),
         start_effect: float = 0.0,
-        blocks: Any = None,
+        blocks: object = None,
         missing: str = "drop",
         **unknown: object,
     ) -> None:

@@ -24,7 +24,7 @@ Model = TypeVar("Model", bound="Recorded")
 _SETTINGS = (int, float, str, tuple, list, dict, np.ndarray, pd.Series, pd.DataFrame)
 
 
-def _snapshot(value: Any, deep: bool = False) -> Any:
+def _snapshot(value: object, deep: bool = False) -> Any:
     if isinstance(value, Recorded):
         return value._copy()
     if deep and hasattr(value, "__dict__") and not callable(value):
@@ -39,7 +39,7 @@ class Recorded:
     _call: dict[str, Any]
     _own_attributes: frozenset[str] = frozenset()
 
-    def __new__(cls: type[Model], *args: Any, **kwargs: Any) -> Model:
+    def __new__(cls: type[Model], *args: object, **kwargs: object) -> Model:
         self = super().__new__(cls)
         # With a Sample the call comes from `from_formula`, which records its own.
         inner = any(isinstance(value, Sample) for value in (*args, *kwargs.values()))

@@ -166,7 +166,7 @@ class FitResults(Estimates):
     def _with_data(self) -> Any:
         return self._arranged(model_of(self._deferred))
 
-    def _arranged(self, model: Any) -> Any:
+    def _arranged(self, model: object) -> Any:
         """Return the model on the rows that this fit used."""
         return model
 

@@ -39,7 +39,7 @@ class MomentResults(Estimates):
         self.first_step = self._state["first_step"]._without_data()
         self._state = {**self._state, "first_step": self.first_step}
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
+    def predict(self, *args: object, **kwargs: object) -> Any:
         """Predict from the likelihood's fit, as ``first_step.predict`` does."""
         return self.first_step.predict(*args, **kwargs)
 

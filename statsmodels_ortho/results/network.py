@@ -59,7 +59,7 @@ class NetworkResults(FitResults):
         deferred: dict[str, Deferred],
         first_time: bool,
     ) -> Any:
-        system: Any = run.system
+        system = run.system
         network = system.network
         effects = np.full(len(network.ids), np.nan)
         if run.converged(q):
@@ -191,7 +191,7 @@ class TeamResults(NetworkResults):
         return logs if which == "linear" else np.exp(logs + params[f"sigma2({size})"] / 2)
 
     @exclusive
-    def average_output(self, allocation: Any = "observed") -> AverageResults:
+    def average_output(self, allocation: object = "observed") -> AverageResults:
         """Return the orthogonalized average output of pairs under an allocation.
 
         Parameters

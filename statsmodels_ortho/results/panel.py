@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -90,14 +90,14 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
     @classmethod
     def _from_run(
         cls,
-        run: EstimationRun,
+        run: EstimationRun[PanelSystem],
         q: int,
         panel: Panel,
         state: State,
         deferred: dict[str, Deferred],
         first_time: bool,
     ) -> PanelResults:
-        system: Any = run.system
+        system = run.system
         point, found, sample = run.point(q), run.converged(q), panel.sample
         notes = root_notes(run, q) + panel_notes(run, q)
         notes += _cap_notes(system, q)

@@ -56,6 +56,8 @@ class MarginalEffects(Estimates):
 
 
 class PanelAverages(PanelFit):
+    """The methods of a panel's results that average over rows or units."""
+
     @property
     def _over_rows(self) -> Note:
         panel, over = self._panel, "all rows"

@@ -17,6 +17,8 @@ from .testing.restrictions import Restrictions
 
 
 class PanelFit(FitResults):
+    """The base of a panel's results: its model, arranged for the terms that were corrected."""
+
     def _arranged(self, model: Any) -> Any:
         return model._arranged(self._state["crossed"])
 

@@ -61,6 +61,8 @@ class Predictions:
 
 
 class PanelRows(PanelFit):
+    """The methods of a panel's results that give a value for each row."""
+
     def predict(
         self,
         exog: ArrayLike | None = None,

@@ -156,7 +156,7 @@ class OrderPath(Saveable):
         columns = self._each(lambda res: res._without_data())
         OrderPath.__init__(self, {**self._state, "columns": columns}, {"steps": Deferred([])})
 
-    def bootstrap(self, n_boot: int = 200, **options: Any) -> OrderPath:
+    def bootstrap(self, n_boot: int = 200, **options: object) -> OrderPath:
         """Return the path with bootstrap errors and diagnostics, from one set of draws.
 
         The options are those of a result's ``bootstrap``. A parametric bootstrap draws outcomes

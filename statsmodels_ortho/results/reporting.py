@@ -19,6 +19,8 @@ from .plots.series import Estimated
 
 
 class Reported(TableColumn):
+    """Gives any tested estimates their summary, their table and their plot."""
+
     @property
     def _statistic(self) -> str:
         return "t" if self.use_t else "z"

@@ -19,6 +19,8 @@ from .saving.state import State
 
 
 class _Packed:
+    """A saved form that unpickles as the results which it describes."""
+
     def __init__(self, form: dict[str, Any]) -> None:
         self._form = form
 
@@ -97,7 +99,7 @@ def restore(form: dict[str, Any]) -> Any:
     return Saveable._kinds[form["kind"]](thaw(form["state"]), deferred)
 
 
-def rebuild_model(frozen: Any) -> Any:
+def rebuild_model(frozen: object) -> Any:
     recipe = thaw(frozen)
     return recipe["class"]._from_recipe(recipe)
 

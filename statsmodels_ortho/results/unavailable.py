@@ -10,7 +10,7 @@ from .._errors import NotAvailableError
 def unavailable(name: str, reason: str) -> Any:
     """Return a property that explains why there is no such number."""
 
-    def refuse(self: Any) -> NoReturn:
+    def refuse(self: object) -> NoReturn:
         raise NotAvailableError(f"{name} is not available: {reason}")
 
     return property(refuse, doc=f"Not available: {reason}")

@@ -113,7 +113,9 @@ def test_theorem_1_by_listing_all_outcomes(family, data, terms, q, ridge, monkey
     target = margins.mean_outcomes(model._panel, None, None)[0]
     assert_allclose(target.estimate(system, point, q), mean, rtol=1e-6)
     axes = system.coordinates.jacobian(point)
-    assert_allclose(system.equation_variance(point, q), axes.T @ variance @ axes, rtol=1e-5)
+    assert_allclose(
+        system.handling.equation_variance(point, q), axes.T @ variance @ axes, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 5])

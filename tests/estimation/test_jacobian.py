@@ -24,7 +24,7 @@ OWN_PROBIT = Family(lambda y, index: special.log_ndtr((2 * y - 1) * index), supp
 @pytest.fixture
 def always(monkeypatch):
     """Use row slopes however few the columns."""
-    for module in ("estimation.panel.system", "inference.averages.averages"):
+    for module in ("estimation.panel.system", "estimation.panel.by_unit"):
         monkeypatch.setattr(f"statsmodels_ortho.{module}.pays", lambda *_: True)
 
 
@@ -190,7 +190,7 @@ def test_the_passes_do_not_grow_with_the_columns(monkeypatch):
 
 def test_a_subsample_that_lacks_a_control_is_given_up_at_once(monkeypatch):
     data, passes = panel("probit", 4000, 3).assign(rare=lambda d: d.d * (d.id % 4 == 1)), []
-    monkeypatch.setattr("statsmodels_ortho.estimation.panel.system._COARSE_ROWS", 3000)
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit._COARSE_ROWS", 3000)
     equations = PanelSystem.equations
     monkeypatch.setattr(
         PanelSystem, "equations", lambda *a: passes.append(a[0].is_subsample) or equations(*a)

@@ -228,5 +228,5 @@ def test_the_fast_paths_equal_the_general_one(family, q, prelim, monkeypatch):
 def test_starting_from_a_subsample_does_not_change_the_root(monkeypatch):
     data = panel("probit", 5000, 4)
     direct = fit(data)
-    monkeypatch.setattr("statsmodels_ortho.estimation.panel.system._COARSE_ROWS", 1000)
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit._COARSE_ROWS", 1000)
     assert_same(direct, fit(data), 1e-8)

@@ -97,7 +97,7 @@ def test_averages_in_a_parametric_draw_use_the_drawn_lags():
     source = res.average_outcome()._source
     point = source.run.point(3)
     drawn = source.run.system.redraw(point, np.random.default_rng(0), 0, None)
-    theta, effects = drawn.at(point)
+    theta, effects = drawn.handling.at(point)
     index = drawn.likelihood.index(theta, drawn.blocks, effects)
     assert source.target.estimate(drawn, point, 0)[0] == pytest.approx(special.expit(index).mean())
 

@@ -138,6 +138,7 @@ def conjugate_gradients(
     """Solve until the residual's square, in the metric of `rough_inverse`, is `allowed`.
 
     SciPy's routine measures the plain residual, in which small levels and low orders are lost.
+    `solvers.Krylov` does use it, since its matrices are scaled first and may not be symmetric.
     """
     out = np.zeros(values.shape) if start is None else start.copy()
     rest = values.copy() if start is None else values - times(out)

@@ -27,6 +27,8 @@ _BAND_FILL = 5
 
 
 class Solver(Protocol):
+    """One way to solve a `LevelMatrix`, which chooses by its size and pattern."""
+
     def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
         """Solve for each column of `values`, leaving a residual of about `allowed` at most."""
 
@@ -42,6 +44,8 @@ class Small:
 
 
 class DenseFactor:
+    """The LU factor of a matrix that is small enough to be dense."""
+
     def __init__(self, matrix: Array) -> None:
         self._factor, self._pivots, singular = linalg.lapack.dgetrf(matrix)
         if singular:

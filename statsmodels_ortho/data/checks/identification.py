@@ -40,6 +40,8 @@ class Unknown(NamedTuple):
 
 
 class FreeDirection(NamedTuple):
+    """A change in the coefficients and the effects together that moves no row's index."""
+
     cause: str
     coefficients: Array  # on all of the sample's columns
     units: Array  # (effects, units) on the user's scale; NaN where a unit says nothing about it

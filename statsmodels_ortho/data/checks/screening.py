@@ -183,6 +183,8 @@ def _subject(panel: Arranged, slopes: Array, levels: Array) -> tuple[str, pd.Ind
 
 
 class _Found(NamedTuple):
+    """Rows that a term's levels or some regressors predict perfectly."""
+
     subject: str
     levels: pd.Index | None  # if the subject is a term, those of its levels that separate
     rows: Array  # in the panel's order

@@ -200,7 +200,7 @@ def _given_for_dates(step: Any, name: object) -> Clock:
     )
 
 
-def _is_number(step: Any) -> bool:
+def _is_number(step: object) -> bool:
     return isinstance(step, abstract.Real) and not isinstance(step, bool | np.timedelta64)
 
 

@@ -49,6 +49,8 @@ class Design:
 
 
 class _FormulaDesign(Design):
+    """The columns that a formula engine learnt from a sample, to be built on any rows."""
+
     def __init__(self, text: str, names: list[str], terms: Mapping[str, list[int]]) -> None:
         self._text = text
         self._first = int(names[:1] == ["Intercept"])
@@ -70,6 +72,8 @@ class _FormulaDesign(Design):
 
 
 class _PatsyDesign(_FormulaDesign):
+    """A design through patsy."""
+
     def __init__(self, text: str, info: Any, env: dict[str, Any]) -> None:
         terms = {name: list(range(s.start, s.stop)) for name, s in info.term_name_slices.items()}
         super().__init__(text, list(info.column_names), terms)
@@ -152,6 +156,8 @@ class _PatsyDesign(_FormulaDesign):
 
 
 class _FormulaicDesign(_FormulaDesign):
+    """A design through formulaic."""
+
     def __init__(self, text: str, spec: Any, env: dict[str, Any]) -> None:
         terms = {str(term): list(places) for term, places in spec.term_indices.items()}
         super().__init__(text, list(spec.column_names), terms)

@@ -22,11 +22,11 @@ _OPERATORS = {
 _OVERFLOWS = {"square", "power", "pow", "multiply", "mul", "prod", "cumprod", "dot", "polyval"}
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     return "i" if type(value) is int else getattr(getattr(value, "dtype", None), "kind", "")
 
 
-def _as_double(value: Any, kinds: str = "fiu") -> Any:
+def _as_double(value: object, kinds: str = "fiu") -> Any:
     return (
         value.astype(float) if hasattr(value, "astype") and _kind(value) in tuple(kinds) else value
     )
@@ -42,7 +42,7 @@ def _exact(on_integers: Callable[[], Any], on_doubles: Any) -> Any:
     return on_doubles
 
 
-def _arithmetic(name: str, left: Any, right: Any) -> Any:
+def _arithmetic(name: str, left: object, right: object) -> Any:
     action = getattr(operator, name)
     if name == "sub":  # NumPy refuses to subtract booleans
         left, right = (_as_double(_as_stamp(side), "b") for side in (left, right))
@@ -63,11 +63,11 @@ def _call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     return _exact(lambda: out, function(*map(_as_double, args), **kwargs))
 
 
-def _as_stamp(value: Any) -> Any:
+def _as_stamp(value: object) -> Any:
     return pd.Timestamp(value) if type(value) is datetime.date else value
 
 
-def _binned(values: Any, edges: Any, closed_right: bool, bins: Any) -> Any:
+def _binned(values: object, edges: object, closed_right: bool, bins: object) -> Any:
     """Sort values into the sample's bins. The outer two are open-ended."""
     places = pd.Index(edges).searchsorted(values, "left" if closed_right else "right")
     places = np.where(pd.isna(values), -1, places)
@@ -127,6 +127,8 @@ def _helper(name: str, *args: ast.expr) -> ast.Call:
 
 
 class _Guarded(ast.NodeTransformer):
+    """Rewrites an expression, so that its operators and calls go through this module's."""
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         name = _OPERATORS.get(type(node.op))
@@ -149,7 +151,7 @@ def _compiled(code: str) -> Any:
 
 
 def evaluate(
-    code: str, frame: pd.DataFrame, reads: list[str], env: Mapping[str, Any], labels: Any = None
+    code: str, frame: pd.DataFrame, reads: list[str], env: Mapping[str, Any], labels: object = None
 ) -> Any:
     """Run `code`, in which the names in `reads` are columns, indexed by `labels` if given."""
     names = {**HELPERS, **env}

@@ -136,7 +136,7 @@ def _references(text: str, shown: str, levels: pd.Index, wanted: Any) -> list[in
     wanted = list(wanted) if types.is_list_like(wanted) else [wanted]
     labels = {text: k for k, one in enumerate(levels) for text in (str(one), level_label(one))}
 
-    def place(value: Any) -> int:
+    def place(value: object) -> int:
         if isinstance(value, str) and value in labels:  # as the level is printed
             return labels[value]
         return int(locate(levels, pd.Index([value]))[0])

@@ -22,6 +22,8 @@ VECTORS = (pd.Series, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray, li
 
 
 class Piece(NamedTuple):
+    """One expression of a formula, which the engine sees as a plain column."""
+
     text: str  # as the engine would have named it
     code: str
     reads: list[str]

@@ -25,6 +25,8 @@ from .unit import unit_first
 
 
 class Reading(NamedTuple):
+    """A formula and its data before any row is dropped, which `read_sample` goes on from."""
+
     encoder: Encoder
     frame: pd.DataFrame  # with all the variables, lags included
     factors: list[Factor]

@@ -66,7 +66,7 @@ def as_pandas(data: Table) -> Any:
     return out.set_axis(positions(len(out))) if out.index.equals(positions(len(out))) else out
 
 
-def owned(value: Any) -> Any:
+def owned(value: object) -> Any:
     """Return `value` in a form that the caller's later edits cannot reach."""
     value = as_pandas(value)
     if isinstance(value, pd.DataFrame):
@@ -155,7 +155,7 @@ def for_each_row(values: Any, index: pd.Index, role: str) -> pd.Series:
     return aligned(values, index, role)
 
 
-def several(values: Any, n_rows: int) -> list[Any]:
+def several(values: object, n_rows: int) -> list[Any]:
     """Take a table, a MultiIndex or a list of columns apart; a lone column gives a list of one."""
     values = as_pandas(values)
     if isinstance(values, pd.DataFrame):

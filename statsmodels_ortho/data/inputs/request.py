@@ -118,7 +118,7 @@ class Request:
             )
 
 
-def _variable_labels(data: Any) -> dict[str, str]:
+def _variable_labels(data: object) -> dict[str, str]:
     """Return the labels that maketables keeps on pandas objects."""
     labels = (
         data.attrs.get("variable_labels") if isinstance(data, pd.DataFrame | pd.Series) else None

@@ -1,6 +1,8 @@
 """Least squares on the dummies of workers and firms. Arrays have one line per right-hand side.
 
 Once the workers are eliminated, the firms' equations are the Laplacian of the movers' graph.
+`Absorber` would pass over the rows for each of hundreds of right-hand sides; this twin works on
+matches, and holds the matrices that the leverages need.
 """
 
 from __future__ import annotations

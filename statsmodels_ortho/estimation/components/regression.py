@@ -23,6 +23,8 @@ BATCH_CELLS = 2**23
 
 
 class Fit(NamedTuple):
+    """Each variable's effects and residuals, with one line for each variable."""
+
     workers: Array
     firms: Array
     residuals: Array

@@ -28,6 +28,8 @@ _FINE, _ROUGH = 1e-9, 1e-3
 
 
 class _Found(NamedTuple):
+    """The effects at the point last asked for, and its projection by order."""
+
     point: Array
     accuracy: float
     outcomes: Outcomes

@@ -1,4 +1,8 @@
-"""Least squares on all the terms' dummies, with the rows' information as weights."""
+"""Least squares on all the terms' dummies, with the rows' information as weights.
+
+`Absorber` does the same by forming the levels' matrix. This twin reuses the projection's graph and
+solves only as finely as a step of the search needs, since the weights change at each.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Preliminary effects of crossed terms: their joint posterior mode, or their joint MLE."""
+"""Preliminary effects of crossed terms: their joint posterior mode, or their joint MLE.
+
+This is the twin of `likelihoods/modes.py` and of `Shrunken`, which stay apart for speed. There the
+Hessian falls into units, so each takes an exact step, backtracks alone and drops out when done.
+Here a step is one sparse solve for all levels, and their posterior variances are not at hand.
+"""
 
 from __future__ import annotations
 
@@ -66,6 +71,8 @@ class Prior:
 
 
 class Mode(NamedTuple):
+    """The effects of all corrected levels, and what the priors' equations need of them."""
+
     effects: Array
     gaps: Array  # from the prior means
     squares: Array  # of the gaps, over the prior variances
@@ -73,6 +80,8 @@ class Mode(NamedTuple):
 
 
 class _Expansion(NamedTuple):
+    """The log posterior at some effects, and its derivatives by row."""
+
     value: float  # of the log posterior
     rows: Array  # Taylor coefficients of degree 1 to 3
 

@@ -60,6 +60,8 @@ def as_argument(effects: Array | Series) -> Any:
 
 
 class BlockLikelihood(Likelihood):
+    """The likelihood of an `OrthoMixin` subclass. It knows no index, so all is differentiated."""
+
     def __init__(self, panel: Panel, model: BlockModel) -> None:
         self.rows, self.model = panel.rows, model
         self.names, self.effect_names = model.names, model.effect_names
@@ -323,7 +325,7 @@ class BlockBatch(Batch):
     def effects(self) -> Series:
         return Series.variables(self._effects, self.basis.order)
 
-    def _view(self, y: Any) -> RowView:
+    def _view(self, y: Array | Series) -> RowView:
         row_mean, (n, length) = self.likelihood.model.row_mean, self.y.shape
 
         def mean_of(x: Array) -> Series:

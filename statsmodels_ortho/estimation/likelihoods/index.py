@@ -51,6 +51,8 @@ class RowWeights(NamedTuple):
 
 
 class IndexLikelihood(Likelihood):
+    """The likelihood of `OrthoFE`, in general code. `fast_paths.py` has its compiled subclasses."""
+
     ridge = 0.0  # added to the diagonal of Sigma_ww, for effects on their typical scale
 
     def __init__(self, panel: Panel, family: Distribution) -> None:

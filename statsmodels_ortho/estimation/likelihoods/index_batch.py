@@ -187,7 +187,7 @@ class IndexBatch(Batch):
         coef[1 : 1 + len(loadings)] = loadings[: len(coef) - 1]
         return Series(self.basis, coef, linear=True)
 
-    def _view(self, part: slice, index: Array, shift: Array | None, y: Any) -> RowView:
+    def _view(self, part: slice, index: Array, shift: Array | None, y: Array | Series) -> RowView:
         model, order = self.model, self.basis.order
         beta = model.split(self.theta)[0]
         rows = self.blocks.row_numbers[part]
@@ -286,8 +286,6 @@ class IndexBatch(Batch):
         return draws.reshape(-1, n, length), np.full((1024, n), 1 / 1024)
 
     def block_moment(self, function: BlockFunction) -> Moment:
-        if self.model.rows.lagged is not None:
-            raise ValueError("With a lagged outcome, moments must be written with level='row'.")
         self._need_single_outcomes()
         family, order, pieces = self.model.family, self.basis.order, []
         rows, loadings = self.blocks.row_numbers, self.model.loadings(self.blocks)

@@ -1,6 +1,6 @@
 """Each block's posterior mode under a normal prior, by Newton's method with backtracking.
 
-Matrices have shape (effects, effects, blocks).
+Matrices have shape (effects, effects, blocks). `crossed/modes.py` says why it has its own search.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ MeanUpdate = Callable[[Array, Array, Array, Array], Array]
 
 
 class Modes(NamedTuple):
+    """The blocks' effects, their posterior variances, and the prior means that they rest on."""
+
     effects: Array
     variance: Array
     mean: Array

@@ -2,6 +2,7 @@
 
 Row j's weights are s_j - g_j . lambda (Theorem 1). Only lambda depends on other rows, so the
 derivative is a diagonal matrix plus one whose rank is the size of the basis.
+`binary_kernels.row_slopes` is the compiled twin, for large binary panels.
 """
 
 from __future__ import annotations

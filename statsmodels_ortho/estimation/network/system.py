@@ -53,6 +53,8 @@ def explicit_groups(members: Array, blocks: list[Array]) -> list[Group]:
 
 
 class NetworkSystem(System):
+    """Blocks of members, each of whose effects comes from solo rows outside the block."""
+
     climbs = True
 
     def __init__(

@@ -95,6 +95,8 @@ class CES(Regression):
 
 
 class TeamSystem(NetworkSystem):
+    """The equations of `OrthoTeams`."""
+
     regression: CES
     use_fast_path = True
 

@@ -16,6 +16,8 @@ from .regression import Regression, solo_effects
 
 
 class UserRegression(Regression):
+    """The regression of `OrthoNonlinear`."""
+
     def __init__(
         self,
         network: Network,

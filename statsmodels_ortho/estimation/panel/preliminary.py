@@ -55,6 +55,8 @@ class Preliminary(ABC):
 
 
 class Given(Preliminary):
+    """The user's effects, which may be a function of theta."""
+
     def __init__(
         self, likelihood: Likelihood, blocks: Blocks, by_unit: Callable[[Array], Array]
     ) -> None:

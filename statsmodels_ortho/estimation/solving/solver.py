@@ -50,6 +50,8 @@ class Secant(NamedTuple):
 
 
 class Root(NamedTuple):
+    """Where a search ended and why, with the Jacobian that the next search may start from."""
+
     point: Array
     converged: bool
     iterations: int

@@ -31,7 +31,9 @@ from .subgroups import Subgroups, exogenous
 class Data:
     """The `z` of a moment function: ``z.y``, ``z.index`` and ``z["column"]``."""
 
-    def __init__(self, y: Any, index: Series | None, lookup: Callable[[str], Array]) -> None:
+    def __init__(
+        self, y: Array | Series, index: Series | None, lookup: Callable[[str], Array]
+    ) -> None:
         self._y, self._index, self._lookup = y, index, lookup
         self.outcome_was_read = False
 
@@ -145,6 +147,8 @@ def _one_per_unit(output: Any, shape: tuple[int, ...]) -> Any:
 
 
 class JTest(NamedTuple):
+    """Hansen's test of the overidentifying restrictions."""
+
     statistic: float
     pvalue: float
     df: int

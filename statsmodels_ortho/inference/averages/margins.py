@@ -28,6 +28,8 @@ _FEW_VALUES = 20
 
 
 class _Slope(NamedTuple):
+    """A derivative of the mean outcome along a change in the regressors."""
+
     direction: Scenario
     level: Callable[[RowView, Array], Array]  # the variable itself, given the regressors
 

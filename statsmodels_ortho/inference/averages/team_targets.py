@@ -44,7 +44,7 @@ class AverageOutput(Target[TeamSystem]):
         return [Part(np.bincount(group.owner, values - values.mean())[:, None] / len(values), keys)]
 
 
-def _listed_pairs(system: TeamSystem, pairs: Any) -> tuple[tuple[int, ...], ...]:
+def _listed_pairs(system: TeamSystem, pairs: object) -> tuple[tuple[int, ...], ...]:
     table = pd.DataFrame(as_pandas(pairs), dtype=object)
     if table.shape[1] != 2 or not len(table):
         raise ValueError(
@@ -65,7 +65,7 @@ def _listed_pairs(system: TeamSystem, pairs: Any) -> tuple[tuple[int, ...], ...]
     return tuple(tuple(number[one] for one in side) for side in ids)
 
 
-def average_output(system: TeamSystem, allocation: Any) -> tuple[Target, list[Note]]:
+def average_output(system: TeamSystem, allocation: object) -> tuple[Target, list[Note]]:
     """Return the target for one or more named allocations, or for a table of pairs."""
     named = [allocation] if isinstance(allocation, str) else allocation
     if not (isinstance(named, list | tuple) and named and all(isinstance(n, str) for n in named)):

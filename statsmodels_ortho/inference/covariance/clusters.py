@@ -71,6 +71,8 @@ def _joint(tables: Sequence[Array]) -> Array:
 
 
 class ClusteredMatrix(NamedTuple):
+    """A clustered covariance, with what its notes need to know."""
+
     matrix: Array
     repaired: bool  # whether it had negative eigenvalues
     shares: Array  # each variance, over what it would be if all blocks were independent

@@ -44,6 +44,8 @@ def evaluate(quantity: Quantity, system: System, solution: Solution) -> Array:
 
 @dataclass(frozen=True)
 class BootstrapSettings:
+    """All that decides a bootstrap's draws, so that a loaded result can repeat them."""
+
     n_boot: int
     seed: int
     method: str

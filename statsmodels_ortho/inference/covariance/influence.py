@@ -76,7 +76,10 @@ class SharedMembers:
 
 
 def _nearest_covariance(matrix: Array) -> Array:
-    """Raise negative eigenvalues, which small networks can produce, to their size."""
+    """Raise negative eigenvalues, which small networks can produce, to their size.
+
+    Multiway clusters set theirs to zero instead, as other packages do.
+    """
     if not np.isfinite(matrix).all():
         return matrix
     scale = np.sqrt(np.abs(matrix.diagonal())) + 1e-300

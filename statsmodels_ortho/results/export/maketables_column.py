@@ -15,6 +15,8 @@ _UNITS, _ESTIMATOR, _MEASURE = "Units", "Estimator", "Reports"
 
 
 class TableColumn(Tested):
+    """Estimates that maketables can read."""
+
     @property
     def _order_label(self) -> str:
         if self.q:

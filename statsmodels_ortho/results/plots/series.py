@@ -58,7 +58,7 @@ class Estimated(NamedTuple):
         return cls(table, points, bases, shapes)
 
     @classmethod
-    def foreign(cls, res: Any, alpha: float, terms: Sequence[Levels]) -> Estimated:
+    def foreign(cls, res: object, alpha: float, terms: Sequence[Levels]) -> Estimated:
         table = _table(*_foreign_parts(res, alpha))
         # pyfixest writes a level that is held as a float with its decimal point.
         table.index = table.index.astype(str).str.replace(r"(::-?\d+)\.0\b", r"\1", regex=True)
@@ -79,7 +79,7 @@ class Estimated(NamedTuple):
         return term["labels"] if term else list(dict.fromkeys(point.level for point in points))
 
 
-def _table(estimates: pd.Series, limits: Any) -> pd.DataFrame:
+def _table(estimates: pd.Series, limits: object) -> pd.DataFrame:
     return pd.concat([estimates, limits], axis=1).set_axis(["estimate", "lower", "upper"], axis=1)
 
 

@@ -26,7 +26,7 @@ from ...data.inputs.request import Request
 OriginalData = Callable[[], Request | None]
 
 
-def _as_table(exog: Any, encoder: Encoder, from_formula: bool) -> Any:
+def _as_table(exog: object, encoder: Encoder, from_formula: bool) -> Any:
     exog = as_pandas(exog)
     if isinstance(exog, pd.Series):
         lone = exog.name in encoder.variables

@@ -69,6 +69,8 @@ def _of_rows(effects: pd.Series | pd.DataFrame, places: Array) -> Array:
 
 
 class Predicted(NamedTuple):
+    """Predictions, and the rows' levels that their errors need."""
+
     values: pd.Series | pd.DataFrame
     rows: Located | None  # of those with all regressors, if there is an index
     known: Array | slice  # where those are
@@ -182,7 +184,7 @@ class Predictor:
         return [_places(factor, levels.index, term.name) for factor, levels, term in parts]
 
     @np.errstate(invalid="ignore")  # MLEs can be infinite with both signs
-    def _index(self, rows: Located, offset: Array | float, effects: Any) -> Array:
+    def _index(self, rows: Located, offset: Array | float, effects: object) -> Array:
         own = _of_rows(effects, rows.places[0].T)
         if self._encoder.terms[0].linked:
             own = own.sum(axis=1)

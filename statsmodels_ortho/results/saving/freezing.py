@@ -34,7 +34,7 @@ def _is_public(kind: type) -> bool:
     return getattr(importlib.import_module(_PACKAGE), kind.__name__, None) is kind
 
 
-def _zone_name(zone: Any) -> Any:
+def _zone_name(zone: object) -> Any:
     """Return a time zone's name, or the zone itself if pandas would not know it by that."""
     try:
         pd.DatetimeTZDtype(tz=str(zone))
@@ -63,7 +63,7 @@ def _freeze_column(values: Any) -> Any:
     return freeze(values.to_numpy(dtype=object, na_value=None))
 
 
-def _freeze_named_column(name: Any, values: pd.Series) -> Any:
+def _freeze_named_column(name: object, values: pd.Series) -> Any:
     try:
         return _freeze_column(values)
     except (TypeError, pickle.PicklingError) as error:
@@ -144,7 +144,7 @@ def _objects(shape: tuple[int, ...], items: list[Any]) -> Any:
     return out.reshape(shape)
 
 
-def _frame(columns: list[Any], index: Any, names: Any) -> pd.DataFrame:
+def _frame(columns: list[Any], index: object, names: object) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(map(thaw, columns))), index=pd.RangeIndex(len(thaw(index))))
     return frame.set_axis(thaw(index)).set_axis(thaw(names), axis=1)
 
@@ -186,7 +186,7 @@ THAW: dict[str, Callable[..., Any]] = {
 }
 
 
-def thaw(frozen: Any) -> Any:
+def thaw(frozen: object) -> Any:
     return THAW[frozen[0]](*frozen[1:]) if isinstance(frozen, tuple) else frozen
 
 
@@ -197,7 +197,7 @@ LOADING = threading.RLock()
 class Deferred:
     """A value that may still be in its saved form."""
 
-    def __init__(self, value: Any = None, frozen: Any = None) -> None:
+    def __init__(self, value: object = None, frozen: object = None) -> None:
         self._value, self._frozen = value, frozen
 
     def get(self) -> Any:

@@ -34,6 +34,8 @@ def _is_one_row(weights: Any) -> bool:
 
 
 class Tested(Saveable, Unavailable, LikelihoodModelResults):
+    """The base of all results, with statsmodels' tests on the covariance in their state."""
+
     scale = 1.0
     k_constant = 0
 

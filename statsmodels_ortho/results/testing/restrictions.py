@@ -20,6 +20,8 @@ _UNKNOWN = re.compile(r"(?:\([^()]*\)|\[[^\]]*\]|[^=,])+?(?=\s+[-+*/]\s|\s*[=,]|
 
 
 class Restrictions(NamedTuple):
+    """The hypothesis ``matrix @ params = values``."""
+
     matrix: Array
     values: Array
 
@@ -31,7 +33,7 @@ class Names:
         self._names, self._absent = names, absent
         self._places = {name: place for place, name in enumerate(names)}
 
-    def place(self, name: Any) -> int:
+    def place(self, name: object) -> int:
         if name in self._places:
             return self._places[name]
         for other, reason in self._absent.items():
@@ -95,7 +97,7 @@ class Names:
         matrix, values = self._from_text(self._names[key] if is_place else str(key))
         return Restrictions(matrix, values + value)
 
-    def _from_weights(self, weights: Any, values: Any) -> Restrictions:
+    def _from_weights(self, weights: object, values: object) -> Restrictions:
         if isinstance(weights, pd.DataFrame) and isinstance(values, pd.Series):
             alike = values.index.is_unique and set(values.index) == set(weights.index)
             values = values.loc[weights.index] if alike else values
@@ -131,6 +133,6 @@ class Names:
         return Restrictions(matrix, values)
 
 
-def _cells(given: Any) -> Any:
+def _cells(given: object) -> Any:
     """A DataFrame would yield its columns' names."""
     return given.to_numpy() if isinstance(given, pd.DataFrame) else given

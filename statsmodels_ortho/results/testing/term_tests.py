@@ -31,6 +31,8 @@ class PairwiseTests(NamedTuple):
 
 
 class TermTests(PanelFit):
+    """The methods that test or compare all the columns of a formula's term."""
+
     def _terms(self) -> dict[str, list[int]]:
         """Return the places among the estimates of each term that has any."""
         encoder, kept = self._encoder, self._state["columns"]
@@ -81,7 +83,7 @@ class TermTests(PanelFit):
         table = table.astype(dict.fromkeys(columns[2:], int))
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def _test_of_term(self, name: str, restrictions: Any) -> list[float]:
+    def _test_of_term(self, name: str, restrictions: object) -> list[float]:
         """A term without a test must not cost the others theirs."""
         try:
             test = self.wald_test(restrictions)
