@@ -14,6 +14,8 @@ class Feature(Enum):
 
     LINKS = "nodes()"
     LAG = "a lagged outcome"
+    FURTHER_LAGS = "lags of the outcome beyond the first"
+    PAST_SUM = "past_sum() of the outcome"
     HISTORY = "lag(), lead(), time_step= or unit="
     SLOPES = "unit slopes"
     LATER_TERMS = "later group terms"
@@ -29,7 +31,7 @@ class Feature(Enum):
     POISSON = "the poisson family"
     NOT_GAUSSIAN = "a family other than the gaussian"
     NOT_BINARY = "a family that is not binary"
-    STATIC_FAMILY = "a family other than the binary ones and the gaussian"
+    ONE_LAG_FAMILY = "a count or a continuous family other than the gaussian"
     NO_LOG_LINK = "a family without a log link"
 
     SPLIT = "prelim='split'"
@@ -49,6 +51,7 @@ class Feature(Enum):
     PREDICTION_ERRORS = "get_prediction"
     EFFECT_AVERAGES = "averages of the effects"
     UNIT_LIKELIHOODS = "loglike and the scores"
+    LONG_RUN = "long_run_effects"
     PEARSON = "resid_pearson"
     WITHIN_R2 = "rsquared_within"
 
@@ -66,9 +69,9 @@ F = Feature
 # With any of these only the unit can be corrected, and correct="auto" warns of the bias left.
 HINDRANCES = [
     (F.GMM,),
-    (F.LAG,),
     (F.SLOPES,),
     (F.WEIGHTS, F.INEXACT),
+    (F.WEIGHTS, F.LAG),
     (F.OWN_EFFECTS,),
     (F.SPLIT,),
     (F.POSTERIOR,),
@@ -144,9 +147,17 @@ CONFLICTS = [
         "Use offset=.",
     ),
     Conflict(
-        (F.LAG, F.STATIC_FAMILY),
-        "{lag} is not supported in the {family} family.",
-        "A lagged outcome needs a binary or the gaussian family.",
+        (F.PAST_SUM, F.NOT_BINARY),
+        "past_sum({outcome}) counts a binary outcome's earlier ones, and is not supported in the "
+        "{family} family.",
+        "Use lag().",
+        FormulaError,
+    ),
+    Conflict(
+        (F.FURTHER_LAGS, F.ONE_LAG_FAMILY),
+        "The {family} family takes only lag({outcome}): further lags are not supported, since "
+        "their values cannot be listed.",
+        "Keep the first lag, or use the gaussian or an ordered family.",
         FormulaError,
     ),
     *(
@@ -222,6 +233,13 @@ CONFLICTS = [
         "Variance components need the gaussian family, not {family}: the corrections are those of "
         "least squares.",
         "For the unit's effects alone, use effect_moments().",
+    ),
+    Conflict(
+        (F.LONG_RUN, F.NOT_GAUSSIAN),
+        "long_run_effects is not available in the {family} family, where a lasting change has no "
+        "one effect.",
+        "get_margeff() has the effects within a period.",
+        NotAvailableError,
     ),
     *(
         Conflict(

@@ -23,12 +23,14 @@ from .series import Series, exp_terms
 SCORE_FLOOR, AVERAGE_FLOOR = 1e-12, 1e-8
 
 
-def pair_exp(terms: Array, basis: Basis, take_log: bool = False) -> Array:
+def pair_exp(terms: Array, basis: Basis, take_log: bool = False, symmetric: bool = True) -> Array:
     """Map the coefficients of log E[r(delta) r(delta')] to Sigma_ww, or back.
 
     Logs add over independent rows, which makes the cost linear in a block's length.
     """
-    out = kernels.pair_exp_or_log(flat(terms, 2), basis.pairs, basis.bounds, basis.degree, take_log)
+    out = kernels.pair_exp_or_log(
+        flat(terms, 2), basis.pairs, basis.bounds, basis.degree, take_log, symmetric
+    )
     return out.reshape(terms.shape)
 
 

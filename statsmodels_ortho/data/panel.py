@@ -27,10 +27,10 @@ from .checks.screening import (
     sort_by_unit,
 )
 from .checks.situation import situation
+from .history.reading import read_lagged, refuse_impossible_pasts
 from .inputs.columns import listed, rows_text
 from .inputs.factors import is_nested
-from .lagged_outcome import lag_step
-from .rows import Lagged, Rows
+from .rows import Rows
 from .sample import Sample
 from .weighting import divided, shares_of_trials
 
@@ -110,7 +110,7 @@ def plain_panel(sample: Sample) -> Panel:
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
 
-def _on_atoms(y: Array, atoms: tuple[float, ...]) -> Array:
+def _on_atoms(y: Array, atoms: tuple[float, ...], spread: float) -> Array:
     """Put outcomes back on the censoring limits or support points that single precision missed."""
     for atom in atoms:
         near = (np.abs(y - atom) <= 1e-6 * abs(atom)) & (y != atom)
@@ -118,7 +118,7 @@ def _on_atoms(y: Array, atoms: tuple[float, ...]) -> Array:
             values, counts = np.unique(y[near], return_counts=True)
             rounded = (values == np.float32(atom)) | (counts > 1)
             y = np.where(
-                np.isin(y, values[rounded & (abs(values - atom) < 1e-3 * y.std())]), atom, y
+                np.isin(y, values[rounded & (abs(values - atom) < 1e-3 * spread)]), atom, y
             )
     return y
 
@@ -140,9 +140,12 @@ def checked_sample(sample: Sample, family: Distribution) -> Sample:
     """Check a sample against a family."""
     notes, y = list(sample.notes), sample.y
     if sample.trials is None:  # this comes first, since shares with weights call for trials=
-        y = _on_atoms(y, family.atoms)
+        y = _on_atoms(y, family.atoms, y.std())
         _refuse_outside(sample, y, family)
     situation(sample, family).check()
+    if sample.past is not None:
+        sample = replace(sample, past=_on_atoms(sample.past, family.atoms, y.std()))
+        refuse_impossible_pasts(sample, family)
     if sample.trials is not None:
         y = shares_of_trials(sample)
     limits = [(family.floor, y.min()), (family.ceiling, y.max())] if family.linear else []
@@ -189,17 +192,6 @@ def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:
             text = f"Dropped the group term {name!r}, which the other effects absorb."
             notes.append(Note(text, CollinearityWarning))
     return notes
-
-
-def _lagged(panel: Arranged, family: Distribution, columns: Array) -> Lagged | None:
-    sample, order = panel.sample, panel.order
-    if not sample.lagged_outcome:
-        return None
-    step = lag_step(sample, family)[columns][:, order]
-    assert sample.period is not None and sample.encoder.clock is not None
-    follows = np.diff(sample.period[order], prepend=np.nan) == sample.encoder.clock.step
-    lag = sample.inputs[sample.lagged_outcome[0]].to_numpy(dtype=float)[order]
-    return Lagged(lag, step, ~follows | (panel.blocks.position == 0)) if step.any() else None
 
 
 @contextmanager
@@ -257,7 +249,7 @@ def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Pa
     offset = None if sample.offset is None else sample.offset[order]
     rows = Rows(
         sample.y[order], x, centre, panel.slopes, absorber.dummies, offset,
-        _lagged(panel, family, columns), *divided(sample, order, blocks),
+        read_lagged(sample, family, order, blocks, columns), *divided(sample, order, blocks),
     )  # fmt: skip
     basis = np.eye(len(panel.x)) if estimable.basis is None else estimable.basis
     basis = basis[np.ix_(columns, columns)]

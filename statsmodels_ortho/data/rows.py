@@ -3,20 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array, Blocks
 from ..core.levels.dummies import Dummies
-
-
-class Lagged(NamedTuple):
-    """The lagged outcome. The regressors are linear in it, with slopes `step`."""
-
-    values: Array
-    step: Array
-    restart: Array  # rows whose lag is an initial condition, not an outcome of the model
+from .history.lagged import Lagged
 
 
 @dataclass(frozen=True)

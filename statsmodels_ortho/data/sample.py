@@ -15,6 +15,7 @@ from .formula.clock import time_order
 from .formula.design import Design
 from .formula.design_size import check_design_size
 from .formula.encoder import REGRESSORS, Encoder
+from .formula.lags import Lag
 from .formula.reading import read_formula
 from .formula.syntax import column_name, same_expression
 from .inputs.columns import is_categorical, is_missing, listed, native, numbers, plain, rows_text
@@ -40,15 +41,26 @@ class Sample:
     slopes: Array
     offset: Array | None
     period: Array | None  # rises with time; with lags, it counts the ticks of the encoder's clock
-    lagged_outcome: list[str]  # the columns of `inputs` that hold lag(y)
+    outcome_lags: list[Lag]  # lag(y) and past_sum(y), whose placeholders are among `inputs`
+    past: Array | None  # what those read, with a line for every lag up to the last
     notes: list[Note]
     weights: Array | None = None
     trials: Array | None = None
     categories: list[Hashable] = field(default_factory=list)  # of an ordered outcome, by code
+    category_values: list[int] = field(default_factory=list)  # the same, as `past` holds them
 
     @property
     def positions(self) -> Array:
         return self.inputs.index.to_numpy()
+
+    @property
+    def lagged_outcome(self) -> list[str]:
+        return [lag.placeholder for lag in self.outcome_lags]
+
+    @property
+    def n_lags(self) -> int:
+        """How many of a unit's first outcomes only supply lags."""
+        return max((lag.periods for lag in self.outcome_lags), default=0)
 
     @property
     def linked(self) -> bool:
@@ -85,6 +97,7 @@ class Sample:
             slopes=self.slopes[:, rows],
             offset=None if self.offset is None else self.offset[rows],
             period=None if self.period is None else self.period[rows],
+            past=None if self.past is None else self.past[:, rows],
             weights=None if self.weights is None else self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
         )
@@ -291,7 +304,7 @@ def read_sample(request: Request, kind: OutcomeKind = "number") -> Sample:
     notes = read.notes + losses.notes() + _lost_controls(encoder, frame, read.factors)
     sample = Sample(
         request, encoder, variables, y, x, names, factors, slopes, offset, period,
-        read.lagged_outcome, notes,
+        read.outcome_lags, None if read.past is None else read.past[:, rows], notes,
         amounts.get("weights"), amounts.get("trials"),
     )  # fmt: skip
     return sample.take(np.searchsorted(rows, losses.kept())) if unusual else sample

@@ -56,7 +56,7 @@ class Distribution:
     log_link = False
     # The index is measured in the outcome's units, so least squares gives good starts.
     linear = False
-    takes_lag = False
+    is_gaussian = False
     # The order from which the scores no longer change, with one effect per unit.
     exact_order: int | None = None
     # From order 1 the coefficients' equations are free of the effects, and of a concave objective.
@@ -197,6 +197,20 @@ class Distribution:
 
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
         return self.terms_from_gram(y, index, shape, self.gram(index, shape, order)[:-1, :-1])
+
+    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
+        """Return a finite support's probabilities, (points, degrees, rows), and `cross`."""
+        assert isinstance(self.rule, FiniteSum)
+        y = np.tile(np.array(self.rule.points)[:, None], len(index))
+        with np.errstate(all="ignore"):
+            logs = self.log_series(y, index, shape, order)
+            out = np.exp(logs[0]) * np.concatenate(
+                [np.ones((1, *y.shape)), exp_terms(logs[1:], get_basis(1, order))]
+            )
+            scores = np.concatenate([logs[1:2], self.shape_scores(y, index, shape)])
+        impossible = np.exp(logs[0]) == 0
+        out[:, impossible], scores[:, impossible] = 0.0, 0.0
+        return out.swapaxes(0, 1), np.einsum("ayn,syn->asn", out[1:], scores)
 
     def information(self, index: Array, shape: Array) -> Array:
         """Return the expected outer product of the scores of the index and the shapes."""

@@ -12,6 +12,7 @@ from scipy import special
 from ..core import taylor
 from ..core.arrays import Array, flat
 from ..core.basis import get_basis
+from ..core.compiled import ordered_kernels
 from ..core.projection import pair_exp
 from ..core.series import Series, exp_terms
 from .base import Distribution, RowTerms, Start
@@ -23,7 +24,6 @@ class _Binary(Distribution):
 
     support_text = "0 or 1"
     floor, ceiling = 0.0, 1.0
-    takes_lag = True
     rule = FiniteSum((0.0, 1.0))
 
     def probability(self, index: Array) -> Array:
@@ -85,6 +85,12 @@ class _Binary(Distribution):
         return Start(self._link(y.mean()), np.zeros(0), 1.0)
 
 
+def _outcome_series(logistic: bool, index: Array, order: int) -> tuple[Array, Array]:
+    """A probit or a logit is an ordered outcome with one threshold, whose loops are compiled."""
+    series, densities = ordered_kernels.probabilities(logistic, flat(index, 0), np.zeros(1), order)
+    return series, ordered_kernels.expected(series, densities)[1]
+
+
 class Probit(_Binary):
     """A binary outcome with a standard normal error."""
 
@@ -95,6 +101,9 @@ class Probit(_Binary):
 
     def _link(self, probability: float) -> float:
         return special.ndtri(probability)
+
+    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
+        return _outcome_series(False, index, order)
 
     def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         sign = 2 * y - 1
@@ -121,6 +130,9 @@ class Logit(_Binary):
 
     def _link(self, probability: float) -> float:
         return special.logit(probability)
+
+    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
+        return _outcome_series(True, index, order)
 
     def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         sign = 2 * y - 1

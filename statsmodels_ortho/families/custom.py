@@ -110,8 +110,7 @@ class CustomDistribution(Distribution):
         self.shape_start = tuple(float(value) for value in spec.shape.values())
         self.positive = tuple(name not in spec.signed for name in spec.shape)
         self.support_text = f"within its support ({spec.bounds or spec.support})"
-        self.takes_lag = self.is_binary
-        if self.takes_lag:
+        if self.is_binary:
             self.floor, self.ceiling = 0.0, 1.0
         elif isinstance(self.rule, CountSum):
             self.floor = 0.0

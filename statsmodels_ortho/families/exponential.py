@@ -94,7 +94,7 @@ class Gaussian(_QuadraticVariance):
     shape_names = ("sigma2",)
     positive = (True,)
     linear = True
-    takes_lag = True
+    is_gaussian = True
     exact_slopes = True
     rule = Quadrature(-np.inf, np.inf)
 

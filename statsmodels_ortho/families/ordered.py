@@ -89,6 +89,10 @@ class Ordered(Distribution):
             cross,
         )
 
+    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
+        series, densities = self._probabilities(index, shape, order)
+        return series, ordered_kernels.expected(series, densities)[1]
+
     def information(self, index: Array, shape: Array) -> Array:
         return self._exact_gram(index, shape, 1)[:-1, :-1]
 

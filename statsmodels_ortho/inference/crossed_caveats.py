@@ -88,7 +88,7 @@ def thin_level_notes(run: EstimationRun, q: int) -> list[Note]:
     """Warn if the estimates lean on the priors, and are precise enough for that to matter."""
     system = run.system
     likelihood, crossing = system.likelihood, system.crossing
-    if crossing is None or not q or not run.converged(q) or likelihood.family.exact_slopes:
+    if crossing is None or not q or not run.converged(q) or likelihood.exact_slopes:
         return []
     flags = unchanging_levels(crossing, likelihood.rows.y, likelihood.family)
     share = flags[crossing.codes].any(axis=0).mean()

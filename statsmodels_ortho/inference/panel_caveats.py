@@ -10,6 +10,7 @@ from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
 from ..families.ordered import Ordered
 from .crossed_caveats import thin_level_notes
+from .long_run import persistence_weights
 from .run import EstimationRun
 
 _PERSISTENT = 0.9
@@ -18,12 +19,15 @@ _SHORT_PANEL, _VERY_SHORT_PANEL = 8, 3
 _SETTLED_ORDER, _LARGE_MOVE = 5, 0.5
 
 
-def _persistence_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: int) -> list[Note]:
+def persistence_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
     """At a unit root, the corrected equation of an autoregression is flat (Kruiniger, 2018)."""
-    lagged = system.likelihood.rows.lagged
-    if lagged is None or system.likelihood.n_points is not None or q == 0:
+    system = run.system
+    likelihood, lagged = system.likelihood, system.likelihood.rows.lagged
+    if lagged is None or likelihood.n_points is not None or q == 0:
         return []
-    weights, k = lagged.step.mean(axis=1), len(lagged.step)
+    assert isinstance(likelihood, IndexLikelihood)
+    weights = persistence_weights(likelihood).mean(axis=1)
+    k = len(weights)
     found = run.converged(q)
     point = run.point(q) if found else np.zeros(len(system.coordinates))  # zero is least squares
     persistence = weights @ system.coordinates.theta(point)[:k]
@@ -33,14 +37,14 @@ def _persistence_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: 
         "instruments."
     )
     if not found:
-        text = f"The outcome is persistent: its lag has {persistence:.2f} before any correction."
+        text = f"The outcome is persistent: its lags have {persistence:.2f} before any correction."
         return [Note(f"{text} {advice}", InferenceWarning)] if persistence > 0.5 else []
     error = np.sqrt(weights @ run.covariance(run.parameters, q)[:k, :k] @ weights)
     if abs(persistence) < _PERSISTENT and not abs(persistence) + 3 * error >= 1:
         return []
     text = (
-        f"The lag's coefficient is {persistence:.3f} (standard error {error:.2g}), so a unit root "
-        f"may be near, and then neither number can be trusted. {advice}"
+        f"The outcome's persistence is {persistence:.3f} (standard error {error:.2g}), so a unit "
+        f"root may be near, and then neither number can be trusted. {advice}"
     )
     return [Note(text, InferenceWarning)]
 
@@ -116,7 +120,7 @@ def split_average_notes(run: EstimationRun) -> list[Note]:
 
 def panel_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
     system = run.system
-    notes = _persistence_notes(run, system, q) + _split_notes(run, system, q)
+    notes = persistence_notes(run, q) + _split_notes(run, system, q)
     notes += thin_level_notes(run, q)
     notes += _threshold_notes(run, system, q)
     if system.plan.unseen is not None:

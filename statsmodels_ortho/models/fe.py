@@ -154,9 +154,14 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         recipe = super()._recipe()
         return {**recipe, "kwargs": {**recipe["kwargs"], "family": self._family}}
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the coefficients are those of least squares or of Poisson pseudo-likelihood."""
+        return self._distribution.exact_slopes and not self._sample.outcome_lags
+
     def _crossing_for(self, places: tuple[int, ...]) -> tuple[int, ...]:
         """Return the terms to arrange the rows for. Exact families need no such arrangement."""
-        needed = len(places) > 1 and not self._distribution.exact_slopes
+        needed = len(places) > 1 and not self._is_exact
         return places if needed or self._sample.linked else ()
 
     def _panel_for(self, crossed: tuple[int, ...]) -> tuple[Panel, Likelihood]:
@@ -199,8 +204,11 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             names = listed([sample.encoder.terms[place].name for place in others])
             wanted = {
                 Feature.ALL_TERMS: others and correct == "all",
-                # If something else rules those terms out too, another prelim is no cure.
-                Feature.LARGE_TERMS: others and reason is Feature.POSTERIOR,
+                # If something else rules those terms out too, another prelim is no cure. With a
+                # lag, earlier releases went on with the unit alone, so that stays a warning.
+                Feature.LARGE_TERMS: others
+                and reason is Feature.POSTERIOR
+                and not sample.outcome_lags,
             }
             asked.plus(others=names).where(wanted).check()
             places, options["correct"] = (0,), "first"
@@ -214,7 +222,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         crossed = estimated_terms(
             panel, wanted_terms(sample, "all" if correct == "all" else "auto")
         )
-        if family.exact_slopes and family.log_link and len(crossed) + sample.linked > 1:
+        if self._is_exact and family.log_link and len(crossed) + sample.linked > 1:
             out = out._replace(
                 notes=out.notes or poisson_notes(panel.sample, crossed), keeps_bias=True
             )

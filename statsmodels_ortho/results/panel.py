@@ -27,7 +27,8 @@ from ..inference.components import study
 from ..inference.covariance.bootstrapped import bootstrap_settings, take_draws
 from ..inference.covariance.choice import covariance_choice
 from ..inference.covariance.draws import Quantity
-from ..inference.panel_caveats import panel_notes
+from ..inference.long_run import long_run
+from ..inference.panel_caveats import panel_notes, persistence_notes
 from ..inference.patterns import Patterns, periods
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
@@ -234,6 +235,28 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         return out
 
     @exclusive
+    def long_run_effects(self) -> AverageResults:
+        """Return the effects of lasting changes in a Gaussian model with lags of its outcome.
+
+        Each is a regressor's coefficient over one less the sum of the lags' coefficients. If a
+        variable enters with lags of its own, add up their effects with the results' ``t_test``.
+
+        Returns
+        -------
+        AverageResults
+            With standard errors by the delta method, or by the fit's bootstrap.
+        """
+        run = self._need_root("long-run effect").run
+        self._check_offers(Feature.LONG_RUN)
+        target, persistence = long_run(run.system.likelihood, run.system.params(run.point(self.q)))
+        note = Note(
+            f"Each slope is divided by one less the sum of the lags, which is {persistence:.4g}."
+        )
+        notes = [note, *persistence_notes(run, self.q)]
+        step: tuple[str, dict[str, object]] = "long_run_effects", {}
+        return self._derive(AverageResults, target, step, "Long-Run Effects", notes, "coef")
+
+    @exclusive
     def check_likelihood(
         self,
         n_draws: int = 199,
@@ -280,7 +303,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         )
         observed, draws = run.value(quantity), take_draws(run, settings, [quantity])
         notes = [*map(Note, run.system.drawing_assumptions())]
-        if likelihood.family.exact_slopes and likelihood.rows.lagged is None:
+        if likelihood.exact_slopes:
             text = "The slopes and their clustered errors need only the right mean in this family."
             notes.append(Note(f"{text} The effects' moments need the likelihood."))
         return LikelihoodCheck._of(

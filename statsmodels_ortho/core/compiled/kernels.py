@@ -66,14 +66,14 @@ def exp_or_log(given: Array, pairs: Array, bounds: Array, degree: Array, take_lo
 
 @compiled
 def pair_exp_or_log(
-    given: Array, pairs: Array, bounds: Array, degree: Array, take_log: bool
+    given: Array, pairs: Array, bounds: Array, degree: Array, take_log: bool, symmetric: bool
 ) -> Array:
-    """`exp_or_log` for a symmetric series in (delta, delta') that vanishes when either is 0."""
+    """`exp_or_log` for a series in (delta, delta') that vanishes when either is 0."""
     size, _, n = given.shape
     out = given.copy()
     logs, exps = (out, given) if take_log else (given, out)
     for c in range(size):
-        for d in range(c + 1):
+        for d in range(c + 1 if symmetric else size):
             line = out[c, d]
             for p in range(bounds[c + 1], bounds[c + 2]):
                 a, b = pairs[p, 0] - 1, pairs[p, 1] - 1
@@ -82,7 +82,7 @@ def pair_exp_or_log(
                     first, second = logs[a, pairs[r, 0] - 1], exps[b, pairs[r, 1] - 1]
                     for i in range(n):
                         line[i] += weight * first[i] * second[i]
-            for i in range(n):
+            for i in range(n if symmetric else 0):
                 out[d, c, i] = line[i]
     return out
 

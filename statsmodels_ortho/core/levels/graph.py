@@ -1,7 +1,7 @@
 """Levels of crossed terms as a graph, and symmetric matrices with a small block on each link.
 
 Two levels are linked if they share rows. Blocks have shape (order, order, levels or links), and
-vectors (order, levels).
+vectors (order, levels). A link's block has the orders of its lower level first.
 """
 
 from __future__ import annotations
@@ -26,8 +26,21 @@ class StoppedShort(np.linalg.LinAlgError):
 
 
 @numba.njit(inline="always")
+def _entry(mirror: bool, links: Array, a: int, b: int, link: int) -> float:
+    """Symmetric blocks are read from their lower triangles, which saves a third of the traffic."""
+    return links[b, a, link] if mirror and a < b else links[a, b, link]
+
+
+@numba.njit(inline="always")
 def _sweep_sized(
-    size: int, links: Array, starts: Array, others: Array, inverse: Array, x: Array, out: Array
+    size: int,
+    mirror: bool,
+    links: Array,
+    starts: Array,
+    others: Array,
+    inverse: Array,
+    x: Array,
+    out: Array,
 ) -> None:
     pull, own = np.empty(size), np.empty(size)
     for level in range(len(starts) - 1):
@@ -37,7 +50,7 @@ def _sweep_sized(
             for link in range(low, high):
                 other, term = np.uint64(others[link]), 0.0
                 for b in range(size):
-                    term += links[max(a, b), min(a, b), link] * x[b, other]
+                    term += _entry(mirror, links, a, b, link) * x[b, other]
                 total += term
             pull[a] = total
         for a in range(size):
@@ -50,18 +63,20 @@ def _sweep_sized(
         for link in range(low, high):
             other = np.uint64(others[link])
             for a in range(size):
-                term = links[a, 0, link] * first
+                term = _entry(mirror, links, 0, a, link) * first
                 if size > 1:
-                    term += links[max(a, 1), min(a, 1), link] * second
+                    term += _entry(mirror, links, 1, a, link) * second
                 if size > 2:
-                    term += links[max(a, 2), min(a, 2), link] * third
+                    term += _entry(mirror, links, 2, a, link) * third
                 for b in range(3, size):
-                    term += links[max(a, b), min(a, b), link] * own[b]
+                    term += _entry(mirror, links, b, a, link) * own[b]
                 out[a, other] += term
 
 
 @compiled
-def _sweep(links: Array, starts: Array, others: Array, inverse: Array, x: Array) -> Array:
+def _sweep(
+    mirror: bool, links: Array, starts: Array, others: Array, inverse: Array, x: Array
+) -> Array:
     """Multiply `x` by the links' blocks, visiting each from its lower level.
 
     The levels that `inverse` covers first give way to their neighbours: their entry becomes
@@ -69,11 +84,13 @@ def _sweep(links: Array, starts: Array, others: Array, inverse: Array, x: Array)
     """
     out = np.zeros(x.shape)
     if len(x) == 1:  # a size that is known lets the compiler unroll the inner loops
-        _sweep_sized(1, links, starts, others, inverse, x, out)
+        _sweep_sized(1, False, links, starts, others, inverse, x, out)
+    elif len(x) == 3 and mirror:
+        _sweep_sized(3, True, links, starts, others, inverse, x, out)
     elif len(x) == 3:
-        _sweep_sized(3, links, starts, others, inverse, x, out)
+        _sweep_sized(3, False, links, starts, others, inverse, x, out)
     else:
-        _sweep_sized(len(x), links, starts, others, inverse, x, out)
+        _sweep_sized(len(x), False, links, starts, others, inverse, x, out)
     return out
 
 
@@ -86,6 +103,14 @@ def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
             places = codes[term, low:]
             for row in range(len(line)):
                 totals[np.uint64(places[row])] += line[row]
+
+
+def at_rows(values: Array, codes: Array) -> Array:
+    """Add up the values at every line of codes. The levels are the last axis."""
+    out = values.take(codes[0], axis=-1)
+    for line in codes[1:]:
+        out += values.take(line, axis=-1)
+    return out
 
 
 class LevelGraph:
@@ -109,10 +134,7 @@ class LevelGraph:
 
     def at_rows(self, values: Array, rows: slice = slice(None)) -> Array:
         """Add up the values of each row's levels, which are the last axis."""
-        out = values.take(self.codes[0, rows], axis=-1)
-        for line in self.codes[1:]:
-            out += values.take(line[rows], axis=-1)
-        return out
+        return at_rows(values, self.codes[:, rows])
 
     def by_level(self, values: Array) -> Array:
         """Add up one value per row within each level."""
@@ -171,8 +193,14 @@ class GraphMatrix:
     """A positive definite matrix. Orders above a level's entry in `caps` are left out."""
 
     def __init__(
-        self, graph: LevelGraph, diagonal: Array, on_links: Array, caps: Array | None = None
+        self,
+        graph: LevelGraph,
+        diagonal: Array,
+        on_links: Array,
+        caps: Array | None = None,
+        symmetric_links: bool = True,
     ) -> None:
+        self._mirror = symmetric_links
         self.graph, self.diagonal, self._on_links = graph, diagonal, on_links
         if len(diagonal) == 1:
             self._inverse = _reciprocal(diagonal)
@@ -197,7 +225,9 @@ class GraphMatrix:
         return _reciprocal((self.diagonal - taken)[..., split:])
 
     def _swept(self, values: Array, inverse: Array) -> Array:
-        return _sweep(self._on_links, self.graph.starts, self.graph.others, inverse, values)
+        return _sweep(
+            self._mirror, self._on_links, self.graph.starts, self.graph.others, inverse, values
+        )
 
     def times(self, values: Array) -> Array:
         return self._swept(values, np.zeros((len(values),) * 2 + (0,))) + _each(

@@ -45,7 +45,8 @@ def with_categories(sample: Sample) -> Sample:
     notes = [Note(f"The categories are {order}. The first threshold is 0; the effects absorb it.")]
     if empty:
         notes.append(Note(f"No row has {name} = {listed(empty, 10)}, which is left out."))
-    return replace(sample, y=codes.astype(float), categories=categories, notes=sample.notes + notes)
+    sample = replace(sample, categories=categories, category_values=present)
+    return replace(sample, y=codes.astype(float), notes=sample.notes + notes)
 
 
 def category_notes(sample: Sample, y: Array, blocks: Blocks) -> list[Note]:

@@ -22,7 +22,13 @@ _CELLS, _LEAST_ROWS, _MOST_LAGS = 15_000, 1500, 3
 # A function of the outcome breaks its order this much less often than the same values shuffled do.
 _SHARE, _LEAST_BREAKS = 0.1, 15
 _FEW_VALUES = 50
-_PREVIOUS = "follows the unit's previous outcome"
+_TOTALS = ("adds up the unit's earlier outcomes", "averages the unit's earlier outcomes")
+
+
+def _follows(lag: int) -> str:
+    return "follows the unit's " + (
+        "previous outcome" if lag == 1 else f"outcome {lag} periods before"
+    )
 
 
 class _Candidate(NamedTuple):
@@ -65,14 +71,13 @@ def _candidates(values: Array, follows: Array, position: Array) -> Iterator[_Can
     reach = follows
     for lag in range(1, _MOST_LAGS + 1):
         rows = np.flatnonzero(reach)
-        how = _PREVIOUS if lag == 1 else f"follows the unit's outcome {lag} periods before"
-        yield _Candidate(how, rows, values[:, rows], lag)
+        yield _Candidate(_follows(lag), rows, values[:, rows], lag)
         reach = reach & np.roll(follows, lag)
     # A mean times its count is a total. The sample may lack the first row, which has no mean.
     rows = np.flatnonzero(follows)
-    for how, counts in (("adds up", 1), ("averages", position), ("averages", position + 1)):
+    for how, counts in ((_TOTALS[0], 1), (_TOTALS[1], position), (_TOTALS[1], position + 1)):
         changes = np.diff(values * counts)[:, rows - 1]
-        yield _Candidate(f"{how} the unit's earlier outcomes", rows, changes, 1)
+        yield _Candidate(how, rows, changes, 1)
 
 
 def _in_the_data(sample: Sample, order: Array, blocks: Blocks) -> dict[str, str]:
@@ -97,6 +102,7 @@ def _in_the_data(sample: Sample, order: Array, blocks: Blocks) -> dict[str, str]
 def _in_the_formula(sample: Sample) -> dict[str, str]:
     encoder = sample.encoder
     outcomes = set(encoder.columns_of(sample.request.outcome, sample.request.frame))
+    outcomes.update(sample.lagged_outcome)
 
     def reads_outcome(name: str) -> bool:
         piece = encoder.pieces.get(name)
@@ -109,16 +115,30 @@ def _in_the_formula(sample: Sample) -> dict[str, str]:
     }
 
 
+def _cure(how: str, sample: Sample, family: Distribution) -> str:
+    """Name the call that is corrected, if this model can take one."""
+    outcome, call = sample.request.outcome, None
+    if how == _follows(1):
+        log = "np.log" if family.floor is None else "np.log1p"
+        call = f"{log}(lag({outcome}))" if family.log_link else f"lag({outcome})"
+    elif how in _TOTALS and family.is_binary:
+        call = f"past_sum({outcome})" + " over the number of earlier periods" * (how != _TOTALS[0])
+    elif family.is_gaussian or family.n_points is not None:
+        lags = range(2, _MOST_LAGS + 1)
+        call = next((f"lag({outcome}, {lag})" for lag in lags if how == _follows(lag)), None)
+    if call is None or sample.trials is not None:
+        return "Only what lag() and past_sum() express can be corrected; leave this out"
+    return f"Write {call} in its place, and pass time="
+
+
 def feedback_notes(
     sample: Sample, order: Array, blocks: Blocks, family: Distribution
 ) -> list[Note]:
-    """Warn of each such regressor, and name lag(y) only where that would work."""
+    """Warn of each such regressor, with its cure."""
     found, notes = _in_the_formula(sample) | _in_the_data(sample, order, blocks), []
     for how in dict.fromkeys(found.values()):
         names = [sample.encoder.display(name) for name in found if found[name] == how]
-        cure = "Only the first lag of a binary or Gaussian outcome can be corrected; leave this out"
-        if how is _PREVIOUS and family.takes_lag and sample.trials is None:
-            cure = f"Write lag({sample.request.outcome}) in its place, and pass time="
+        cure = _cure(how, sample, family)
         text = (
             f"{listed(names)} {how}. Treated as a fixed regressor it stays biased at every q, and "
             f"can show a dependence on the past that is not there. {cure}."

@@ -14,9 +14,9 @@ from ...core.arrays import Array, Blocks, offsets
 from ...core.levels.dummies import Dummies
 from ...families.base import Distribution
 from ..absorption import Absorber, Variation, unit_basis
+from ..history.reading import lagging_columns
 from ..inputs.columns import listed
 from ..inputs.factors import Factor
-from ..lagged_outcome import lag_step
 from ..sample import Sample
 from .collinearity import independent_columns, sharpened, standardized
 from .redundant_levels import independent_levels, numbered, typical_last
@@ -208,7 +208,7 @@ def _by_levels(panel: Arranged) -> list[_Found]:
     return []
 
 
-def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
+def _by_directions(panel: Arranged) -> list[_Found]:
     if not (panel.bounds.floor | panel.bounds.ceiling)[panel.bounds.informative].any():
         return []
     sample, estimable, factors = panel.sample, panel.estimable, panel.sample.factors
@@ -220,7 +220,7 @@ def _by_directions(panel: Arranged, family: Distribution) -> list[_Found]:
     directions, found = separating_directions(columns, panel.bounds, panel.blocks), []
     lagging: Array = np.zeros(len(x), dtype=bool)
     if directions and sample.lagged_outcome:
-        lagging = np.count_nonzero(lag_step(sample, family), axis=1) > 0
+        lagging = lagging_columns(sample)
     for direction in directions:
         rows, level = separated_rows(columns.along(direction), panel.bounds, panel.blocks)
         slopes, levels = np.zeros(len(x)), np.append(direction.levels, 0.0)[number]
@@ -254,15 +254,16 @@ def _short_note(panel: Arranged, short: Array) -> Note:
     return Note(text, CollinearityWarning)
 
 
-def _obstacle(found: list[_Found], outcome: str, most_rows: int) -> str:
+def _obstacle(found: list[_Found], sample: Sample, most_rows: int) -> str:
     """Say why no estimate exists, once dropping rows cannot help."""
     for one in found:
         if one.in_lag and most_rows < 3:
             return (
-                "A lagged binary outcome needs four waves, of which the first only supplies the "
-                f"lag, and no unit has over {most_rows + 1}. With fewer, every change looks like "
+                f"Too few waves: with {sample.n_lags} lag(s) of this outcome a unit needs "
+                f"{sample.n_lags + 3} waves, of which {sample.n_lags} only supply lags, and none "
+                f"has over {most_rows + sample.n_lags}. With fewer, every change looks like "
                 "negative state dependence, so no finite estimate exists. Add a wave, or remove "
-                "the lag."
+                "a lag."
             )
         if one.in_lag:
             return (
@@ -273,9 +274,9 @@ def _obstacle(found: list[_Found], outcome: str, most_rows: int) -> str:
     start = f"Complete separation: within every unit, {_subjects(found[:1])[0]}"
     if not any(one.certificate for one in found):
         raise ValueError(
-            f"{start} and the other levels in turn predict {outcome!r} perfectly, as when it never "
-            "switches back, so no finite estimate exists. Drop the period effects, use the "
-            "gaussian family, or model the time until the change."
+            f"{start} and the other levels in turn predict {sample.outcome_name!r} perfectly, as "
+            "when it never switches back, so no finite estimate exists. Drop the period effects, "
+            "use the gaussian family, or model the time until the change."
         )
     others = ", with others" if len(_subjects(found)) > 1 else ""
     return (
@@ -319,7 +320,7 @@ def screen(
             "nothing about the coefficients."
         )
     panel, found, n_rows, further_notes = whole, [], 0, []
-    while new := _by_levels(panel) or _by_directions(panel, family):
+    while new := _by_levels(panel) or _by_directions(panel):
         found += new
         rows = np.any([one.rows for one in new], axis=0)
         n_rows += int(rows.sum())
@@ -329,7 +330,7 @@ def screen(
             further_notes.append(_short_note(rest, short))
             rest = _without(rest, rest.blocks.spread(short), family)
         if rest is None:
-            text = _obstacle(found, sample.outcome_name, int(whole.blocks.sizes.max()))
+            text = _obstacle(found, sample, int(whole.blocks.sizes.max()))
             return whole, Screening([*notes, Note(text, SeparationWarning)], obstacle=text)
         panel = rest
     lost = np.flatnonzero(whole.estimable.regressors & ~panel.estimable.regressors)

@@ -16,13 +16,15 @@ def situation(sample: Sample, family: Distribution | None) -> Situation:
     words = {
         "term": term,
         "family": "user-defined" if family is None else family.name,
-        "lag": "".join(map(encoder.display, sample.lagged_outcome[:1])),
+        "outcome": sample.request.outcome,
         "varying": f"{len(varying)} unit(s) of {term!r}: {listed(varying)}",
     }
     out = Situation(words=words).where(
         {
             Feature.LINKS: sample.linked,
             Feature.LAG: sample.lagged_outcome,
+            Feature.FURTHER_LAGS: sample.n_lags > 1,
+            Feature.PAST_SUM: any(lag.is_total for lag in sample.outcome_lags),
             Feature.SLOPES: len(sample.slopes),
             Feature.LATER_TERMS: len(encoder.terms) > 1,
             Feature.TRIALS: sample.trials is not None,
@@ -38,9 +40,9 @@ def situation(sample: Sample, family: Distribution | None) -> Situation:
         {
             Feature.INEXACT: not family.exact_slopes,
             Feature.POISSON: family.exact_slopes and family.log_link,
-            Feature.NOT_GAUSSIAN: not (family.exact_slopes and family.linear),
+            Feature.NOT_GAUSSIAN: not family.is_gaussian,
             Feature.NOT_BINARY: not family.is_binary,
-            Feature.STATIC_FAMILY: not family.takes_lag,
+            Feature.ONE_LAG_FAMILY: not family.is_gaussian and family.n_points is None,
             Feature.NO_LOG_LINK: not family.log_link,
         }
     )

@@ -170,16 +170,30 @@ class Encoder:
         unit = group_factor(frame, self.terms[0]).codes
         return Timeline(unit, time, self.clock or clock_of_format_1(time), labels)
 
-    def lagged(self, lag: Lag, frame: pd.DataFrame, timeline: Timeline) -> pd.Series:
-        inner = self.rewritten.get(lag.inner, lag.inner)
-        name = column_name(inner)
-        if name is None:
+    def earlier(self, lag: Lag, frame: pd.DataFrame, timeline: Timeline) -> pd.Series:
+        """Return a lag's values, with an outcome's labels as their codes."""
+        name = column_name(self.rewritten.get(lag.inner, lag.inner))
+        if name is None or lag.is_total:
             source = pd.Series(self.expression(lag.inner, frame, "lagged expression"))
         else:
             source = native(column(self.with_pieces([name], frame), name, "lagged variable"))
+        if lag.is_total:
+            return pd.Series(timeline.earlier_totals(source.to_numpy()), frame.index)
         earlier = timeline.earlier(lag.periods)
         source = source.astype(float) if source.dtype == bool else source
         return source.iloc[earlier].where(earlier >= 0).set_axis(frame.index)
+
+    def labelled(self, lag: Lag, values: Array | pd.Series) -> Array | pd.Series | pd.Categorical:
+        """Give the lag of an ordered outcome its labels back. Two labels stay 0 and 1."""
+        levels = self.outcome_levels.get(column_name(lag.inner) or lag.inner, [])
+        if len(levels) <= 2 or lag.is_total:
+            return values
+        return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels, True)
+
+    def lagged(
+        self, lag: Lag, frame: pd.DataFrame, timeline: Timeline
+    ) -> Array | pd.Series | pd.Categorical:
+        return self.labelled(lag, self.earlier(lag, frame, timeline))
 
     def with_variables(self, frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         """Add to new data the lags, and the pieces that read other rows."""

@@ -1,4 +1,4 @@
-"""Lags and leads within a unit, by the value of time."""
+"""Lags, leads and running totals within a unit, by the value of time."""
 
 from __future__ import annotations
 
@@ -16,23 +16,31 @@ from .clock import Clock
 from .indicators import PENDING
 from .syntax import calls, names_in
 
+DIRECTIONS = {"lag": 1, "lead": -1, "past_sum": 0}
 # So many rows of one period, all without a lag, point to the calendar and not to chance.
 _WHOLE_PERIOD = 5
 
 
 class Lag(NamedTuple):
-    """A call of lag() or lead(), which the engine sees as the plain column `placeholder`."""
+    """A call of lag(), lead() or past_sum(). The engine sees the plain column `placeholder`."""
 
     placeholder: str
     text: str
     inner: str
-    periods: int  # negative for a lead
+    periods: int  # negative for a lead, and 0 for the total of all earlier periods
+
+    @property
+    def is_total(self) -> bool:
+        return not self.periods
+
+    @property
+    def line(self) -> int:
+        """Where a past holds it: lags in order, and a total last."""
+        return self.periods - 1
 
 
-def extract_lags(
-    texts: list[str], functions: tuple[str, ...] = ("lag", "lead")
-) -> tuple[list[str], list[Lag]]:
-    """Replace each call of lag() or lead() by a placeholder, so that no engine's own lag runs."""
+def extract_lags(texts: list[str], functions: tuple[str, ...]) -> tuple[list[str], list[Lag]]:
+    """Replace each call of the `functions` by a placeholder, so that no engine's own lag runs."""
     lags: list[Lag] = []
     for function in functions:
         found = dict(call for piece in texts for call in calls(piece, function))
@@ -49,12 +57,17 @@ def extract_lags(
                     f"Cannot read {text.replace(PENDING, 'i')!r}: a lag is taken of a column. "
                     f"Put it inside, as in {name}({function}(g))."
                 )
+            if function == "past_sum" and len(arguments) > 1:
+                raise FormulaError(
+                    f"Cannot read {text!r}: past_sum(y) adds up all earlier periods, and takes one "
+                    "argument. For the last two, write I(lag(y) + lag(y, 2))."
+                )
             if len(arguments) > 2 or not arguments[0] or not periods:
                 raise FormulaError(
                     f"Cannot read {text!r}: write lag(x), lag(x, 2) for two periods back, or "
                     "lead(x) for the next period."
                 )
-            back = int(periods[1]) if function == "lag" else -int(periods[1])
+            back = int(periods[1]) * DIRECTIONS[function]
             lags.append(Lag(f"lagged_{len(lags)}_", text, arguments[0], back))
     for lag in lags:
         texts = [re.sub(rf"(?<![\w.]){re.escape(lag.text)}", lag.placeholder, t) for t in texts]
@@ -89,6 +102,19 @@ class Timeline:
         found, out = self._found(periods), np.full(len(self.ticks), -1)
         out[self._known] = np.where(found >= 0, self._known[found], -1)
         return out
+
+    def earlier_totals(self, values: Array) -> Array:
+        """Add up each row's earlier values in its unit, as far as they are known."""
+        order, out = np.lexsort([self._ticks, self._unit]), np.full(len(values), np.nan)
+        rows, unit = self._known[order], self._unit[order]
+        before = pd.Series(np.nan_to_num(values[rows])).groupby(unit).shift(fill_value=0.0)
+        out[rows] = before.groupby(unit).cumsum()
+        return out
+
+    @property
+    def most_rows(self) -> int:
+        """The length of the longest unit."""
+        return int(np.bincount(self._unit).max(initial=0))
 
     def _step_advice(self) -> str:
         order = np.lexsort([self._ticks, self._unit])

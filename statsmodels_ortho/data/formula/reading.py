@@ -10,7 +10,7 @@ import pandas as pd
 from ..._errors import FormulaError
 from ..._warnings import Note
 from ...core.arrays import Array
-from ..inputs.columns import is_categorical, native, plain
+from ..inputs.columns import is_categorical, native, numbers, plain
 from ..inputs.factors import Factor
 from ..inputs.frames import column
 from ..inputs.request import Request
@@ -18,7 +18,7 @@ from .clock import clock_of_format_1, settle_clock
 from .dissection import Dissection, Learnt
 from .encoder import REGRESSORS, Encoder, fingerprint
 from .indicators import mark_indicators
-from .lags import extract_lags
+from .lags import DIRECTIONS, Lag, Timeline, extract_lags
 from .pieces import complete_rows
 from .syntax import calls, names_in, refuse_misleading, same_expression
 from .unit import unit_first
@@ -31,12 +31,13 @@ class Reading(NamedTuple):
     frame: pd.DataFrame  # with all the variables, lags included
     factors: list[Factor]
     ticks: Array | None
-    lagged_outcome: list[str]
+    outcome_lags: list[Lag]
+    past: Array | None
     notes: list[Note]
 
 
-def _lagged_outcome(encoder: Encoder, request: Request, frame: pd.DataFrame) -> list[str]:
-    """Return the placeholders of lag(y), refusing the uses that no expectation covers."""
+def _outcome_lags(encoder: Encoder, request: Request, frame: pd.DataFrame) -> list[Lag]:
+    """Return the outcome's lags and total, refusing the uses that no expectation covers."""
     if encoder.lags and ("time" not in request.roles or not request.terms):
         raise FormulaError(
             f"{encoder.lags[0].text} needs a panel model and time=, the column that numbers the "
@@ -45,16 +46,32 @@ def _lagged_outcome(encoder: Encoder, request: Request, frame: pd.DataFrame) -> 
     outcome_columns = set(encoder.columns_of(request.outcome, frame))
     found = []
     for lag in encoder.lags:
-        if same_expression(lag.inner, request.outcome) and lag.periods == 1:
-            found.append(lag.placeholder)
+        if same_expression(lag.inner, request.outcome) and lag.periods >= 0:
+            found.append(lag)
         elif outcome_columns and outcome_columns <= set(encoder.columns_of(lag.inner, frame)):
             raise FormulaError(
                 f"{lag.text} depends on other periods' outcomes in a way that is not supported. "
-                f"Only the first lag of the outcome as written can enter: lag({request.outcome})."
+                f"Only earlier values of the outcome as written can enter: lag({request.outcome}). "
+                f"Put any transformation outside, as in np.log1p(lag({request.outcome}))."
             )
-    if any(set(found) & set(names_in(text)) for term in encoder.terms for text in term.slopes):
+    in_slopes = {name for term in encoder.terms for text in term.slopes for name in names_in(text)}
+    if any(lag.placeholder in in_slopes for lag in found):
         raise FormulaError("A unit slope on the lagged outcome is not supported: remove it.")
     return found
+
+
+def _past(encoder: Encoder, lags: list[Lag], frame: pd.DataFrame, timeline: Timeline) -> Array:
+    """Return every lag of the outcome up to the last of `lags`, and then any total."""
+    n_lags = max(lag.periods for lag in lags)
+    if timeline.most_rows < n_lags + 2:
+        raise ValueError(
+            f"Too few waves: the first {n_lags} of a unit only supply lags, and two more are "
+            "needed to tell its effect from the rest, but no unit has over "
+            f"{timeline.most_rows}. Add waves, or remove a lag."
+        )
+    lines = [*range(1, n_lags + 1), *[0] * any(lag.is_total for lag in lags)]
+    values = (encoder.earlier(lags[0]._replace(periods=back), frame, timeline) for back in lines)
+    return np.array([numbers(each, "lagged outcome") for each in values])
 
 
 def _dissect(
@@ -95,8 +112,8 @@ def read_formula(
 ) -> Reading:
     """Learn all that must be known before any row is dropped."""
     regressors = request.regressors
-    # A function of the user's own that is called lead() or i() keeps its meaning.
-    functions = ("lag",) if "lead" in request.env else ("lag", "lead")
+    # A function of the user's own that is called lead(), past_sum() or i() keeps its meaning.
+    functions = tuple(name for name in DIRECTIONS if name == "lag" or name not in request.env)
     lagged = any(calls(request.formula or "", name) for name in functions)
     terms, factors, notes = unit_first(request, frame, lagged)
     encoder = Encoder(request.env, request.engine, terms, dict(request.roles), [])
@@ -115,7 +132,7 @@ def read_formula(
             regressors = mark_indicators(regressors)
         (regressors, *slopes), encoder.lags = extract_lags([regressors, *slopes], functions)
         terms[:1] = [term._replace(slopes=tuple(slopes)) for term in terms[:1]]
-    lagged_outcome, ticks = _lagged_outcome(encoder, request, frame), None
+    outcome_lags, ticks, past = _outcome_lags(encoder, request, frame), None, None
 
     if encoder.lags or request.time_step is not None:
         time = frame[request.roles["time"]]
@@ -130,6 +147,7 @@ def read_formula(
             encoder.lags, request.time_step is not None, request.rules.settled_clock
         )
         frame = _dissect(encoder, request, frame, {lag.inner: lag.inner for lag in encoder.lags})
+        past = _past(encoder, outcome_lags, frame, timeline) if outcome_lags else None
         lags = {lag.placeholder: encoder.lagged(lag, frame, timeline) for lag in encoder.lags}
         frame, ticks = frame.assign(**lags), timeline.ticks
 
@@ -146,4 +164,4 @@ def read_formula(
         values = native(frame[name])
         if is_categorical(values) and name in request.frame:
             encoder.categories[name] = values.cat.categories.tolist(), bool(values.cat.ordered)
-    return Reading(encoder, frame, factors, ticks, lagged_outcome, notes)
+    return Reading(encoder, frame, factors, ticks, outcome_lags, past, notes)

@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...core.arrays import Array, Blocks
+from ..likelihoods.dynamics.law import State
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.index_batch import IndexBatch
 
-_CHUNK_ROWS = 8192
 
+class Unprojected(IndexBatch):
+    """Its multipliers belong to the whole sample, and are applied by the caller.
 
-class _Unprojected(IndexBatch):
-    """Its multipliers belong to the whole sample, and are applied by the caller."""
+    With a lagged outcome the caller also sets `states`, since a block may be a single row.
+    """
+
+    states: Callable[[], Iterator[State]]
+
+    def __init__(
+        self, likelihood: IndexLikelihood, theta: Array, where: slice, blocks: Blocks,
+        effects: Array, order: int,
+    ) -> None:  # fmt: skip
+        super().__init__(
+            likelihood, theta, where, blocks, np.array(effects[None, where]), order, 0.0
+        )
 
     def _project(self) -> None:
         pass
 
-
-def unprojected_batches(
-    likelihood: IndexLikelihood, theta: Array, blocks: Blocks, effects: Array, order: int
-) -> Iterator[IndexBatch]:
-    for where, chunk in blocks.chunks(_CHUNK_ROWS):
-        own = np.array(effects[None, where])
-        yield _Unprojected(likelihood, theta, where, chunk, own, order, 0.0)
+    def _states(self) -> Iterator[State]:
+        return self.states()

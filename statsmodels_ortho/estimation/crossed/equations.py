@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
 from ..panel.handling import Handling
 from ..panel.plan import Plan
+from .dynamics import CrossedHistories, repeating
 from .information import Information
 from .levels import Levels
 from .modes import CHUNK_ROWS, Mode, Outcomes, Prior, joint_mode, variance_equations
-from .projection import CrossedProjection
+from .projection import CrossedProjection, RowSums, dynamic_sums, static_sums
 
 # The least and the most that the effects and the multipliers may err, relative to their size.
 _FINE, _ROUGH = 1e-9, 1e-3
@@ -51,9 +53,10 @@ class CrossedEquations(Handling):
         self.blocks, self.crossing, self._accuracy = units, crossing, _FINE
         rows, k = likelihood.rows, len(likelihood.rows.x)
         self._scale, self._axes = likelihood.effect_scale[0], self.coordinates.matrix[:k, :k]
-        self.levels = Levels.of(crossing.codes, crossing.first, rows, units, self._axes)
+        self.levels = Levels.of(crossing.codes, crossing.first, likelihood, units, self._axes)
         self._x, self._common = rows.regressors(units.rows), rows.dummies.take(units.rows)
         self._n_variances = len(self.levels.spans) * (plan.kind == "shrink")
+        self._lagged, self._shapes = rows.lagged, slice(1, 1 + len(self.names) - k)
         self._found: _Found | None = None
         self._warm: Array | None = None  # the multipliers last found
 
@@ -115,21 +118,45 @@ class CrossedEquations(Handling):
         found = self.found(point)
         return found.outcomes.base + self.levels.graph.at_rows(found.mode.effects)
 
+    @cached_property
+    def _repeats(self) -> list[bool]:
+        return repeating(self.units, self.levels.graph.codes)
+
+    def _histories(self, point: Array, order: int) -> Iterator[tuple[slice, CrossedHistories]]:
+        """Walk through a dynamic panel's units, with the span of each chunk's rows."""
+        likelihood, starts, codes = self.likelihood, self.units.starts, self.levels.graph.codes
+        theta, index = self.coordinates.theta(point), self.fitted_index(point)
+        for where, chunk in likelihood.chunks(self.units, order):
+            part = slice(starts[where.start], starts[where.stop])
+            histories = likelihood.histories(theta, chunk, index[part])
+            yield (
+                part,
+                CrossedHistories(
+                    likelihood.make_law, histories, codes[:, part], self._repeats, order
+                ),
+            )
+
+    def _sums(self, point: Array, order: int) -> RowSums:
+        at = self.levels.graph, self.found(point).outcomes, self.fitted_index(point), order
+        if self._lagged is None or not order:
+            return static_sums(*at)
+        n_features = len(self._lagged.moving.observed)
+        return dynamic_sums(*at, n_features, self._repeats, self._histories(point, order))
+
     def projection(self, point: Array, order: int) -> CrossedProjection:
         found, order = self.found(point), self.effective_order(order)
         if order not in found.projections:
             start = self._warm if self._warm is not None and len(self._warm) == order else None
             out = CrossedProjection(
-                self.levels, found.outcomes, self.fitted_index(point), order, self._scale,
-                self._accuracy, start,
-            )  # fmt: skip
+                self._sums(point, order), self.caps, self._scale, self._accuracy, start
+            )
             found.projections.clear()
             found.projections[order], self._warm = out, out.multipliers
             advance(f"Crossed effects, q={order}")
         return found.projections[order]
 
     def row_scores(self, point: Array, order: int) -> Array:
-        """Return each row's share of u*_q, for the index and then for each shape."""
+        """Return each row's share of u*_q, in the order of `theta_columns`."""
         return self.projection(point, order).scores
 
     @contextmanager
@@ -190,13 +217,20 @@ class CrossedEquations(Handling):
         out[: len(self._x)] -= self.crossing.on_common.T @ totals[m:]
         return out
 
+    def _through_pasts(self, scores: Array) -> Array:
+        """Return what the rows' weights on the features of their pasts add for each regressor."""
+        if self._lagged is None or len(scores) == self._shapes.stop:
+            return np.zeros(len(self._x))
+        return self._lagged.moving.totals(self.units.rows, scores[self._shapes.stop :])
+
     def equations(self, point: Array, order: int) -> Array:
         try:
             scores = self.row_scores(point, order)
         except np.linalg.LinAlgError as error:
             self.note_trouble(error)
             return np.full(len(point), np.nan)
-        totals = np.r_[self._x @ scores[0], scores[1:].sum(axis=1), self._common.totals(scores[0])]
+        on_x = self._x @ scores[0] + self._through_pasts(scores)
+        totals = np.r_[on_x, scores[self._shapes].sum(axis=1), self._common.totals(scores[0])]
         mean = self.coordinates.gradient(point, self._recombined(totals)) / scores.shape[1]
         return np.r_[mean, self.variance_equations(point)[0]]
 

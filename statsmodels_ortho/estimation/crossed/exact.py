@@ -65,5 +65,5 @@ def crossed_system(
     if crossing.linked:
         n = int(blocks.starts[-1])
         blocks = Blocks(blocks.rows, np.arange(n + 1), np.arange(n))
-    kind = ExactNodes if likelihood.family.exact_slopes else Crossed
+    kind = ExactNodes if likelihood.exact_slopes and crossing.linked else Crossed
     return PanelSystem(kind(likelihood, blocks, plan, crossing))

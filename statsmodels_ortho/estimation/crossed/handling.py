@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -11,20 +10,21 @@ import numpy as np
 from ...core.arrays import Array, Blocks, flat
 from ...core.differences import moved
 from ...core.levels.bordered import Bordered
-from ...core.levels.graph import add_rows
+from ...core.levels.graph import add_rows, at_rows
 from ...core.projection import correction
 from ...data.panel import Crossing
-from ..likelihoods.base import Moment
 from ..likelihoods.index import IndexLikelihood
 from ..panel.handling import Draw, Summand
 from ..panel.plan import Plan
 from ..solving.solver import Root
 from ..solving.system import Scores, System
-from .batch import unprojected_batches
+from .batch import Unprojected
 from .equations import CrossedEquations
 from .information import Information
 from .levels import relabelled
 from .search import scoring_root
+
+_CHUNK_ROWS = 8192
 
 
 class Crossed(CrossedEquations):
@@ -92,10 +92,9 @@ class Crossed(CrossedEquations):
         out = out[:, :m] - out[:, m:] @ np.linalg.solve(prior[:, m:], prior[:, :m])
         return np.pad(out, [(0, 0), (0, len(point) - m)])
 
-    def _by_row(self, point: Array, order: int) -> tuple[Array, Array]:
-        """Return the index's scores, and the shapes' on the scale of their coordinates."""
-        scores = self.row_scores(point, order)
-        return scores[0], scores[1:] * self._score_scales(point)[1:, None]
+    def _on_shapes(self, point: Array, scores: Array) -> Array:
+        """Return the shapes' scores, on the scale of their coordinates."""
+        return scores[self._shapes] * self._score_scales(point)[1:, None]
 
     @property
     def pieces(self) -> Blocks:
@@ -106,21 +105,31 @@ class Crossed(CrossedEquations):
 
     def scores(self, point: Array, order: int) -> Scores:
         """Return the influence on the named equations, once the common levels are solved out."""
-        (on_index, on_shapes), m = self._by_row(point, order), len(self.names)
-        pieces = self.pieces
-        sums = pieces.weighted_sums(self.demeaning(point, order).demeaned, on_index[None])[:, 0]
-        sums[len(self._x) :] += pieces.sum(on_shapes)
-        mix = np.eye(len(point), m) * ~self.boundary.pinned(point) / len(on_index)
+        scores, m, k = self.row_scores(point, order), len(self.names), len(self._x)
+        pieces, profile = self.pieces, self.demeaning(point, order)
+        sums = pieces.weighted_sums(profile.demeaned, scores[:1])[:, 0]
+        sums[k:] += pieces.sum(self._on_shapes(point, scores))
+        if (lagged := self._lagged) is not None:
+            units, gaps = self.units, scores[self._shapes.stop :] if order else 0.0
+            # Centring on a unit's later outcomes would give its rows' terms a mean.
+            later = (
+                lagged.moving.observed[:, units.rows] - lagged.initial(units)
+            ) * profile.weights
+            means = lagged.moving.sums(units, later) / (units.sum(profile.weights) + 1e-300)
+            moved = pieces.sum(units.spread(means) * scores[0]) if self.by_row else 0.0
+            sums[:k] += self._axes.T @ (moved + lagged.moving.sums(pieces, gaps + 0 * later))
+        mix = np.eye(len(point), m) * ~self.boundary.pinned(point) / scores.shape[1]
         return Scores(sums.T, mix, pieces.unit)
 
     def named_gradient(self, point: Array, order: int) -> Array:
         key, weights = (point.tobytes(), order), self.demeaning(point, order).demeaned
 
         def equations(at: Array) -> Array:
-            on_index, on_shapes = self._by_row(at, order)
-            totals = weights @ on_index
-            totals[len(self._x) :] += on_shapes.sum(axis=1)
-            return totals / len(on_index)
+            scores, k = self.row_scores(at, order), len(self._x)
+            totals = weights @ scores[0]
+            totals[:k] += self._axes.T @ self._through_pasts(scores)
+            totals[k:] += self._on_shapes(at, scores).sum(axis=1)
+            return totals / scores.shape[1]
 
         if key not in self._named_slopes:
             out, pinned = (
@@ -137,22 +146,32 @@ class Crossed(CrossedEquations):
         slopes = self.named_gradient(point, order)[:, :m]
         return replace(scores, mix=-np.linalg.solve(slopes, scores.mix[:m]))
 
+    def _named_weights(self, point: Array, part: slice) -> Iterator[Array]:
+        """Yield each named equation's weights on some rows' scores: (scores, rows)."""
+        k, scales, rows = len(self._x), self._score_scales(point), self.units.row_numbers[part]
+        for place, on_index in enumerate(self.profile(point).demeaned[:, part]):
+            out = np.outer(scales * (np.arange(len(scales)) == 1 + place - k), np.ones(len(rows)))
+            out[0] = on_index
+            if self._lagged is not None:
+                axis = self.coordinates.matrix[:k, place]
+                out = np.vstack([out, self._lagged.moving.slopes(rows, axis)])
+            yield out
+
     def equation_variance(self, point: Array, order: int) -> Array:
         """Return the model's variance of the named equations' sums."""
-        profile, k = self.profile(point), len(self._x)
-        out = profile.products(profile.demeaned)
-        if order:
-            projection, scales = self.projection(point, order), self._score_scales(point)
-            gains = []
-            for place, on_index in enumerate(profile.demeaned):
-                weights = np.zeros(projection.scores.shape)
-                weights[0] = on_index
-                if place >= k:
-                    weights[1 + place - k] = scales[1 + place - k]
-                gains.append(projection.gain(weights))
-            out -= projection.products(
-                np.reshape(gains, (len(gains), *projection.multipliers.shape))
-            )
+        profile = self.profile(point)
+        if self._lagged is None:
+            out = profile.products(profile.demeaned)
+        else:
+            out = np.zeros((len(self.names),) * 2)
+            for part, histories in self._histories(point, 1):
+                weights = np.array([*self._named_weights(point, part)])
+                rows = histories.tilts[0].law.information()
+                out += np.einsum("pan,abn,qbn->pq", weights, rows, weights, optimize=True)
+        if order and len(out):
+            projection = self.projection(point, order)
+            gains = [*map(projection.gain, self._named_weights(point, slice(None)))]
+            out -= projection.products(np.array(gains))
         return out
 
     def information(self, point: Array, order: int) -> Bordered:
@@ -185,16 +204,33 @@ class Crossed(CrossedEquations):
 
     def _moments(
         self, point: Array, order: int, summand: Summand
-    ) -> Iterator[tuple[slice, Moment]]:
-        """Yield the moment by unit, or by row with the sum of its levels as its one effect."""
+    ) -> Iterator[tuple[slice, Array, list[tuple[Array, Array]]]]:
+        """Yield a moment's values by unit or by row, and its gains with the codes of their levels.
+
+        A row's one effect is the sum of its levels'. Its past has another law under each term.
+        """
+        likelihood, theta, graph = self.likelihood, self.coordinates.theta(point), self.levels.graph
         if summand.per_unit:
             blocks, effects = self.units, self.term_effects(point)[0]
+            codes: Array = np.arange(len(blocks))[None]
         else:
-            blocks = self.units.single_rows()
-            effects = self.levels.graph.at_rows(self.found(point).mode.effects)
-        theta = self.coordinates.theta(point)
-        for batch in unprojected_batches(self.likelihood, theta, blocks, effects, order):
-            yield batch.where, summand.moment(batch)
+            blocks, codes = self.units.single_rows(), graph.codes
+            effects = graph.at_rows(self.found(point).mode.effects)
+        if summand.per_unit or self._lagged is None or not order:
+            for where, chunk in blocks.chunks(_CHUNK_ROWS):
+                value, gain = summand.moment(
+                    Unprojected(likelihood, theta, where, chunk, effects, order)
+                )
+                yield where, value, [(codes[:, where], gain)]
+            return
+        for where, histories in self._histories(point, order):
+            chunk = blocks.take(np.arange(where.start, where.stop))
+            batch, gains = Unprojected(likelihood, theta, where, chunk, effects, order), {}
+            for tilt in {id(tilt): tilt for tilt in histories.tilts}.values():
+                batch.states = tilt.states
+                value, gains[id(tilt)] = summand.moment(batch)
+            lines = zip(codes[:, None, where], histories.tilts)
+            yield where, value, [(line, gains[id(tilt)]) for line, tilt in lines]
 
     def _shared(self, by_unit: Array) -> Array:
         """Divide the units' values among their rows, if those are the pieces."""
@@ -213,19 +249,17 @@ class Crossed(CrossedEquations):
         blocks, projection = self.units if per_unit else self.pieces, self.projection(point, order)
         multipliers = projection.settled_multipliers if per_unit else projection.multipliers
         owners = (np.arange(len(blocks)) if per_unit else blocks.owners)[None]
-        for where, (value, gain) in self._moments(point, order, summand):
-            own = (
-                multipliers[:, where] if per_unit else self.levels.graph.at_rows(multipliers, where)
-            )
+        for where, value, gains in self._moments(point, order, summand):
+            value = value + sum(correction(gain, at_rows(multipliers, at)) for at, gain in gains)
             out = np.zeros((len(value), len(blocks))) if out is None else out
-            add_rows(flat(value + correction(gain, own)), owners, where.start, out)
+            add_rows(flat(value), owners, where.start, out)
         assert out is not None
         return (self._shared(out) if per_unit else out).T
 
     def _through_levels(self, point: Array, order: int, summand: Summand) -> Array:
         """Return each piece's influence through the other terms' levels, to first order."""
         profile, scores = self.demeaning(point, order), self.row_scores(point, order)[0]
-        slopes = np.hstack([gain[0] for _, (_, gain) in self._moments(point, 1, summand)])
+        slopes = np.hstack([gains[0][1][0] for _, _, gains in self._moments(point, 1, summand)])
         fits: Iterator[Array] = map(profile.fitted, slopes)
         if summand.per_unit:  # only the priors tell one term's effects from another's
             precision, pull = self.prior(point).precision, summand.pull
@@ -248,10 +282,7 @@ class Crossed(CrossedEquations):
         if source is None or not np.array_equal(source[0], point):
             fresh = Crossed(self.likelihood, self.units, self.plan, self.crossing)
             source = self._source = point.copy(), fresh.fitted_index(point)
-        out = copy.copy(self.likelihood)
-        shape = out.split(self.coordinates.theta(point))[1]
-        out.rows = replace(out.rows, y=out.sampler(self.units).sample(source[1], shape, rng))
-        return out
+        return self.likelihood.drawn(self.coordinates.theta(point), self.units, source[1], rng)
 
     def on_draw(self, draw: Draw) -> Crossed:
         likelihood, units, drawn = draw.likelihood, draw.units, draw.clusters

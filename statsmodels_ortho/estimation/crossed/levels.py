@@ -9,7 +9,7 @@ import numpy as np
 from ...core.arrays import Array, Blocks
 from ...core.levels.graph import LevelGraph
 from ...data.inputs.factors import is_nested
-from ...data.rows import Rows
+from ..likelihoods.index import IndexLikelihood
 from ..panel.preliminary import prior_design
 
 
@@ -24,12 +24,16 @@ class Levels:
     counts: Array  # of each level's outcomes
 
     @classmethod
-    def of(cls, codes: Array, first: Array, rows: Rows, units: Blocks, axes: Array) -> Levels:
+    def of(
+        cls, codes: Array, first: Array, likelihood: IndexLikelihood, units: Blocks, axes: Array
+    ) -> Levels:
         """`axes` are well-scaled combinations of the regressors, as columns."""
         linked = len(codes) == len(first)
         graph = LevelGraph(codes, int(first[-1]), 0 if linked else int(first[1]))
-        given = [*rows.regressors(units.rows)]
-        given += [] if rows.offset is None else [rows.offset[units.rows]]
+        rows, given = (
+            likelihood.rows,
+            [*likelihood.exogenous(units), *likelihood.given_lines(units)],
+        )
         counts = graph.counts if rows.pooled is None else graph.by_level(rows.pooled[units.rows])
         totals = [graph.by_level(rows.totals(units.rows, line)) for line in given]
         means = np.reshape(totals, (-1, graph.size)) / counts

@@ -5,16 +5,18 @@ Sigma_ww is then sparse: its block for two levels is that of the rows which they
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import combinations, product
 
 import numpy as np
 
 from ...core.arrays import Array, flat, spans
 from ...core.basis import get_basis
-from ...core.levels.graph import GraphMatrix, add_rows
+from ...core.levels.graph import GraphMatrix, LevelGraph, add_rows, at_rows
 from ...core.projection import pair_exp
 from ...core.series import exp_terms
-from .levels import Levels
+from .dynamics import CrossedHistories
 from .modes import CHUNK_ROWS, Outcomes
 
 # First order is singular, as dummies are, and gets this share of its diagonal added. Higher orders
@@ -22,62 +24,103 @@ from .modes import CHUNK_ROWS, Outcomes
 FIRST_RIDGE, HIGHER_RIDGE = 1e-8, 1e-3
 
 
+class RowSums:
+    """What the rows add to Theorem 1, in logs for w and for Sigma_ww.
+
+    `cross` has their shares of Sigma_wu, (order, scores, rows), each with the lines of codes whose
+    levels it is for. The blocks of Sigma_ww are packed as lower triangles if they are `symmetric`.
+    """
+
+    def __init__(self, graph: LevelGraph, order: int, n_scores: int, symmetric: bool) -> None:
+        self.graph, self.order, self.symmetric = graph, order, symmetric
+        self.packed = np.tril_indices(order, 0 if symmetric else order)
+        self.log_ratio = np.zeros((order, graph.size))
+        self.on_levels = np.zeros((len(self.packed[0]), graph.size))
+        self.on_links = np.zeros((len(self.packed[0]), len(graph.others)))
+        self.scores = np.zeros((n_scores, graph.codes.shape[1]))
+        self.cross: list[tuple[Array, Array]] = []
+
+    def moments(self, log_kernels: Array) -> Array:
+        """Turn sums of the rows' log kernels into blocks of Sigma_ww."""
+        (left, right), basis = self.packed, get_basis(1, self.order)
+        place = np.zeros((self.order,) * 2, dtype=int)
+        place[right, left] = place[left, right] = np.arange(len(left))
+        out = np.empty((*place.shape, log_kernels.shape[1]))
+        for part in spans(out.shape[-1], CHUNK_ROWS // 4):
+            out[..., part] = pair_exp(log_kernels[:, part][place], basis, symmetric=self.symmetric)
+        return out
+
+
+def static_sums(graph: LevelGraph, outcomes: Outcomes, index: Array, order: int) -> RowSums:
+    _, y, _, shape, _ = outcomes
+    out = RowSums(graph, order, 1 + len(shape), symmetric=True)
+    if not order:
+        out.scores = outcomes.family_of().scores(y, index, shape)
+        return out
+    cross = np.empty((order, *out.scores.shape))
+    out.cross.append((graph.codes, cross))
+    for part in spans(len(y), CHUNK_ROWS):
+        terms = outcomes.family_of(part).row_terms(y[part], index[part], shape, order)
+        out.scores[:, part], cross[..., part] = terms.scores, terms.cross
+        kernel = flat(terms.log_kernel[out.packed])
+        add_rows(flat(terms.log_ratio), graph.codes, part.start, out.log_ratio)
+        add_rows(kernel, graph.codes, part.start, out.on_levels)
+        add_rows(kernel, graph.links, part.start, out.on_links)
+    return out
+
+
+def dynamic_sums(
+    graph: LevelGraph, outcomes: Outcomes, index: Array, order: int, n_features: int,
+    repeats: list[bool], chunks: Iterable[tuple[slice, CrossedHistories]],
+) -> RowSums:  # fmt: skip
+    family, y, _, shape, _ = outcomes
+    out = RowSums(graph, order, 1 + len(shape) + n_features, symmetric=False)
+    # Terms that meet a unit once in each level all see the same law.
+    once = [term for term, flag in enumerate(repeats) if term and not flag]
+    groups = [[term] for term in range(len(repeats)) if term not in once] + [once] * bool(once)
+    out.cross = [(graph.codes[terms], np.empty((order, *out.scores.shape))) for terms in groups]
+    pairs = [(out.on_levels, graph.codes[[a]], a, a) for a in range(len(repeats))]
+    for line, (a, b) in enumerate(combinations(range(len(repeats)), 2)):
+        pairs.append((out.on_links, graph.links[[line]], a, b))
+    for part, histories in chunks:
+        log_ratio, on_shapes = family.observed_terms(y[part], index[part], shape, order)
+        out.scores[: 1 + len(shape), part] = np.vstack([log_ratio[:1], on_shapes])
+        add_rows(flat(log_ratio), graph.codes, part.start, out.log_ratio)
+        for terms, (_, cross) in zip(groups, out.cross):
+            cross[..., part] = histories.tilts[terms[0]].cross()
+        for totals, codes, a, b in pairs:
+            add_rows(flat(histories.log_kernels(a, b)[out.packed]), codes, part.start, totals)
+    return out
+
+
 class CrossedProjection:
-    """The projection at one `index`, whose typical spread is `scale`.
+    """The projection at one index, whose typical spread is `scale`.
 
     Attributes
     ----------
     multipliers : ndarray of shape (order, levels)
         lambda, the solution of Sigma_ww lambda = w.
     scores : ndarray of shape (scores, rows)
-        Each row's share of u*_q, for the index and then for each shape.
+        Each row's share of u*_q, in the order of `theta_columns`.
     """
 
     def __init__(
-        self,
-        levels: Levels,
-        outcomes: Outcomes,
-        index: Array,
-        order: int,
-        scale: float,
-        accuracy: float,
-        start: Array | None = None,
+        self, sums: RowSums, caps: Array | None, scale: float, accuracy: float, start: Array | None
     ) -> None:
-        self.graph = graph = levels.graph
-        self.order = order
-        family, y, _, shape, _ = outcomes
-        if not order:
-            self.multipliers, self.scores = (
-                np.zeros((0, graph.size)),
-                outcomes.family_of().scores(y, index, shape),
-            )
+        self.graph, self.order, self.scores = sums.graph, sums.order, sums.scores
+        self._cross, self.multipliers = sums.cross, sums.log_ratio
+        if not (order := self.order):
             return
-        lower = np.tril_indices(order)
-        log_ratio = np.zeros((order, graph.size))
-        on_levels, on_links = (
-            np.zeros((len(lower[0]), n)) for n in (graph.size, len(graph.others))
-        )
-        self.scores = np.empty((1 + len(shape), len(y)))
-        self._cross = np.empty((order, *self.scores.shape))
-        for part in spans(len(y), CHUNK_ROWS):
-            terms = outcomes.family_of(part).row_terms(y[part], index[part], shape, order)
-            self.scores[:, part], self._cross[..., part] = terms.scores, terms.cross
-            kernel = flat(terms.log_kernel[lower])
-            add_rows(flat(terms.log_ratio), graph.codes, part.start, log_ratio)
-            add_rows(kernel, graph.codes, part.start, on_levels)
-            add_rows(kernel, graph.links, part.start, on_links)
-        diagonal = _moments(on_levels, order)
+        diagonal, on_links = sums.moments(sums.on_levels), sums.moments(sums.on_links)
         diagonal[0, 0] *= 1 + FIRST_RIDGE
         for degree in range(2, order + 1):
             diagonal[degree - 1, degree - 1] += HIGHER_RIDGE / scale ** (2 * degree)
-        caps = levels.caps(family.n_points)
-        self._sigma = GraphMatrix(graph, diagonal, _moments(on_links, order), caps)
-        self.multipliers = self._sigma.solve(
-            exp_terms(log_ratio, get_basis(1, order)), accuracy, start
-        )
-        for part in spans(len(y), CHUNK_ROWS):
-            by_row = graph.at_rows(self.multipliers, part)
-            self.scores[:, part] -= np.einsum("kan,kn->an", self._cross[..., part], by_row)
+        self._sigma = GraphMatrix(self.graph, diagonal, on_links, caps, sums.symmetric)
+        w = exp_terms(sums.log_ratio, get_basis(1, order))
+        self.multipliers = self._sigma.solve(w, accuracy, start)
+        for (codes, cross), part in product(self._cross, spans(self.scores.shape[1], CHUNK_ROWS)):
+            by_row = at_rows(self.multipliers, codes[:, part])
+            self.scores[:, part] -= np.einsum("kan,kn->an", cross[..., part], by_row)
 
     @cached_property
     def settled_multipliers(self) -> Array:
@@ -95,7 +138,8 @@ class CrossedProjection:
     def gain(self, weights: Array) -> Array:
         """Return Sigma_wu for the sum of the rows' scores times `weights` (scores, rows)."""
         out = np.zeros((self.order, self.graph.size))
-        add_rows(flat(np.einsum("kan,an->kn", self._cross, weights)), self.graph.codes, 0, out)
+        for codes, cross in self._cross:
+            add_rows(flat(np.einsum("kan,an->kn", cross, weights)), codes, 0, out)
         return out
 
     def products(self, gains: Array) -> Array:
@@ -104,14 +148,3 @@ class CrossedProjection:
         for place, gain in enumerate(gains):
             out[place] = np.einsum("oan,an->o", gains, self._sigma.solve(flat(gain), 1e-7))
         return (out + out.T) / 2
-
-
-def _moments(log_kernels: Array, order: int) -> Array:
-    """Turn sums of the rows' log kernels, given as lower triangles, into blocks of Sigma_ww."""
-    place = np.zeros((order, order), dtype=int)
-    place[np.tril_indices(order)] = np.arange(len(log_kernels))
-    place = np.maximum(place, place.T)
-    out = np.empty((order, order, log_kernels.shape[1]))
-    for part in spans(out.shape[-1], CHUNK_ROWS // 4):
-        out[..., part] = pair_exp(log_kernels[:, part][place], get_basis(1, order))
-    return out

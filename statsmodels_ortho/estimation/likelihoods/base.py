@@ -45,8 +45,8 @@ class RowView:
     rows: Array
     effects: Series  # (effects, rows), on the user's scale
     y: Any
-    # The lagged outcome: as observed, or at a node while expectations run over it.
-    lag: Array | None
+    # The rows' pasts: as observed, or at a state while expectations run over them.
+    past: Array | None
     # The mean at some regressors, after a change in them if there is one.
     mean: Callable[[Regressors, Regressors | None], Series]
     # From regressors to a function that gives the mean's derivative in a direction.

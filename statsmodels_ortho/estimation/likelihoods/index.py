@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,20 +25,22 @@ from ...core.projection import AVERAGE_FLOOR, SCORE_FLOOR
 from ...data.absorption import Absorber
 from ...data.checks.collinearity import whitening
 from ...data.checks.redundant_levels import has_redundant_levels
+from ...data.history.lagged import periods
 from ...data.panel import Panel
 from ...data.weighting import is_weighted
 from ...families.base import Distribution, Start
 from ...families.pooled import pooled
 from ..solving.system import Coordinates
 from .base import Likelihood
-from .dynamics import periods
+from .dynamics.law import Histories
+from .dynamics.laws import LawMaker, law_maker
 from .index_batch import IndexBatch
 from .precisions import Precisions
 from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
 # Chunks of about this many rows keep the work of a low order within the processor's cache.
-_CHUNK_ROWS, _CHUNK_CELLS = 8192, 2**19
+_CHUNK_ROWS, _CHUNK_CELLS, _CHAIN_CELLS = 8192, 2**19, 2**16
 # The share of a regressor's variation below which a split's later rows hardly see it.
 _THIN_SHARE = 0.03
 
@@ -65,7 +68,7 @@ class IndexLikelihood(Likelihood):
         self.basis = None if np.array_equal(panel.basis, np.eye(len(panel.basis))) else panel.basis
         assert panel.absorber is not None and panel.variation is not None
         self.least_squares = (panel.absorber, panel.variation) if family.linear else None
-        self.exact_slopes = family.exact_slopes
+        self.exact_slopes = family.exact_slopes and self.independent_rows
         self._rules = panel.sample.request.rules
         self.boundary = family.negligible_shape(self.rows.y)
         theta, self._start = self._rough_fit(panel)
@@ -130,7 +133,18 @@ class IndexLikelihood(Likelihood):
         out = copy.copy(self)
         family, measured = self.family, self._rules.measured_counts
         out.family = family.for_sample(self.rows.y, units) if measured else copy.copy(family)
+        vars(out).pop("make_law", None)
         return out
+
+    @cached_property
+    def make_law(self) -> LawMaker:
+        assert self.rows.lagged is not None
+        return law_maker(self.rows.lagged, self.family, self._start.index_scale)
+
+    def histories(self, theta: Array, blocks: Blocks, index: Array) -> Histories:
+        rows, (beta, shape, _) = self.rows, self.split(theta)
+        assert rows.lagged is not None
+        return Histories(self.family, shape, rows.lagged, blocks, rows.y[blocks.rows], index, beta)
 
     def unseen_directions(self, units: Blocks, used: Blocks) -> Array | None:
         rows, k = self.rows, len(self.rows.x)
@@ -221,7 +235,11 @@ class IndexLikelihood(Likelihood):
     def chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
         rows = self._chunk_rows(_CHUNK_ROWS)
-        return blocks.chunks(max(256, min(rows, 40 * rows // terms**2)))
+        rows = max(256, min(rows, 40 * rows // terms**2))
+        if self.rows.lagged is not None:  # a chain walks its blocks side by side, period by period
+            width = np.clip(_CHAIN_CELLS // (self.rows.lagged.space.n_states * terms**2), 32, 2048)
+            rows = int(width * max(blocks.sizes.mean(), 1))
+        return blocks.chunks(rows)
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         basis = get_basis(self.dim, order)
@@ -249,7 +267,7 @@ class IndexLikelihood(Likelihood):
     def _score_batches(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[IndexBatch]:
-        if self.dim == 1:
+        if self.dim == 1 and self.independent_rows:
             order = min(order, self.family.exact_order or order)
         return self.batches(theta, blocks, effects, order, SCORE_FLOOR)
 
@@ -280,7 +298,7 @@ class IndexLikelihood(Likelihood):
         rows, n_shapes = self.rows, len(self.family.shape_names)
         slopes = rows.regressors(blocks.rows) @ weights[0]
         if rows.lagged is not None and len(weights) > 1 + n_shapes:
-            slopes += rows.lagged.step[:, blocks.rows] @ weights[-1]
+            slopes += rows.lagged.moving.totals(blocks.rows, weights[1 + n_shapes :])
         shapes = weights[1 : 1 + n_shapes].sum(axis=1) if len(weights) > 1 else np.zeros(n_shapes)
         levels = rows.dummies.take(blocks.rows).totals(weights[0])
         return np.concatenate([slopes, shapes, levels])
@@ -298,24 +316,18 @@ class IndexLikelihood(Likelihood):
         ).matrix()
 
     def information(self, point: Array, blocks: Blocks, effects: Array, order: int) -> Bordered:
-        theta, n_scores = self.coordinates.theta(point), 1 + len(self.family.shape_names)
+        theta = self.coordinates.theta(point)
         products = CrossProducts(len(self.names), self.rows.dummies)
-
-        def with_lag(weights: Array, shift: Array | None) -> Array:
-            return weights if shift is None else np.hstack([weights, weights[:, :1] * shift])
-
         for batch in self._score_batches(theta, blocks, effects, order):
-            chunk, single, gains = batch.blocks, batch.blocks.single_rows(), []
-            each = np.eye(n_scores)[..., None] * np.ones(len(single))
-            for shift, index, probability, cross in batch.score_states():
-                weights = batch.family.information(index, batch.shape) * probability
-                weights = self.rows.weighted(chunk, weights)
-                left, right = (self.columns(single, with_lag(w, shift)) for w in (weights, each))
-                products.add(left, right, by_row=True)
-                gains.append(with_lag(cross, shift))
+            chunk, single = batch.blocks, batch.blocks.single_rows()
+            weights = self.rows.weighted(chunk, batch.information())
+            each = np.eye(len(weights))[..., None] * np.ones(len(single))
+            products.add(self.columns(single, weights), self.columns(single, each), by_row=True)
             if order:
-                projection = batch.projection.take(chunk.owners)
-                lines = np.sum(gains, axis=0).swapaxes(0, 1)
+                projection, lines = (
+                    batch.projection.take(chunk.owners),
+                    batch.cross().swapaxes(0, 1),
+                )
                 white = np.stack([projection.whiten(line) for line in lines], axis=1)
                 weighted = self.rows.weighted(chunk, white)
                 products.add(self.columns(chunk, -weighted), self.columns(chunk, white))
@@ -356,23 +368,25 @@ class IndexLikelihood(Likelihood):
         return effects
 
     def exogenous(self, blocks: Blocks) -> Array:
-        """Return the regressors with any lagged outcome held at its mean."""
-        rows, x = self.rows, self.rows.x[:, blocks.rows]
+        """Return the regressors with any features of the past held at their means."""
+        rows, x = self.rows, self.rows.regressors(blocks.rows)
         if rows.lagged is not None:
-            lag = rows.lagged.values[blocks.rows]
-            x = x - (lag - lag.mean()) * rows.lagged.step[:, blocks.rows]
-            x[np.ptp(x, axis=1) <= 1e-12 * np.ptp(rows.x, axis=1)] = 0.0
+            observed = rows.lagged.moving.observed[:, blocks.rows]
+            x = x + rows.lagged.moving.change(
+                blocks.rows, observed.mean(axis=1)[:, None] - observed
+            )
+            x[np.ptp(x, axis=1) <= rows.lagged.space.precision * np.ptp(rows.x, axis=1)] = 0.0
         return x
 
+    def given_lines(self, blocks: Blocks) -> list[Array]:
+        """Return by row what the effects may depend on, besides the `exogenous` regressors."""
+        rows, out = self.rows, [*self.rows.slopes[:, blocks.rows]]
+        out += [] if rows.offset is None else [rows.offset[blocks.rows]]
+        return out + ([] if rows.lagged is None else [*rows.lagged.initial(blocks)])
+
     def prior_regressors(self, blocks: Blocks) -> Array:
-        rows = self.rows
-        x, extra = self.exogenous(blocks), [*rows.slopes[:, blocks.rows]]
-        if rows.offset is not None:
-            extra.append(rows.offset[blocks.rows])
-        if rows.lagged is not None:
-            lag = rows.lagged.values[blocks.rows]
-            extra.append(blocks.spread(lag[blocks.starts[:-1]]))
-        means = np.vstack([rows.means(blocks, values) for values in (x, *extra)])
+        x, extra = self.exogenous(blocks), self.given_lines(blocks)
+        means = np.vstack([self.rows.means(blocks, values) for values in (x, *extra)])
         # Means that differ by rounding alone would depend on the order of the rows.
         if self._rules.sharp_collinearity:
             sizes = [np.abs(values).max() for values in (*x, *extra)]
@@ -384,19 +398,30 @@ class IndexLikelihood(Likelihood):
     def simulate(
         self, theta: Array, blocks: Blocks, effects: Array, rng: np.random.Generator
     ) -> IndexLikelihood:
-        """Draw outcomes for `blocks`, which must cover the rows in order."""
-        rows, out = self.rows, copy.copy(self)
-        (beta, shape, _), index = self.split(theta), self.index(theta, blocks, effects)
-        if rows.lagged is None:
+        return self.drawn(theta, blocks, self.index(theta, blocks, effects), rng)
+
+    def drawn(
+        self, theta: Array, blocks: Blocks, index: Array, rng: np.random.Generator
+    ) -> IndexLikelihood:
+        """Draw outcomes for `blocks`, which must cover the rows in order, from their `index`."""
+        rows, out, (beta, shape, _) = self.rows, copy.copy(self), self.split(theta)
+        if (lagged := rows.lagged) is None:
             out.rows = replace(rows, y=self.sampler(blocks).sample(index, shape, rng))
             return out
-        observed, step, restart = rows.lagged
-        y, lag, persistence = np.empty_like(rows.y), observed.copy(), beta @ step
-        single = blocks.single_rows()
-        for _, now in periods(blocks):
-            lag[now] = np.where(restart[now], observed[now], y[now - 1])
-            moved = index[now] + (lag[now] - observed[now]) * persistence[now]
-            y[now] = self.sampler(single.take(now)).sample(moved, shape, rng)
-        x = rows.x + (lag - observed) * step
-        out.rows = replace(rows, y=y, x=x, lagged=rows.lagged._replace(values=lag))
+        moving, single = lagged.moving, blocks.single_rows()
+        y, past, slopes = (
+            np.empty_like(rows.y),
+            lagged.past.copy(),
+            moving.slopes(slice(None), beta),
+        )
+        features = moving.observed.copy()
+        for position, (_, now) in enumerate(periods(blocks)):
+            if position:
+                past[:, now] = lagged.passed_on(past, now, y, rows.y)
+                features[:, now] = moving.features(past[:, now])
+            moved = np.sum(slopes[:, now] * (features[:, now] - moving.observed[:, now]), axis=0)
+            y[now] = self.sampler(single.take(now)).sample(index[now] + moved, shape, rng)
+        x = rows.x + moving.change(slice(None), features - moving.observed)
+        lagged = lagged._replace(past=past, moving=moving._replace(observed=features))
+        out.rows = replace(rows, y=y, x=x, lagged=lagged)
         return out

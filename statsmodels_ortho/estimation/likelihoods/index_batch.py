@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -15,11 +15,13 @@ from ...core.basis import get_basis
 from ...core.index import linear_index
 from ...core.projection import Projection, expected_gain, pair_exp
 from ...core.series import Series, exp_terms, ratio_of
+from ...data.history.lagged import periods
 from ...data.rows import Rows
 from ...families.base import Distribution, RowTerms
 from ...families.rules import invert
 from .base import Batch, BlockFunction, Moment, Regressors, RowFunction, RowView, stacked
-from .dynamics import LagLaw, binary_chain, gaussian_chain, periods
+from .dynamics.law import Histories, Law, State
+from .dynamics.laws import LawMaker
 from .joint_nodes import MAX_JOINT_NODES, enumerate_support, sobol_normals
 
 
@@ -33,11 +35,14 @@ class IndexModel(Protocol):
     ridge: float
 
     @property
+    def make_law(self) -> LawMaker: ...
+    @property
     def dim(self) -> int: ...
     def caps(self, blocks: Blocks) -> Array | None: ...
     def family_of(self, rows: Array | slice) -> Distribution: ...
     def split(self, theta: Array) -> tuple[Array, Array, Array]: ...
     def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array: ...
+    def histories(self, theta: Array, blocks: Blocks, index: Array) -> Histories: ...
     def fixed_index(self, theta: Array, rows: Array | slice) -> Array | float: ...
     def loadings(self, blocks: Blocks) -> Array: ...
     def powers(self, blocks: Blocks, order: int) -> Array | None: ...
@@ -73,16 +78,33 @@ class IndexBatch(Batch):
 
     def _project(self) -> None:
         model, blocks, order, floor = self.model, self.blocks, self.basis.order, self._floor
-        self.terms = self.family.row_terms(self.y, self.index, self.shape, order) if order else None
-        self._binary_lags: LagLaw | None = None
+        self.terms: RowTerms | None = None  # of a static model
         self.multipliers = np.zeros((0, len(blocks)))
-        if self.terms is not None:
-            self.w = exp_terms(blocks.sum(self.lift(self.terms.log_ratio)), self.basis)
+        if not order:
+            return
+        if model.rows.lagged is None:
+            self.terms = self.family.row_terms(self.y, self.index, self.shape, order)
+            log_ratio, self._scores = self.terms[:2]
             self.sigma = self._sigma(self.terms)
-            for term, degree in enumerate(self.basis.degree[1:]) if model.ridge else ():
-                self.sigma[term, term] += model.ridge / model.effect_scale[0] ** (2 * degree)
-            self.projection = Projection(self.sigma, self.basis, model.caps(blocks), floor)
-            self.multipliers = self.projection.solve(self.w)
+        else:
+            log_ratio, on_shapes = self.family.observed_terms(self.y, self.index, self.shape, order)
+            self._scores, self.sigma = np.vstack([log_ratio[:1], on_shapes]), self.law.sigma
+        self.w = exp_terms(blocks.sum(self.lift(log_ratio)), self.basis)
+        for term, degree in enumerate(self.basis.degree[1:]) if model.ridge else ():
+            self.sigma[term, term] += model.ridge / model.effect_scale[0] ** (2 * degree)
+        self.projection = Projection(self.sigma, self.basis, model.caps(blocks), floor)
+        self.multipliers = self.projection.solve(self.w)
+
+    @cached_property
+    def law(self) -> Law:
+        """The law of the rows' pasts. Even at order 0 it needs a basis with a term."""
+        model, order = self.model, max(self.basis.order, 1)
+        histories = model.histories(self.theta, self.blocks, self.index)
+        powers = self.powers if self.basis.order else model.powers(self.blocks, order)
+        return model.make_law(histories, get_basis(model.dim, order), powers, powers)
+
+    def _states(self) -> Iterator[State]:
+        return self.law.states()
 
     def nudged(self, step: float) -> Iterator[tuple[Array, IndexBatch]]:
         """Yield for each position the blocks that reach it, and their batch with that row moved."""
@@ -103,13 +125,7 @@ class IndexBatch(Batch):
             -1, *[1] * (coef.ndim - 2), len(self.y)
         )
 
-    def _series(self, coef: Array) -> Series:
-        return Series(self.basis, np.concatenate([coef[:1], self.lift(coef[1:])]))
-
     def _sigma(self, terms: RowTerms) -> Array:
-        if self.model.rows.lagged is not None and self.model.n_points == 2:
-            self._binary_lags, sigma = self._binary_chain()
-            return sigma
         if self.powers is None:
             return pair_exp(self.blocks.sum(terms.log_kernel), self.basis)
         lines = [
@@ -118,63 +134,22 @@ class IndexBatch(Batch):
         ]
         return pair_exp(np.array(lines), self.basis)
 
-    @cached_property
-    def _lag(self) -> tuple[Array, Array, Array]:
-        """The observed lags, the rows that start a chain, and the index's slope in the lag."""
-        lagged, rows = self.model.rows.lagged, self.blocks.rows
-        assert lagged is not None
-        restart = lagged.restart[rows] | (self.blocks.position == 0)
-        return lagged.values[rows], restart, self.model.split(self.theta)[0] @ lagged.step[:, rows]
+    def cross(self) -> Array:
+        """Return each row's share of Sigma_wu, with its scores in the order of `theta_columns`."""
+        return self.law.cross() if self.terms is None else self.lift(self.terms.cross)
 
-    def _binary_chain(self) -> tuple[LagLaw, Array]:
-        lag, restart, persistence = self._lag
-
-        def log_density(previous: float, outcome: float) -> Series:
-            index, y = self.index + (previous - lag) * persistence, np.full(len(lag), outcome)
-            return self._series(
-                self.model.family.log_series(y, index, self.shape, self.basis.order)
-            )
-
-        return binary_chain(self.blocks, lag, restart, log_density)
-
-    def lag_states(self, n_nodes: int) -> Iterator[tuple[Array, Array, Series]]:
-        """Yield each node of the lag: its distance from the observed lag, the index, the weight."""
-        lag, restart, persistence = self._lag
-        if self.model.n_points == 2:
-            law = self._binary_lags or self._binary_chain()[0]
-        else:
-            loadings = self.model.loadings(self.blocks)
-            law = gaussian_chain(
-                self.blocks, lag, restart, self.index, persistence, loadings, self.shape[0],
-                self.basis, n_nodes,
-            )  # fmt: skip
-        for node, weight in zip(law.nodes, law.weights):
-            yield node - lag, self.index + (node - lag) * persistence, weight
-
-    def score_states(self) -> Iterator[tuple[Array | None, Array, Any, Array]]:
-        """Yield for each value of the lag its shift, the index, its probability, E[w score]."""
-        family, order = self.model.family, self.basis.order
-        none = np.zeros((0, 1 + len(self.shape), len(self.y)))
-        if self.model.rows.lagged is None:
-            yield None, self.index, 1.0, self.lift(self.terms.cross) if self.terms else none
-            return
-        for shift, index, weight in self.lag_states(order // 2 + 2):
-            cross = family.row_terms(self.y, index, self.shape, order).cross if order else none
-            series = self._series(np.concatenate([np.zeros((1, *none.shape[1:])), cross]))
-            yield shift, index, weight.value, (series * weight).coef[1:]
+    def information(self) -> Array:
+        """Return the expected outer product of each row's scores."""
+        static = self.model.rows.lagged is None
+        return self.family.information(self.index, self.shape) if static else self.law.information()
 
     def row_scores(self) -> Array:
         """Return the rows' weights in u*_q, in the order of `theta_columns`."""
-        if self.terms is None:
+        if not self.basis.order:
             return self.family.scores(self.y, self.index, self.shape)
-        scores, on_step = self.terms.scores, np.zeros(len(self.y))
-        multipliers = self.blocks.spread(self.multipliers)
-        for shift, _, _, cross in self.score_states():
-            projected = np.einsum("kan,kn->an", cross, multipliers)
-            scores = scores - projected
-            if shift is not None:
-                on_step -= projected[0] * shift
-        return scores if self.model.rows.lagged is None else np.vstack([scores, on_step])
+        out = -np.einsum("kan,kn->an", self.cross(), self.blocks.spread(self.multipliers))
+        out[: len(self._scores)] += self._scores
+        return out
 
     @cached_property
     def effects(self) -> Series:
@@ -187,17 +162,17 @@ class IndexBatch(Batch):
         coef[1 : 1 + len(loadings)] = loadings[: len(coef) - 1]
         return Series(self.basis, coef, linear=True)
 
-    def _view(self, part: slice, index: Array, shift: Array | None, y: Array | Series) -> RowView:
+    def _view(self, part: slice, index: Array, past: Array | None, y: Array | Series) -> RowView:
         model, order = self.model, self.basis.order
         beta = model.split(self.theta)[0]
         rows = self.blocks.row_numbers[part]
         owner = self.blocks.owners[part]
         effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
-        rest, lag = model.fixed_index(self.theta, rows), None
+        rest = model.fixed_index(self.theta, rows)
         if self._nudge is not None:
             rest = rest + self._nudge[part]
         if model.rows.lagged is not None:
-            lag = model.rows.lagged.values[rows] + (0.0 if shift is None else shift[part])
+            past = model.rows.lagged.past[:, rows] if past is None else past[:, part]
 
         # A change in the regressors leaves the intercept out.
         only_slopes = effects * (np.arange(model.dim) > 0)[:, None] if model.dim > 1 else None
@@ -220,7 +195,7 @@ class IndexBatch(Batch):
             rows=rows,
             effects=effects,
             y=y,
-            lag=lag,
+            past=past,
             mean=lambda at, change: model.family.mean(index_at(at, change), self.shape),
             rate=rate,
             index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
@@ -233,12 +208,12 @@ class IndexBatch(Batch):
                 "and cannot read z.y. Give each trial a row, or each unit one weight."
             )
 
-    def _outcome_gain(self, function: RowFunction, index: Array, shift: Array | None) -> Series:
+    def _outcome_gain(self, function: RowFunction, index: Array, past: Array | None) -> Series:
         """Return the gain of a function of each row's own outcome."""
         family, order, pieces = self.model.family, self.basis.order, []
         for part in spans(len(index), 2048 if family.n_points else 256):
             nodes, weights = family.nodes(index[part], self.shape)
-            view = self._view(part, index, shift, nodes)
+            view = self._view(part, index, past, nodes)
             assert view.index is not None
             values = stacked(function(view), self.basis, nodes.shape)
             ratio = ratio_of(
@@ -250,12 +225,12 @@ class IndexBatch(Batch):
         return Series(self.basis, np.concatenate(pieces, axis=-1))
 
     def row_moment(self, function: RowFunction, uses_outcome: bool) -> Moment:
-        def at(index: Array, shift: Array | None) -> Series:
-            view = self._view(slice(None), index, shift, self.y)
+        def at(index: Array, past: Array | None) -> Series:
+            view = self._view(slice(None), index, past, self.y)
             return stacked(function(view), self.basis, index.shape)
 
-        def gain_at(index: Array, shift: Array | None) -> Series:
-            return self._outcome_gain(function, index, shift) if uses_outcome else at(index, shift)
+        def gain_at(index: Array, past: Array | None) -> Series:
+            return self._outcome_gain(function, index, past) if uses_outcome else at(index, past)
 
         if uses_outcome:
             self._need_single_outcomes()
@@ -265,7 +240,7 @@ class IndexBatch(Batch):
         elif self.model.rows.lagged is None:
             gain = (gain_at(self.index, None) if uses_outcome else observed).coef
         else:
-            states = ((gain_at(i, shift), weight) for shift, i, weight in self.lag_states(12))
+            states = ((gain_at(each.index, each.past), each.weight) for each in self._states())
             gain = np.sum([((each - each.value) * weight).coef for each, weight in states], axis=0)
         parts = (
             self.model.rows.totals(self.blocks.rows, part) for part in (observed.value, gain[1:])

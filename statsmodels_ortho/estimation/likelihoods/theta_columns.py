@@ -1,7 +1,7 @@
 """Matrices with a column for each entry of theta, made from weights on the rows.
 
-A row's weights are those on its index, then on each shape, and last, with a lagged outcome, that
-on the regressors' slopes in the lag. Trailing weights that are zero may be left out.
+A row's weights are those on its index, then on each shape, and last, with a lagged outcome, those
+on the regressors' steps in each feature of the past. Trailing zeros may be left out.
 """
 
 from __future__ import annotations
@@ -39,9 +39,7 @@ class ThetaColumns(NamedTuple):
         if weights.shape[1] > 1:
             named[k:] = blocks.sum(weights[:, 1 : 1 + n_named - k]).swapaxes(0, 1)
         if rows.lagged is not None and weights.shape[1] > 1 + n_named - k:
-            step = rows.lagged.step[:, blocks.rows]
-            moved = np.flatnonzero(step.any(axis=1))
-            named[moved] += blocks.weighted_sums(step[moved], weights[:, -1])
+            named[:k] += rows.lagged.moving.sums(blocks, weights[:, 1 + n_named - k :])
         levels = None
         if rows.dummies.width:
             levels = rows.dummies.take(blocks.rows).summed(weights[:, 0], blocks.starts)

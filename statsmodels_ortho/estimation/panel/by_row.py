@@ -54,11 +54,13 @@ class RowShares:
             index = on_x @ rows.regressors(chunk.rows)
             index += rows.dummies.take(chunk.rows).times(on_levels)
             terms, given = on_shapes @ scores[1 : 1 + on_shapes.shape[1]], index
-            if rows.lagged is not None:
+            if (lagged := rows.lagged) is not None:
                 # Centring on later outcomes would give the rows' terms a mean.
-                step, lag = on_x @ rows.lagged.step[:, chunk.rows], rows.lagged.values[chunk.rows]
-                given = index - step * (lag - chunk.spread(lag[chunk.starts[:-1]]))
-                terms += step * scores[-1] if order else 0.0
+                steps, seen = lagged.moving.slopes(chunk.rows, on_x), lagged.moving.observed
+                given = index - np.sum(
+                    steps * (seen[:, chunk.rows] - lagged.initial(chunk)), axis=1
+                )
+                terms += np.sum(steps * scores[-len(seen) :], axis=1) if order else 0.0
             index = index - self._fitted(given, chunk, self.effects[:, where])
             out.append(rows.weighted(chunk, terms + index * scores[0]))
         return np.hstack(out)

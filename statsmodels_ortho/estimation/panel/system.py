@@ -120,7 +120,7 @@ class PanelSystem(System):
         indexed = isinstance(likelihood, IndexLikelihood) and likelihood.well_scaled
         if indexed and self.plan.kind != "callable":
             lagged = likelihood.rows.lagged
-            out[: len(likelihood.rows.x)] = False if lagged is None else lagged.step.any(axis=1)
+            out[: len(likelihood.rows.x)] = False if lagged is None else lagged.moving.flags
         return out
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from ...data.checks.identification import EMPTY_CELL, Unknown, unknown_changes
 from ...data.checks.references import asked_reference
 from ...data.formula.indicators import Scale
 from ...data.formula.syntax import calls, column_name
+from ...data.history.moving import Build, Moving, separated
+from ...data.history.reading import with_past
 from ...data.inputs.columns import is_categorical, is_date, listed
 from ...data.inputs.factors import factorize
 from ...data.panel import Panel
@@ -30,6 +32,11 @@ CURE = (
     "Average with by= within subgroups that have such rows, as cohorts do, or remove what has no "
     "coefficient from the formula."
 )
+_NOT_AT_EVERY_PAST = (
+    "This effect is not defined at every value that the lagged outcome could have had. Compare "
+    "values of the lag with average_outcome(at=...), or leave variables= out."
+)
+_TOLERANCE = 1e-4  # derivatives of the formula are numerical
 
 
 class NoEffect(ValueError):
@@ -46,34 +53,34 @@ class Scenario(NamedTuple):
     x: Any
     z: Array
     offset: Array
-    step: Any = None  # the slope of x in the lagged outcome; x is then at a lag of 0
+    moving: Moving | None = None  # how x follows the past, from the observed one
     unknown: Unknowns = ()  # the rows in which the fit cannot tell the index
 
     def at(self, view: RowView) -> Regressors:
         x, z, offset = (p[..., view.rows] if p.shape[-1] > 1 else p for p in self[:3])
-        if self.step is not None and view.lag is not None:
-            x = x + self.step[:, view.rows] * view.lag
+        if self.moving is not None and view.past is not None and len(self.moving.of):
+            x = x + self.moving.change_to(view.rows, view.past)
         return Regressors(x, z, offset)
 
     def holding(self, columns: Mapping[int, float]) -> Scenario:
         """Return the scenario with some columns at fixed values."""
-        x, step = self.x.copy(), None if self.step is None else self.step.copy()
+        x = self.x.copy()
         for place, value in columns.items():
             x[place] = value
-            if step is not None:
-                step[place] = 0.0
-        return self._replace(x=x, step=step)
+        free = ~np.isin(np.arange(len(x)), list(columns))
+        return self._replace(x=x, moving=self.moving and self.moving.only(free))
+
+    def _cancelling(self, x: sparse.csc_array, places: list[int]) -> Scenario:
+        """Return a change by `x`, after which the columns at `places` no longer follow the past."""
+        moving = self.moving and self.moving.only(np.isin(np.arange(len(self.x)), places), -1.0)
+        return Scenario(x, np.zeros((len(self.z), 1)), np.zeros(1), moving)
 
     def column_change(self, place: int, amount: float, absolute: bool = False) -> Scenario:
         """Return the change that moves one column by `amount`, or to it if `absolute`."""
-
-        def alone(values: Array) -> sparse.csc_array:
-            cells = np.full(len(values), place), np.arange(len(values))
-            return sparse.csc_array((values, cells), shape=(len(self.x), len(values)))
-
-        step = alone(-self.step[place]) if absolute and self.step is not None else None
-        x = alone(amount - self.x[place] if absolute else np.array([amount], dtype=float))
-        return Scenario(x, np.zeros((len(self.z), 1)), np.zeros(1), step)
+        values = amount - self.x[place] if absolute else np.array([amount], dtype=float)
+        cells = np.full(len(values), place), np.arange(len(values))
+        x = sparse.csc_array((values, cells), shape=(len(self.x), len(values)))
+        return self._cancelling(x, [place] * absolute)
 
     def switched(self, siblings: list[int], on: int | None) -> Scenario:
         """Return the change that sets some indicators to 0, but for one that is `on`."""
@@ -81,16 +88,13 @@ class Scenario(NamedTuple):
         x = pick @ sparse.csc_array(self.x)
         if on is not None:
             x = x + self.column_change(on, 1.0).x @ sparse.csc_array(np.ones((1, x.shape[1])))
-        step = None if self.step is None else sparse.csc_array(pick @ self.step)
-        return Scenario(sparse.csc_array(x), np.zeros((len(self.z), 1)), np.zeros(1), step)
+        return self._cancelling(sparse.csc_array(x), siblings)
 
 
 def observed_scenario(panel: Panel) -> Scenario:
     rows = panel.rows
     x, z = rows.x + rows.centre[:, None], panel.sample.slopes[:, panel.order]
-    if rows.lagged is None:
-        return Scenario(x, z, np.zeros(1))
-    return Scenario(x - rows.lagged.step * rows.lagged.values, z, np.zeros(1), rows.lagged.step)
+    return Scenario(x, z, np.zeros(1), rows.lagged and rows.lagged.moving)
 
 
 def _compact(values: Array) -> Array:
@@ -100,8 +104,8 @@ def _compact(values: Array) -> Array:
 class Variables:
     """The variables of the formula, some of them held at chosen values.
 
-    The formula's output is handled as one stack of rows: every column at a lag of 0, their
-    slopes in the lag, the slope variables, and the offset.
+    The formula's output is handled as one stack of rows: every column, the slope variables, and
+    the offset.
     """
 
     def __init__(self, panel: Panel, values: Mapping[str, Any] | None, by_subgroup: bool) -> None:
@@ -116,7 +120,8 @@ class Variables:
         self._all_names = own | self.names
         extra = {name: sample.values(name, "variable") for name in shifts}
         self._frame = sample.inputs.assign(**extra).iloc[panel.order]
-        self._lags = sample.lagged_outcome if panel.rows.lagged is not None else []
+        self._lagged = panel.rows.lagged
+        self._lines = {lag.placeholder: lag.line for lag in sample.outcome_lags if self._lagged}
         self._observed = self._stack({})
         self._fixed = self._checked(values or {})
         self._base, self._unknown = (
@@ -156,7 +161,7 @@ class Variables:
 
     def _is_absorbed(self, column: str) -> bool:
         panel, rows = self._panel, self._panel.rows
-        if self._shown(column) in panel.names or column in self._lags:
+        if self._shown(column) in panel.names or column in self._lines:
             return False
         if self._frame[column].dtype.kind in "fi" and self.levels(column) is None:
             values = np.nan_to_num(self.observed(column))
@@ -192,8 +197,9 @@ class Variables:
         held = self._fixed.get(column)
         return self.observed(column) if held is None else np.full(len(self._frame), held, float)
 
-    def moves_with_lag(self, column: str) -> bool:
-        return column in self._lags and column not in self._fixed
+    def line_in_past(self, column: str) -> int | None:
+        """Return where a past holds a variable, if it is made of outcomes and is not held."""
+        return None if column in self._fixed else self._lines.get(column)
 
     def is_time(self, column: str) -> bool:
         values = self._frame[column]
@@ -232,30 +238,44 @@ class Variables:
             frame[name] = pd.Series(value, frame.index, dtype=dtype)
         return frame
 
-    def _stack(self, changes: Mapping[str, Any], rows: Array | None = None) -> Array:
-        frame = self._changed(changes, rows)
-        encoder, free = self._encoder, [name for name in self._lags if name not in changes]
-        x = encoder.build(frame.assign(**dict.fromkeys(free, 0.0)))
-        step = np.zeros((len(x) if self._lags else 0, len(frame)))
-        if free:
-            step = encoder.build(frame.assign(**dict.fromkeys(free, 1.0))) - x
+    def _stack(
+        self, changes: Mapping[str, Any], rows: Array | None = None, past: Array | None = None
+    ) -> Array:
+        frame, encoder = self._changed(changes, rows), self._encoder
+        if past is not None:
+            frame = with_past(self._panel.sample, frame, past, held=changes)
         offset = sum(encoder.shift(frame).values(), np.zeros(len(frame)))
-        return np.vstack([x, step, encoder.slopes(frame), offset])
+        return np.vstack([encoder.build(frame), encoder.slopes(frame), offset])
 
-    def _parts(self, stack: Array) -> tuple[Array, Array, Array, Array]:
+    def _parts(self, stack: Array) -> tuple[Array, Array, Array]:
         k = len(self._panel.sample.names)
-        end = 2 * k if self._lags else k
-        return stack[:k], stack[k:end], stack[end:-1], stack[-1]
+        return stack[:k], stack[k:-1], stack[-1]
+
+    def _moving(self, build: Build, observed: Array) -> Moving | None:
+        """Return how a stack follows the past, from its `observed` values."""
+        if (lagged := self._lagged) is None:
+            return None
+        columns = self._panel.columns
+
+        def checked(rows: Array, past: Array) -> Array:
+            out = build(rows, past)[columns]
+            if not np.isfinite(out).all():
+                raise NoEffect(_NOT_AT_EVERY_PAST)
+            return out
+
+        with np.errstate(all="ignore"):
+            out = separated(checked, lagged.space, lagged.past, observed[columns], _TOLERANCE)
+        if out is None:
+            raise NoEffect(_NOT_AT_EVERY_PAST)
+        return out
 
     def _judged(self, change: Array, columns: Mapping[str, Any], *more: Unknown) -> Unknowns:
         """Return what leaves a change unknown in some rows."""
         panel, shown = self._panel, listed([self._shown(column) for column in columns])
         if not np.isfinite(change).all():
             raise FormulaError(f"The formula is not finite at or near the values of {shown}.")
-        x, step, _, _ = self._parts(change)
-        if panel.rows.lagged is not None:
-            x = x + step * panel.rows.lagged.values
-        found = tuple(each for each in (*more, unknown_changes(panel, x)) if each.flags.any())
+        in_columns = unknown_changes(panel, self._parts(change)[0])
+        found = tuple(each for each in (*more, in_columns) if each.flags.any())
         if found and not self._by_subgroup:
             raise NoEffect(
                 f"The effect of changing {shown} is not identified: it enters {found[0].cause}. "
@@ -264,39 +284,46 @@ class Variables:
         return found
 
     def _judged_stack(self, changes: Mapping[str, Any]) -> tuple[Array, Unknowns]:
-        stack, frame = (
-            self._stack(changes),
-            self._changed({**dict.fromkeys(self._lags, 1.0), **changes}),
-        )
+        stack, frame = self._stack(changes), self._changed(changes)
         empty = Unknown(self._encoder.in_empty_cells(frame), EMPTY_CELL)
         with np.errstate(invalid="ignore"):
             return stack, self._judged(stack - self._observed, changes, empty)
 
     def scenario(self) -> Scenario:
-        x, step, z, offset = self._parts(self._base)
-        columns, extra = self._panel.columns, _compact(offset - self._observed[-1])
-        in_lag = step[columns] if self._lags else None
-        return Scenario(x[columns], z.copy(), extra, in_lag, self._unknown)
+        (x, z, offset), moving = self._parts(self._base), self._lagged and self._lagged.moving
+        if self._fixed:
+            moving = self._moving(partial(self._stack, self._fixed), self._base)
+        extra = _compact(offset - self._observed[-1])
+        return Scenario(x[self._panel.columns], z.copy(), extra, moving, self._unknown)
 
-    def _as_change(self, stack: Array, unknown: Unknowns) -> Scenario:
-        x, step, z, offset = self._parts(stack)
-        columns = self._panel.columns
+    def _as_change(self, stack: Array, build: Build, unknown: Unknowns) -> Scenario:
+        x, z, offset = self._parts(stack)
         return Scenario(
-            sparse.csc_array(x[columns]), _compact(z.copy()), _compact(offset.copy()),
-            sparse.csc_array(step[columns]) if self._lags else None, unknown,
+            sparse.csc_array(x[self._panel.columns]), _compact(z.copy()), _compact(offset.copy()),
+            self._moving(build, stack), unknown,
         )  # fmt: skip
 
     def change(self, changes: Mapping[str, Any]) -> Scenario:
         """Return the change from `scenario` that giving columns other values makes."""
-        stack, unknown = self._judged_stack({**self._fixed, **changes})
-        return self._as_change(stack - self._base, unknown)
+        changes = {**self._fixed, **changes}
+
+        def build(rows: Array, past: Array) -> Array:
+            own = {name: v[rows] if np.ndim(v) else v for name, v in changes.items()}
+            return self._stack(own, rows, past) - self._stack(self._fixed, rows, past)
+
+        stack, unknown = self._judged_stack(changes)
+        return self._as_change(stack - self._base, build, unknown)
 
     def change_to(self, values: Mapping[str, Any]) -> Scenario:
         """As `change`, for variables and values that the user names."""
         return self.change(self._checked(values))
 
-    def _function(self, column: str, known: Array) -> RowWise:
-        return lambda rows, values: self._stack({**self._fixed, column: values}, known[rows])
+    def _function(self, column: str, rows: Array, past: Array | None = None) -> RowWise:
+        def stack(some: Array, values: Array) -> Array:
+            own = None if past is None else past[:, some]
+            return self._stack({**self._fixed, column: values}, rows[some], own)
+
+        return stack
 
     def jumps(self, column: str) -> bool:
         """Say whether the formula has a step in a numeric variable."""
@@ -309,16 +336,24 @@ class Variables:
         known = np.flatnonzero(~np.isnan(self.observed(column)))
         return has_jump(self._function(column, known), self.observed(column)[known])
 
+    def _slope(self, column: str, rows: Array, past: Array | None = None) -> Array:
+        line, observed = self.line_in_past(column), self.observed(column)
+        values = self.values(column)[rows] if past is None or line is None else past[line]
+        known, out = np.flatnonzero(~np.isnan(values)), np.zeros((len(self._base), len(rows)))
+        if len(known):
+            function = self._function(column, rows[known], None if past is None else past[:, known])
+            out[:, known] = row_derivative(function, values[known], observed[~np.isnan(observed)])
+        return out
+
     def direction(self, column: str) -> Scenario:
         """Return the derivative of the regressors in one numeric variable."""
-        values, observed = self.values(column), self.observed(column)
-        known, slope = np.flatnonzero(~np.isnan(values)), np.zeros(self._base.shape)
-        function = self._function(column, known)
-        slope[:, known] = row_derivative(function, values[known], observed[~np.isnan(observed)])
+        values = self.values(column)
+        slope = self._slope(column, np.arange(len(values)))
         if np.isnan(slope).any():
             raise NoEffect(
                 f"The formula has no finite derivative in {self._shown(column)!r} at "
                 f"{listed(np.unique(values[np.isnan(slope).any(axis=0)]), 3)}, as sqrt has none at "
                 "0. Compare values of it with average_outcome(at=...)."
             )
-        return self._as_change(slope, self._unknown + self._judged(slope, {column: None}))
+        unknown = self._unknown + self._judged(slope, {column: None})
+        return self._as_change(slope, partial(self._slope, column), unknown)

@@ -14,6 +14,7 @@ from ..._errors import UndefinedError
 from ...core.arrays import Array
 from ...core.differences import forward_jacobian, natural_scales
 from ...core.series import Series
+from ...data.formula.syntax import same_expression
 from ...data.inputs.columns import numbers
 from ...data.panel import Panel
 from ...estimation.likelihoods.base import Batch, Moment, RowView
@@ -68,10 +69,10 @@ class UserMoments:
         # Until the function reads the outcome, no expectation over it is needed.
         self._reads_outcome = False
 
-    def _column(self, name: str, rows: Array | slice, lag: Array | None) -> Array:
-        sample = self.panel.sample
-        if lag is not None and name in map(sample.encoder.display, sample.lagged_outcome):
-            return lag
+    def _column(self, name: str, rows: Array | slice, past: Array | None) -> Array:
+        for lag in self.panel.sample.outcome_lags:
+            if past is not None and same_expression(name, lag.text):
+                return past[lag.line]
         if name not in self._columns:
             self._columns[name] = numbers(
                 exogenous(self.panel, name, "variable"), f"variable {name!r}"
@@ -95,7 +96,7 @@ class UserMoments:
                 return as_outputs(result, ndim)
 
             def by_row(view: RowView) -> list[Any]:
-                z = Data(view.y, view.index, lambda name: self._column(name, view.rows, view.lag))
+                z = Data(view.y, view.index, lambda name: self._column(name, view.rows, view.past))
                 return call(z, view.effects + shift[:, owners[view.rows]], view.y.ndim)
 
             def by_unit(rows: Array, y: Any, effects: Series, index: Any) -> list[Any]:

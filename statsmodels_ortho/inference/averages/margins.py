@@ -198,10 +198,10 @@ def _variable_effects(
             "of it with average_outcome(at=...)."
         )
     values, observed = variables.values(column), variables.observed(column)
-    moves = variables.moves_with_lag(column)
+    line = variables.line_in_past(column)
     if _is_dummy(observed) and (dummy or variables.jumps(column)):
         return {name: _Contrast(variables.change({column: 1.0}), variables.change({column: 0.0}))}
-    if count and _is_count(observed) and not moves:
+    if count and _is_count(observed) and line is None:
         up, down = (variables.change({column: values + step}) for step in (1, -1))
         return {name: _Contrast(up, down, 2.0)}
     if variables.jumps(column):
@@ -215,7 +215,11 @@ def _variable_effects(
         return _level_effects(variables, name, column, levels, notes)
 
     def level(view: RowView, x: Array) -> Array:
-        return view.lag if moves and view.lag is not None else np.nan_to_num(values[view.rows])
+        return (
+            np.nan_to_num(values[view.rows])
+            if line is None or view.past is None
+            else view.past[line]
+        )
 
     return {name: _Slope(variables.direction(column), level)}
 

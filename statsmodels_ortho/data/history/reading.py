@@ -1,0 +1,200 @@
+"""From a sample with lags of its outcome to a `Lagged`, or to the reason why there is none."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import FormulaError
+from ...core.arrays import Array, Blocks
+from ...families.base import Distribution
+from ...families.rules import CountSum, FiniteSum, Quadrature
+from ..inputs.columns import listed, rows_text
+from ..sample import Sample
+from .lagged import Lagged
+from .moving import Moving, separated
+from .spaces import Finite, Interval, Linear, Space
+
+MAX_STATES = 256
+# Counts below a step or a kink in the formula are each a state of their own, up to this many.
+_MAX_ATOMS = 20
+_TOLERANCE = 1e-6
+
+
+def with_past(
+    sample: Sample, frame: pd.DataFrame, past: Array, held: Container[str] = ()
+) -> pd.DataFrame:
+    """Give the formula's variables another past, but for the columns in `held`."""
+    lags = [lag for lag in sample.outcome_lags if lag.placeholder not in held]
+    return frame.assign(
+        **{lag.placeholder: sample.encoder.labelled(lag, past[lag.line]) for lag in lags}
+    )
+
+
+def lagging_columns(sample: Sample) -> Array:
+    """Flag the regressors whose terms read earlier outcomes."""
+    encoder, out = sample.encoder, np.zeros(len(sample.names), dtype=bool)
+    for term, columns in encoder.regressors.terms.items():
+        reads = encoder.variables_of(encoder.columns_of(term, sample.inputs))
+        out[columns] = not set(reads).isdisjoint(sample.lagged_outcome)
+    return out
+
+
+def _finite(
+    sample: Sample, support: tuple[float, ...], past: Array, blocks: Blocks, y: Array
+) -> Finite:
+    n_lags, most, count = sample.n_lags, None, 1
+    if len(past) > n_lags:
+        # A row's total is highest if all the modelled outcomes before it are 1.
+        zeros = np.cumsum(1 - y) - (1 - y)
+        most = int((past[-1] + zeros - blocks.spread(zeros[blocks.starts[:-1]])).max())
+        most, count = max(most, n_lags), int(blocks.sizes.max())
+    outcomes = np.array(sample.category_values or support, dtype=float)
+    points = np.union1d(outcomes, past[:n_lags])
+    if (count := count * len(points) ** n_lags) > MAX_STATES:
+        total = "" if most is None else f", and a total over {blocks.sizes.max()} periods,"
+        cures = ["use fewer lags"] * (n_lags > 1) + ["merge categories"] * (len(points) > 2)
+        cures += ["keep fewer periods, or leave past_sum() out"] * (most is not None)
+        raise FormulaError(
+            f"Too many states: {n_lags} lag(s) of an outcome with {len(points)} values{total} make "
+            f"{count:,} pasts to average over, and the limit is {MAX_STATES}. "
+            f"{'; or '.join(cures).capitalize()}."
+        )
+    out = Finite(outcomes, points, n_lags, most)
+    return out.coded() if sample.categories else out
+
+
+def _intervals(family: Distribution, seen: Array) -> Iterator[Interval]:
+    """Yield spaces for one lag, from the cheapest. `seen` has all outcomes and lags."""
+    rule, spread, whole = family.rule, seen.std(), (seen == np.round(seen)).all()
+    limits, atoms = (-np.inf, np.inf), family.atoms
+    if isinstance(rule, Quadrature):
+        limits = rule.low, rule.high
+    elif isinstance(rule, CountSum) or seen.min() >= 0:  # draws do not state their support
+        limits, atoms = (0.0, np.inf), (0.0,) * (isinstance(rule, CountSum) or seen.min() == 0)
+        for count in range(1, _MAX_ATOMS + 1) if whole else ():
+            reach = count, 1000 * (seen.max() + count)
+            yield Interval(np.arange(float(count)), limits, reach, spread)
+        if whole:
+            return
+    inner = seen[(seen > limits[0]) & (seen < limits[1])]
+    ends = []
+    for side, limit, end in zip((-1, 1), limits, (inner.min(), inner.max())):
+        far = end + side * 30 * spread * (30 if family.log_link else 1)
+        near = min(abs(limit - end) / 20, 1e-4 * spread)
+        ends.append(limit - side * max(near, 1e-9 * abs(limit)) if np.isfinite(limit) else far)
+    yield Interval(np.array(atoms, dtype=float), limits, (ends[0], ends[1]), spread)
+
+
+def _spaces(
+    sample: Sample, family: Distribution, past: Array, order: Array, blocks: Blocks
+) -> Iterator[Space]:
+    y = sample.y[order]
+    if isinstance(family.rule, FiniteSum):
+        yield _finite(sample, family.rule.points, past, blocks, y)
+        return
+    if family.is_gaussian:
+        yield Linear(sample.n_lags, y.mean(), y.std())
+    if sample.n_lags == 1:
+        yield from _intervals(family, np.r_[y, past[0]])
+
+
+def _refuse_explosive(sample: Sample, space: Interval, moving: Moving) -> None:
+    """Inside an exponential, only a function that grows as a log at most keeps outcomes finite."""
+    rises = np.abs(np.diff(moving.features(space.grid[-1] / np.array([[100.0, 10.0, 1.0]]))))
+    if (rises[:, 1] > 2 * rises[:, 0] + 1e-9).any():
+        lag = sample.outcome_lags[0].text
+        log = "np.log1p" if len(space.atoms) else "np.log"
+        raise FormulaError(
+            f"{lag} in levels is explosive: the mean is the exponential of the index, so a large "
+            f"outcome would make the next one vastly larger. Write {log}({lag}), whose coefficient "
+            "is an elasticity."
+        )
+
+
+def _cannot_follow(sample: Sample, family: Distribution, cause: str | None) -> FormulaError:
+    lag = sample.outcome_lags[0].text
+    if family.is_gaussian and sample.n_lags > 1:
+        return FormulaError(
+            f"With more than one lag, the regressors must be linear in the lags, as in {lag} or "
+            f"{lag}:x. Remove the transformation, or keep the first lag alone."
+        )
+    if cause is not None:
+        return FormulaError(
+            f"The correction averages over all values that {lag} could have had, and the formula "
+            f"fails at some: {cause} Use a function that is defined for all, such as np.log1p for "
+            f"np.log, or cap a factor, as in C(np.minimum({lag}, 2))."
+        )
+    return FormulaError(
+        f"The regressors must be smooth in {lag}. They can have steps or kinks only at a censoring "
+        f"limit, or at counts below {_MAX_ATOMS}. Use a smooth function, or cut the outcome into "
+        "categories for an ordered family."
+    )
+
+
+def _build(sample: Sample, order: Array, columns: Array, rows: Array, past: Array) -> Array:
+    frame = sample.inputs.iloc[order[rows]].reset_index(drop=True)
+    with np.errstate(all="ignore"):
+        out = sample.encoder.build(with_past(sample, frame, past))
+    out = out if len(columns) == len(out) else out[columns]
+    if not np.isfinite(out).all():
+        column, row = np.argwhere(~np.isfinite(out))[0]
+        raise FormulaError(
+            f"{sample.names[columns[column]]!r} is not finite at {listed(past[:, row])}."
+        )
+    return out
+
+
+def read_lagged(
+    sample: Sample, family: Distribution, order: Array, blocks: Blocks, columns: Array
+) -> Lagged | None:
+    """Return the pasts of the rows in `order`; None if none of the `columns` reads them."""
+    if sample.past is None or not lagging_columns(sample)[columns].any():
+        return None
+    assert sample.period is not None and sample.encoder.clock is not None
+    past, observed = sample.past[:, order], sample.x[np.ix_(columns, order)]
+    # A lag between those that the formula has may be missing, but then no row ever reads it.
+    past = np.nan_to_num(past, nan=past[sample.n_lags - 1, 0])
+    skipped = np.diff(sample.period[order], prepend=0) / sample.encoder.clock.step - 1
+    in_step = (blocks.position > 0) & (skipped == np.round(skipped))
+    given = np.where(in_step, np.minimum(skipped, sample.n_lags), sample.n_lags).astype(int)
+    cause = None
+    for space in _spaces(sample, family, past, order, blocks):
+        try:
+            moving = separated(
+                partial(_build, sample, order, columns), space, past, observed, _TOLERANCE
+            )
+        except ValueError as error:
+            cause = str(error)
+            continue
+        cause = None
+        if moving is None:
+            continue
+        if isinstance(space, Interval):
+            if not space.is_smooth(moving.features, past.min(), past.max()):
+                continue
+            if family.log_link:
+                _refuse_explosive(sample, space, moving)
+        return Lagged(space, past, given, moving) if len(moving.of) else None
+    raise _cannot_follow(sample, family, cause)
+
+
+def refuse_impossible_pasts(sample: Sample, family: Distribution) -> None:
+    """Outcomes that only supply a lag must be ones that the family can produce, too."""
+    assert sample.past is not None
+    for lag in sample.outcome_lags:
+        values = sample.past[lag.line]
+        wrong = np.isnan(values)
+        cure = "A missing lag cannot be filled in: leave those rows out, as plain lag() does."
+        if not wrong.any():
+            cure = "Recode the earlier outcomes, or leave their rows out with subset=."
+            whole = lag.is_total or sample.categories
+            wrong = values != np.round(values) if whole else family.outside(values)
+        if wrong.any():
+            raise ValueError(
+                f"{lag.text} is {listed(values[wrong], 3)} in {rows_text(sample.labels[wrong])}, "
+                f"which the {family.name} family cannot produce. {cure}"
+            )

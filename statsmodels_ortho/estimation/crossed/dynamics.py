@@ -1,0 +1,123 @@
+"""The rows' shares of Sigma_ww and Sigma_wu when a lagged outcome meets crossed terms.
+
+A row's likelihood ratio has mean one given its past, so levels that share no row stay uncorrelated.
+For those that do, each row's kernel is averaged over its past. A level's delta tilts that past only
+if the level holds earlier rows of the same unit, as the unit itself does, or a worker's firm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array, Blocks
+from ...core.basis import get_basis
+from ...core.projection import pair_exp
+from ...core.series import Series
+from ..likelihoods.dynamics.law import Histories, Law, State
+from ..likelihoods.dynamics.laws import LawMaker
+
+
+class _Copies(NamedTuple):
+    """A copy of a unit for each of its spells: the sets of its rows that share some levels."""
+
+    units: Array
+    firsts: Array  # each spell's first row
+    source: Array  # the row that each row of the copies stands for
+    leader: Array  # the first row of that copy's spell
+
+
+def _copies(blocks: Blocks, codes: Array) -> _Copies:
+    firsts = np.unique(np.vstack([blocks.owners, codes]), axis=1, return_index=True)[1]
+    units = blocks.owners[firsts]
+    copies = blocks.renumbered().take(units)
+    return _Copies(units, firsts, copies.row_numbers, copies.spread(firsts))
+
+
+def repeating(blocks: Blocks, codes: Array) -> list[bool]:
+    """Say for each term whether any of its levels holds several rows of one unit."""
+    keys = blocks.owners * (int(codes.max()) + 1) + codes
+    return [len(np.unique(line)) < len(line) for line in keys]
+
+
+class Tilt(NamedTuple):
+    """The law of the rows' pasts when one term's levels move. `rows` are theirs in that law."""
+
+    law: Law
+    rows: Array | slice
+    tilted: bool
+    firsts: Array  # the first row of each of the law's blocks that delta moves
+
+    def cross(self) -> Array:
+        return self.law.cross(self.tilted)[..., self.rows]
+
+    def row_kernels(self) -> Array:
+        return self.law.row_kernels(self.tilted)[..., self.rows]
+
+    def states(self) -> Iterator[State]:
+        for state in self.law.states():
+            weight = (
+                state.weight if self.tilted else Series.lift(state.weight.value, self.law.basis)
+            )
+            past, gaps = state.past[:, self.rows], state.gaps[:, self.rows]
+            yield State(past, gaps, state.index[self.rows], weight[self.rows])
+
+
+class CrossedHistories:
+    """Some units, their rows' `codes` in each term, and whether each term `repeats` in a unit."""
+
+    def __init__(
+        self,
+        make_law: LawMaker,
+        histories: Histories,
+        codes: Array,
+        repeats: list[bool],
+        order: int,
+    ) -> None:
+        self._make_law, self._histories, self._basis = make_law, histories, get_basis(1, order)
+        self._codes, self._repeats, self._blocks = codes, repeats, histories.blocks
+        own = Tilt(self._law(histories, None, None), slice(None), True, self._blocks.starts[:-1])
+        untilted = own._replace(tilted=False)
+        self.tilts = [
+            own,
+            *(self._by_spell(k) if repeats[k] else untilted for k in range(1, len(codes))),
+        ]
+
+    def _law(self, histories: Histories, left: Array | None, right: Array | None) -> Law:
+        out = self._make_law(histories, self._basis, left, right)
+        out.keeps_kernels = left is right
+        return out
+
+    def _in_spell(self, term: int, copies: _Copies) -> Array:
+        """Return the powers of a delta that moves only the rows in each copy's level of a term."""
+        inside = self._codes[term, copies.source] == self._codes[term, copies.leader]
+        return inside ** self._basis.degree[:, None].astype(float)
+
+    def _by_spell(self, term: int) -> Tilt:
+        copies = _copies(self._blocks, self._codes[term])
+        powers, rows = self._in_spell(term, copies), np.empty(self._codes.shape[1], dtype=int)
+        rows[copies.source[powers[1] > 0]] = np.flatnonzero(powers[1])
+        law = self._law(self._histories.take(copies.units), powers, powers)
+        return Tilt(law, rows, True, copies.firsts)
+
+    def log_kernels(self, a: int, b: int) -> Array:
+        """Return terms by row whose sums over two levels' shared rows are log(1 + Sigma_ww).
+
+        The levels are of the terms `a` and `b`, whose orders come first and second.
+        """
+        if a and not self._repeats[a] or b and not self._repeats[b]:
+            swap = b and self._repeats[b]
+            kernels = (
+                self.tilts[b].row_kernels().swapaxes(0, 1) if swap else self.tilts[a].row_kernels()
+            )
+            return pair_exp(kernels, self._basis, take_log=True, symmetric=False)
+        law, firsts = self.tilts[a].law, self.tilts[a].firsts
+        if a != b:
+            copies = _copies(self._blocks, self._codes[[a, b]])
+            powers = self._in_spell(a, copies), self._in_spell(b, copies)
+            law, firsts = self._law(self._histories.take(copies.units), *powers), copies.firsts
+        out = np.zeros((*law.sigma.shape[:2], self._codes.shape[1]))
+        out[..., firsts] = pair_exp(law.sigma, self._basis, take_log=True, symmetric=False)
+        return out

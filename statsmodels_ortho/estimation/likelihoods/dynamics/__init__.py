@@ -1,0 +1,1 @@
+"""Expectations over the pasts that a unit's rows could have had."""

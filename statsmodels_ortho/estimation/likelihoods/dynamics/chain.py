@@ -1,0 +1,219 @@
+"""One recursion through a unit's rows, for any outcome whose pasts can be taken as a few states.
+
+For each state it carries E[r(delta) r(delta')] on the event that the past is that state. Setting
+delta' to 0 gives the state's probability under delta, and the total at the end is Sigma_ww.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.arrays import Array, flat
+from ....core.basis import Basis
+from ....core.compiled import chain_kernels
+from ....data.history.lagged import periods
+from ....data.history.spaces import Finite
+from .law import Law, State
+
+
+class _Pairs(NamedTuple):
+    """A layout of series in (delta, delta'). A symmetric one holds its lower triangle."""
+
+    left: Array
+    right: Array
+    place: Array  # (terms, terms)
+    products: Array
+
+
+@cache
+def _factors(basis: Basis) -> list[list[tuple[int, int]]]:
+    """List for each monomial all the ways to write it as a product of two."""
+    inner = np.split(basis.pairs, basis.bounds[1:-1])
+    return [[(0, 0)], *([(0, c), (c, 0), *map(tuple, inner[c])] for c in range(1, len(basis)))]
+
+
+@cache
+def pairs_of(basis: Basis, symmetric: bool) -> _Pairs:
+    size, factors = len(basis), _factors(basis)
+    left, right = np.tril_indices(size, 0 if symmetric else size)
+    place = np.empty((size, size), dtype=np.int64)
+    place[right, left] = place[left, right] = np.arange(len(left))
+    products = [
+        (place[c, d], place[a, b], place[e, f])
+        for c, d in zip(left, right)
+        for a, e in factors[c]
+        for b, f in factors[d]
+    ]
+    return _Pairs(left, right, place, np.array(products))
+
+
+@cache
+def _with_cross(basis: Basis) -> Array:
+    """List the products (c, a, b) in which b is not the constant."""
+    return np.array([(c, a, b) for c, each in enumerate(_factors(basis)) for a, b in each if b])
+
+
+class Step(NamedTuple):
+    """One period. `moves` has E[r_a r_b] on each outcome, for the pairs of terms in the index."""
+
+    moves: Array  # (states, outcomes, pairs, blocks)
+    successors: Array  # (states, outcomes)
+    n_states: int
+    cross: Array  # (order, scores, states, blocks)
+    n_parts: int  # the first so many outcomes add up to all of them
+
+
+class _Period(NamedTuple):
+    rows: Array
+    past: Array  # (lines, states, blocks or 1)
+    gaps: Array
+    weights: Array  # (states, terms, blocks)
+    cross: Array
+    kernels: Array | None  # (states, pairs, blocks)
+
+
+class Chain(Law):
+    """Subclasses say what the states are, and how one period leads from them to the next."""
+
+    @abstractmethod
+    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> tuple[Array, Array]:
+        """Return the pasts of these rows' states, and the moments once any given lags are set.
+
+        `kept` picks their blocks from those of the period before.
+        """
+
+    @abstractmethod
+    def _step(self, index: Array, probabilities: Array) -> Step:
+        """Both arguments have the shape (states, blocks)."""
+
+    def _left(self, moments: Array) -> Array:
+        """Turn the result of a step into moments by state."""
+        return moments
+
+    def _in_delta(self, moves: Array, pairs: _Pairs, rows: Array) -> Array:
+        if self.left is None and self.right is None:
+            return moves
+        degree = self.basis.degree
+        low, high = np.sort([degree[pairs.left], degree[pairs.right]], axis=0)
+        out = moves[:, :, high * (high + 1) // 2 + low]
+        for powers, terms in ((self.left, pairs.left), (self.right, pairs.right)):
+            out *= 1.0 if powers is None else powers[:, rows][terms]
+        return flat(out, 3)
+
+    @cached_property
+    def _run(self) -> tuple[list[_Period], Array]:
+        blocks, pairs = self.blocks, pairs_of(self.basis, self.left is self.right)
+        totals, out = np.zeros((len(pairs.left), len(blocks))), []
+        moments, before = np.zeros((1, len(pairs.left), len(blocks))), np.arange(len(blocks))
+        moments[0, 0] = 1.0
+        for position, (active, rows) in enumerate(periods(blocks)):
+            kept = slice(None) if len(active) == len(before) else np.searchsorted(before, active)
+            past, moments = self._enter(flat(moments[..., kept], 2), rows, kept)
+            (gaps, index), weights = self.at(past, rows), moments.take(pairs.place[:, 0], axis=1)
+            step = self._step(index, weights[:, 0])
+            kernels = step.moves[:, : step.n_parts].sum(axis=1) if self.keeps_kernels else None
+            out.append(_Period(rows, past, gaps, weights, step.cross, kernels))
+            moves, before = self._in_delta(step.moves, pairs, rows), active
+            successors, n_states = step.successors, step.n_states
+            ends = blocks.sizes[active] == position + 1
+            if ends.all():  # nothing reads the last outcome
+                moves = moves[:, : step.n_parts].sum(axis=1, keepdims=True)
+                successors, n_states = np.zeros((len(moves), 1), dtype=np.int64), 1
+            moments = chain_kernels.advance(moments, moves, pairs.products, successors, n_states)
+            moments = moments if ends.all() else self._left(moments)
+            totals[:, active[ends]] = moments[..., ends].sum(axis=0)
+        return out, totals[pairs.place[1:, 1:]]
+
+    @property
+    def sigma(self) -> Array:
+        return self._run[1]
+
+    def states(self, for_scores: bool = False) -> Iterator[State]:
+        for state in range(max(len(period.weights) for period in self._run[0])):
+            past, weight = self.past.copy(), np.zeros((len(self.basis), self.past.shape[1]))
+            for period in self._run[0]:
+                if state < len(period.weights):
+                    past[:, period.rows] = period.past[:, state]
+                    weight[:, period.rows] = period.weights[state]
+            yield self._state(past, weight)
+
+    def _expected(self, period: _Period, cross: Array, gaps: Array, tilted: bool) -> Array:
+        products = _with_cross(self.basis)
+        products = products if tilted else products[products[:, 1] == 0]
+        return chain_kernels.expected_products(
+            period.weights, flat(cross, 3), flat(gaps, 2), products
+        )
+
+    def cross(self, tilted: bool = True) -> Array:
+        size = 1 + len(self.shape) + len(self._observed)
+        out = np.empty((len(self.basis) - 1, size, self.past.shape[1]))
+        for period in self._run[0]:
+            cross = self.lifted(period.cross, period.rows)
+            out[..., period.rows] = self._expected(period, cross, period.gaps, tilted)
+        return out
+
+    def row_kernels(self, tilted: bool = True) -> Array:
+        place = pairs_of(self.basis, True).place[1:, 1:]
+        out = np.empty((*place.shape, self.past.shape[1]))
+        for period in self._run[0]:
+            assert period.kernels is not None
+            kernels = period.kernels.swapaxes(0, 1)[place]
+            out[..., period.rows] = self._expected(period, kernels, period.gaps[:0], tilted)
+        return out
+
+
+class FiniteChain(Chain):
+    """A state is a pattern of lags and, if a total is read, the block's ones so far."""
+
+    @cached_property
+    def _space(self) -> Finite:
+        space = self.histories.lagged.space
+        assert isinstance(space, Finite)
+        return space
+
+    @cached_property
+    def _given_totals(self) -> Array:
+        """What each row's total has from outcomes that its block does not model."""
+        y, blocks = self.histories.y, self.blocks
+        earlier = np.cumsum(y) - y
+        return self.past[-1] - earlier + blocks.spread(earlier[blocks.starts[:-1]])
+
+    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> tuple[Array, Array]:
+        space, size = self._space, self._space.n_patterns
+        if len(moments) < size:
+            moments = np.pad(moments, [(0, size - 1), (0, 0), (0, 0)])
+        counts, patterns = np.divmod(np.arange(len(moments)), size)
+        if len(reset := np.flatnonzero(self.given[rows])):
+            # The given lags come in as the latest digits, and push the earliest out.
+            shift = len(space.points) ** self.given[rows[reset]]
+            latest = space.pattern_of(self.past[:, rows[reset]]) % shift
+            old, moments[..., reset] = moments[..., reset], 0.0
+            for state in np.flatnonzero(old.any(axis=(1, 2))):
+                targets = counts[state] * size + (patterns[state] * shift + latest) % size
+                moments[targets, :, reset] += old[state].T
+        past = space.patterns[:, patterns, None]
+        if space.most is not None:
+            totals = counts[:, None] + self._given_totals[rows]
+            past = np.concatenate([np.broadcast_to(past, (len(past), *totals.shape)), totals[None]])
+        return past, moments
+
+    def _step(self, index: Array, probabilities: Array) -> Step:
+        space, size, order = self._space, self._space.n_patterns, self.basis.order
+        series, cross = self.family.outcome_series(index.ravel(), self.shape, order)
+        counts, patterns = np.divmod(np.arange(len(index))[:, None], size)
+        digits = np.searchsorted(space.points, space.outcomes)
+        successors = (patterns * len(space.points) + digits) % size
+        if space.most is not None:
+            successors += size * (counts + digits)
+        return Step(
+            chain_kernels.finite_moves(flat(series, 2), len(index)),
+            successors,
+            len(index) + size * (space.most is not None),
+            cross.reshape(order, -1, *index.shape),
+            len(digits),
+        )

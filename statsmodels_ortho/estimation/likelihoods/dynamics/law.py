@@ -1,0 +1,116 @@
+"""The law of each row's past when the effects move by delta, and what Theorem 1 needs of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....core.arrays import Array, Blocks
+from ....core.basis import Basis
+from ....core.series import Series
+from ....data.history.lagged import Lagged
+from ....families.base import Distribution
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Some blocks of a dynamic model, at given parameters and effects."""
+
+    family: Distribution
+    shape: Array
+    lagged: Lagged
+    blocks: Blocks
+    y: Array
+    index: Array  # at the observed pasts
+    beta: Array
+
+    def take(self, chosen: Array) -> Histories:
+        rows = self.blocks.renumbered().take(chosen).rows
+        return replace(
+            self, blocks=self.blocks.take(chosen), y=self.y[rows], index=self.index[rows]
+        )
+
+
+@dataclass(frozen=True)
+class State:
+    """One past for each row, with the row's index there and its probability under delta."""
+
+    past: Array
+    gaps: Array  # of the features, from the observed ones
+    index: Array
+    weight: Series
+
+
+class Law(ABC):
+    """`left` and `right` turn terms in the index into terms in delta and in delta'.
+
+    They have the shape (terms, rows), or are None if every row sees one effect as it is. Unless
+    they are the same object, only `sigma` has a meaning. Row-wise results list the scores of the
+    index and the shapes, and then that of the index times each feature's gap.
+    """
+
+    keeps_kernels = False  # must be set before any use, if `row_kernels` will be asked for
+
+    def __init__(
+        self, histories: Histories, basis: Basis, left: Array | None, right: Array | None
+    ) -> None:
+        self.histories, self.basis, self.left, self.right = histories, basis, left, right
+        self.family, self.shape = histories.family, histories.shape
+        lagged, self.blocks = histories.lagged, histories.blocks
+        rows, self._features = self.blocks.rows, lagged.moving.features
+        self.past, self._observed = lagged.past[:, rows], lagged.moving.observed[:, rows]
+        self.given = lagged.given_in(self.blocks)
+        self._slopes = lagged.moving.slopes(rows, histories.beta)
+
+    def at(self, past: Array, rows: Array | slice) -> tuple[Array, Array]:
+        """Return the gaps and the index at pasts of shape (lines, states, rows or 1)."""
+        gaps = self._features(past) - self._observed[:, None, rows]
+        return gaps, self.histories.index[rows] + np.einsum(
+            "msn,mn->sn", gaps, self._slopes[:, rows]
+        )
+
+    def _state(self, past: Array, weight: Array) -> State:
+        gaps, index = self.at(past[:, None], slice(None))
+        return State(past, gaps[:, 0], index[0], Series(self.basis, weight))
+
+    def lifted(self, coef: Array, rows: Array | slice) -> Array:
+        """Map terms of degree 1 and up in the index, with the rows last, to the terms in delta."""
+        if self.left is None:
+            return coef
+        powers = self.left[1:, rows]
+        return coef[self.basis.degree[1:] - 1] * np.expand_dims(powers, [*range(1, coef.ndim - 1)])
+
+    @property
+    @abstractmethod
+    def sigma(self) -> Array:
+        """Sigma_ww, as E[r(delta) r(delta')] - 1: (terms, terms, blocks)."""
+
+    @abstractmethod
+    def states(self, for_scores: bool = False) -> Iterator[State]:
+        """Yield pasts whose weighted sums are expectations. Scores may need fewer."""
+
+    @abstractmethod
+    def cross(self, tilted: bool = True) -> Array:
+        """Return each row's share of Sigma_wu: (terms, scores, rows).
+
+        Unless `tilted`, delta moves that row alone, and not the earlier ones.
+        """
+
+    @abstractmethod
+    def row_kernels(self, tilted: bool = True) -> Array:
+        """Return E[r(delta) r(delta')] - 1, with delta' on one row alone: (order, order, rows)."""
+
+    def information(self) -> Array:
+        """Return the expected outer product of each row's scores: (scores, scores, rows)."""
+        out = np.zeros(())
+        for state in self.states(for_scores=True):
+            own, gaps = (
+                self.family.information(state.index, self.shape) * state.weight.value,
+                state.gaps,
+            )
+            own = np.concatenate([own, own[:1] * gaps[:, None]])
+            out = out + np.concatenate([own, own[:, :1] * gaps], axis=1)
+        return out

@@ -1,0 +1,59 @@
+"""How much of a change in the outcome lasts, and the long-run effects that follow from that."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import UndefinedError
+from ..core.arrays import Array
+from ..data.history.spaces import Linear
+from ..data.inputs.columns import listed
+from ..estimation.likelihoods.index import IndexLikelihood
+from .targets import Derived, Parameters
+
+
+def persistence_weights(likelihood: IndexLikelihood) -> Array:
+    """Return the regressors' slopes in all lags at once, near the largest outcome: (columns, rows).
+
+    Under a log link they are slopes in the outcome's log. Either way, the outcome has a unit root
+    if the coefficients times these add up to 1.
+    """
+    lagged, y = likelihood.rows.lagged, likelihood.rows.y
+    assert lagged is not None
+    ends = y.max() - np.array([0.1 * (y.max() - y.mean()), 0.0])
+    features = lagged.moving.features(np.tile(ends, (len(lagged.past), 1)))
+    gaps = np.diff(features) / np.diff(np.log(ends) if likelihood.family.log_link else ends)
+    return lagged.moving.change(slice(None), np.broadcast_to(gaps, (len(gaps), len(y))))
+
+
+def long_run(likelihood: IndexLikelihood, params: Array) -> tuple[Derived, float]:
+    """Return each other slope over one less the sum of the lags, and that sum at `params`."""
+    lagged, names = likelihood.rows.lagged, np.array(likelihood.names, dtype=object)
+    if lagged is None:
+        raise UndefinedError(
+            "The model has no lag of its outcome, so its coefficients are the long-run effects."
+        )
+    by_row, k = persistence_weights(likelihood), len(likelihood.rows.x)
+    varying = np.ptp(by_row, axis=1) > 1e-6 * np.abs(by_row).max(axis=1) + 1e-9
+    if varying.any() or not isinstance(lagged.space, Linear):
+        flags = varying if varying.any() else lagged.moving.flags
+        raise UndefinedError(
+            f"Through {listed(names[:k][flags])} the persistence differs between rows, so there is "
+            "no one long-run effect. Let the lags enter as they are, or fit each group by itself."
+        )
+    others = np.flatnonzero(~lagged.moving.flags)
+    if not len(others):
+        raise UndefinedError("The model has only lags of its outcome. Add a regressor.")
+    weights = np.pad(by_row.mean(axis=1), (0, len(names) - k))
+    if not (persistence := float(weights @ params)) < 1:
+        raise UndefinedError(
+            f"The lags' coefficients add up to {persistence:.3f}, so effects never settle. Model "
+            "the outcome's change instead."
+        )
+
+    def effects(theta: Array) -> tuple[Array, Array]:
+        rest = 1 - weights @ theta
+        values = theta[others] / rest if rest > 0 else np.full(len(others), np.nan)
+        return values, (np.eye(len(theta))[others] + np.outer(values, weights)) / rest
+
+    return Derived([Parameters(likelihood.names)], names[others].tolist(), effects), persistence
