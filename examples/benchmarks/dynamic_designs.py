@@ -17,6 +17,7 @@ class Design(NamedTuple):
     columns: Callable
     truth: dict[str, float]
     n_lags: int = 1
+    variance_growth: float = 1.0  # of normal errors, in each period of the sample
 
     @property
     def slopes(self):
@@ -25,14 +26,14 @@ class Design(NamedTuple):
         return values[: list(self.truth).index("x") + 1]
 
 
-def outcome(design, index, rng):
+def outcome(design, index, period, rng):
     family = design.family
     if family in ("poisson", "negbin"):
         mixing = rng.gamma(2.0, 0.5, index.shape) if family == "negbin" else 1.0
         return rng.poisson(np.exp(index) * mixing)
     if family == "gamma":
         return rng.gamma(2.0, np.exp(index) / 2)
-    latent = rng.normal(index)
+    latent = rng.normal(index, design.variance_growth ** (period / 2))
     if family == "oprobit":
         return np.digitize(latent, [0.0, 1.0])
     return {"probit": (latent > 0) * 1, "tobit": np.maximum(latent, 0), "gaussian": latent}[family]
@@ -90,7 +91,8 @@ def histories(design, effects, rng, n_regressors=1):
         effect = effects[max(t, 0)]
         noise = noise / 2 + np.sqrt(0.75) * rng.normal(size=n)
         x = noise + effect / 2
-        y = outcome(design, np.dot(design.slopes, [*design.columns(earlier), x]) + effect, rng)
+        index = np.dot(design.slopes, [*design.columns(earlier), x]) + effect
+        y = outcome(design, index, max(t, 0), rng)
         earlier.insert(0, y)
         others = {f"x{k}": rng.normal(size=n) for k in range(2, n_regressors + 1)}
         rows += [pd.DataFrame({"id": range(n), "t": t, "y": y, "x": x, **others})] * (t >= 0)
@@ -99,7 +101,9 @@ def histories(design, effects, rng, n_regressors=1):
 
 def panel(design, law, n_units, n_periods, rng, n_regressors=1):
     """The effects have variance 1, or 1/4 under a log link. Skewed ones are chi-squared(4)."""
-    effects = rng.normal(size=n_units) if law == "normal" else (rng.chisquare(4, n_units) - 4) / 8**0.5
+    effects = (
+        rng.normal(size=n_units) if law == "normal" else (rng.chisquare(4, n_units) - 4) / 8**0.5
+    )
     if design.family in ("poisson", "negbin", "gamma"):
         effects = effects / 2
     elif design.family == "probit":

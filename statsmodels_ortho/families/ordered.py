@@ -44,7 +44,7 @@ class Ordered(Distribution):
     def _cuts(shape: Array) -> Array:
         """Return all thresholds; NaN if they are out of order, which sends a search back."""
         cuts = np.concatenate([[0.0], shape])
-        return cuts if (np.diff(cuts) > 0).all() else np.full(len(cuts), np.nan)
+        return cuts if (cuts[1:] > cuts[:-1]).all() else np.full(len(cuts), np.nan)
 
     def _observed(self, y: Array, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
         """Return the log-density's series, and the scores of the row's two thresholds."""
@@ -79,15 +79,17 @@ class Ordered(Distribution):
     def _expected(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
         return ordered_kernels.expected(*self._probabilities(index, shape, order))
 
-    def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+    def observed_terms(
+        self, y: Array, index: Array, shape: Array, order: int
+    ) -> tuple[Array, Array]:
         series, scores = self._observed(y, index, shape, order)
+        return series[1:], self._by_threshold(y, scores)
+
+    def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+        log_ratio, on_cuts = self.observed_terms(y, index, shape, order)
         gram, cross = self._expected(index, shape, order)
-        return RowTerms(
-            series[1:],
-            np.concatenate([series[1:2], self._by_threshold(y, scores)]),
-            pair_exp(gram, get_basis(1, order), take_log=True),
-            cross,
-        )
+        log_kernel = pair_exp(gram, get_basis(1, order), take_log=True)
+        return RowTerms(log_ratio, np.concatenate([log_ratio[:1], on_cuts]), log_kernel, cross)
 
     def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
         series, densities = self._probabilities(index, shape, order)

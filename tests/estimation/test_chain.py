@@ -264,7 +264,9 @@ def test_crossed_terms(name):
     data, shape, q = table(family, length, 60), SHAPES.get(family, []), 3
     rng, small = np.random.default_rng(0), data.id < n_small
     data["period"] = data.t + length * ~small
-    data["other"] = np.where(small, (data.t + (data.id == 1)) % length, 9 + rng.permutation(len(data)) % 30)
+    data["other"] = np.where(
+        small, (data.t + (data.id == 1)) % length, 9 + rng.permutation(len(data)) % 30
+    )
     data["other"] += np.where(small, 0, 50 * data.t)
     for column, known in (("firm", FIRMS), ("plant", FIRMS[::-1])):
         data[column] = np.where(small, np.resize(known, len(data)), rng.integers(2, 9, len(data)))

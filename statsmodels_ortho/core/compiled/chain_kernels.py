@@ -11,7 +11,7 @@ from ..arrays import Array
 from .kernels import compiled
 
 STENCIL = 6  # the points of a lattice that an interpolation reads
-_TILE = 16
+_TILE = 32
 
 
 @compiled
@@ -21,21 +21,29 @@ def advance(
     """Multiply each state's `moments` by its `moves` to each outcome, and add up by successor.
 
     The shapes are (states, pairs, blocks) and (states, outcomes, pairs, blocks). A line of
-    `products` has a pair, and then one of each factor that multiply to it.
+    `products` has a pair, and then up to four times two pairs that multiply to it, padded with -1.
     """
     n = moments.shape[2]
     out = np.zeros((n_states, moments.shape[1], n))
     for state in range(successors.shape[0]):
+        m = moments[state]
         for outcome in range(successors.shape[1]):
-            target = successors[state, outcome]
+            t, total = moves[state, outcome], out[successors[state, outcome]]
             for k in range(len(products)):
-                line = out[target, products[k, 0]]
-                first, second = (
-                    moments[state, products[k, 1]],
-                    moves[state, outcome, products[k, 2]],
-                )
-                for i in range(n):
-                    line[i] += first[i] * second[i]
+                to, a, b, c, d, e, f, g, h = products[k]
+                if g >= 0:  # several products to a store, since stores are what takes the time
+                    for i in range(n):
+                        first = m[a, i] * t[b, i] + m[c, i] * t[d, i]
+                        total[to, i] += first + m[e, i] * t[f, i] + m[g, i] * t[h, i]
+                elif e >= 0:
+                    for i in range(n):
+                        total[to, i] += m[a, i] * t[b, i] + m[c, i] * t[d, i] + m[e, i] * t[f, i]
+                elif c >= 0:
+                    for i in range(n):
+                        total[to, i] += m[a, i] * t[b, i] + m[c, i] * t[d, i]
+                else:
+                    for i in range(n):
+                        total[to, i] += m[a, i] * t[b, i]
     return out
 
 
@@ -64,32 +72,55 @@ def finite_moves(series: Array, n_states: int) -> Array:
 
 
 @compiled
-def interpolate(table: Array, firsts: Array, fractions: Array) -> Array:
-    """Read `table` (lattice, entries) at points (states, blocks), into (states, entries, blocks).
+def at_states(
+    features: Array, observed: Array, slopes: Array, index: Array, rows: Array
+) -> tuple[Array, Array]:
+    """Return `features` (features, states, rows or 1) less the observed, and the index there."""
+    (size, n_states, width), n = features.shape, len(rows)
+    gaps, out = np.empty((size, n_states, n)), np.empty((n_states, n))
+    own, slope = np.empty(n), np.empty(n)
+    for i in range(n):
+        own[i] = index[np.uint64(rows[i])]
+    out[:] = own
+    for m in range(size):
+        for i in range(n):
+            own[i], slope[i] = observed[m, np.uint64(rows[i])], slopes[m, np.uint64(rows[i])]
+        for state in range(n_states):
+            gap, line, values = gaps[m, state], out[state], features[m, state]
+            for i in range(n):
+                gap[i] = (values[0] if width == 1 else values[i]) - own[i]
+                line[i] += gap[i] * slope[i]
+    return gaps, out
+
+
+@compiled
+def interpolate(table: Array, size: int, firsts: Array, fractions: Array) -> Array:
+    """Read the first entries of `table` at points (states, blocks), into (states, size, blocks).
 
     A point's stencil starts at its entry in `firsts`, and it lies in the middle step of that.
     """
-    (n_states, n), width = firsts.shape, table.shape[1]
-    out, tile = np.empty((n_states, width, n)), np.empty((_TILE, width))
+    (n_states, n), width = firsts.shape, np.uint64(table.shape[1])
+    out, tile = np.empty((n_states, size, n)), np.empty((_TILE, size))
+    values = table.ravel()
     for state in range(n_states):
         for low in range(0, n, _TILE):
             count = min(_TILE, n - low)
             for i in range(count):
-                t, at, line = fractions[state, low + i], np.uint64(firsts[state, low + i]), tile[i]
+                t, r0 = fractions[state, low + i], np.uint64(firsts[state, low + i]) * width
                 inner, middle, outer = t * (t - 1), (t + 1) * (t - 2), (t + 2) * (t - 3)
-                a, b, c = inner * middle / 120, inner * outer / 24, middle * outer / 12
-                w0, w5, w1, w4 = a * (3 - t), a * (t + 2), b * (t - 2), -b * (t + 1)
-                w2, w3 = c * (1 - t), c * t
-                r0, r1, r2 = table[at], table[at + np.uint64(1)], table[at + np.uint64(2)]
-                r3, r4 = table[at + np.uint64(3)], table[at + np.uint64(4)]
-                r5 = table[at + np.uint64(5)]
-                for e in range(width):
-                    near = w2 * r2[e] + w3 * r3[e]
-                    line[e] = near + (w1 * r1[e] + w4 * r4[e]) + (w0 * r0[e] + w5 * r5[e])
-            for e in range(width):
-                target = out[state, e, low : low + count]
-                for i in range(count):
-                    target[i] = tile[i, e]
+                a, b = inner * middle * (1 / 120), inner * outer * (1 / 24)
+                c = middle * outer * (1 / 12)
+                w0, w1, w2 = a * (3 - t), b * (t - 2), c * (1 - t)
+                w3, w4, w5 = c * t, -b * (t + 1), a * (t + 2)
+                r1, r2 = r0 + width, r0 + width + width
+                r3, r4, r5 = r2 + width, r2 + width + width, r2 + width + width + width
+                for e in range(np.uint64(size)):
+                    near = w2 * values[r2 + e] + w3 * values[r3 + e]
+                    near += w1 * values[r1 + e] + w4 * values[r4 + e]
+                    tile[i, e] = near + w0 * values[r0 + e] + w5 * values[r5 + e]
+            for e in range(np.uint64(size)):
+                for j in range(np.uint64(count)):
+                    out[state, e, np.uint64(low) + j] = tile[j, e]
     return out
 
 
@@ -97,21 +128,18 @@ def interpolate(table: Array, firsts: Array, fractions: Array) -> Array:
 def recentre(moves: Array, n_atoms: int, shifts: Array, scales: Array) -> None:
     """Turn moments of z into those of ``(z + shift) * scale``, for the outcomes after the atoms."""
     n_states, top, n_pairs, n = moves.shape
-    power = np.empty(n)
+    powers = np.ones((top, n))
+    for k in range(n_atoms + 1, top):
+        powers[k] = powers[k - 1] * scales
     for state in range(n_states):
-        shift = shifts[state]
         for pair in range(n_pairs):
             for low in range(n_atoms + 1, top):
                 for k in range(top - 1, low - 1, -1):
-                    line, below = moves[state, k, pair], moves[state, k - 1, pair]
                     for i in range(n):
-                        line[i] += shift[i] * below[i]
-            power[:] = 1.0
+                        moves[state, k, pair, i] += shifts[state, i] * moves[state, k - 1, pair, i]
             for k in range(n_atoms + 1, top):
-                line = moves[state, k, pair]
                 for i in range(n):
-                    power[i] *= scales[i]
-                    line[i] *= power[i]
+                    moves[state, k, pair, i] *= powers[k, i]
 
 
 @compiled

@@ -21,7 +21,7 @@ from .spaces import Finite, Interval, Linear, Space
 MAX_STATES = 256
 # Counts below a step or a kink in the formula are each a state of their own, up to this many.
 _MAX_ATOMS = 20
-_TOLERANCE = 1e-6
+_TOLERANCE, _CHECKED_ROWS = 1e-6, 500
 
 
 def with_past(
@@ -34,13 +34,19 @@ def with_past(
     )
 
 
+def _lagging_terms(sample: Sample) -> Iterator[tuple[list[int], set[str]]]:
+    """Yield the columns of each term that reads earlier outcomes, and its other variables."""
+    encoder = sample.encoder
+    for term, columns in encoder.regressors.terms.items():
+        reads = set(encoder.variables_of(encoder.columns_of(term, sample.inputs)))
+        if not reads.isdisjoint(sample.lagged_outcome):
+            yield columns, reads.difference(sample.lagged_outcome)
+
+
 def lagging_columns(sample: Sample) -> Array:
     """Flag the regressors whose terms read earlier outcomes."""
-    encoder, out = sample.encoder, np.zeros(len(sample.names), dtype=bool)
-    for term, columns in encoder.regressors.terms.items():
-        reads = encoder.variables_of(encoder.columns_of(term, sample.inputs))
-        out[columns] = not set(reads).isdisjoint(sample.lagged_outcome)
-    return out
+    columns = [column for each, _ in _lagging_terms(sample) for column in each]
+    return np.isin(np.arange(len(sample.names)), columns)
 
 
 def _finite(
@@ -148,6 +154,25 @@ def _build(sample: Sample, order: Array, columns: Array, rows: Array, past: Arra
     return out
 
 
+def _moving(
+    sample: Sample, space: Space, past: Array, order: Array, columns: Array
+) -> Moving | None:
+    """Unless the lags meet other variables, all rows have the same steps, and a few will do."""
+    rows, n = np.arange(len(order)), len(order)
+    alike = not any(others for _, others in _lagging_terms(sample))
+    if alike:
+        rows = np.unique(past.sum(axis=0), return_index=True)[1]
+        rows = np.resize(rows[:: len(rows) // _CHECKED_ROWS + 1], _CHECKED_ROWS)
+    build, observed = (
+        partial(_build, sample, order[rows], columns),
+        sample.x[np.ix_(columns, order[rows])],
+    )
+    out = separated(build, space, past[:, rows], observed, _TOLERANCE)
+    if out is None or not alike:
+        return out
+    return out._replace(observed=out.features(past), steps=out.steps[:, :1].repeat(n, axis=1))
+
+
 def read_lagged(
     sample: Sample, family: Distribution, order: Array, blocks: Blocks, columns: Array
 ) -> Lagged | None:
@@ -155,7 +180,7 @@ def read_lagged(
     if sample.past is None or not lagging_columns(sample)[columns].any():
         return None
     assert sample.period is not None and sample.encoder.clock is not None
-    past, observed = sample.past[:, order], sample.x[np.ix_(columns, order)]
+    past = sample.past[:, order]
     # A lag between those that the formula has may be missing, but then no row ever reads it.
     past = np.nan_to_num(past, nan=past[sample.n_lags - 1, 0])
     skipped = np.diff(sample.period[order], prepend=0) / sample.encoder.clock.step - 1
@@ -164,9 +189,7 @@ def read_lagged(
     cause = None
     for space in _spaces(sample, family, past, order, blocks):
         try:
-            moving = separated(
-                partial(_build, sample, order, columns), space, past, observed, _TOLERANCE
-            )
+            moving = _moving(sample, space, past, order, columns)
         except ValueError as error:
             cause = str(error)
             continue

@@ -1,4 +1,4 @@
-"""Fast paths for large static binary, Gaussian and Poisson panels with one effect per unit."""
+"""Fast paths for large binary, Gaussian and Poisson panels with one effect per unit."""
 
 from __future__ import annotations
 
@@ -120,7 +120,7 @@ class FastPoisson(_Remembering):
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
-        if not order or np.isnan(self._base(theta, blocks.rows)).any():
+        if not (order and self.exact_slopes) or np.isnan(self._base(theta, blocks.rows)).any():
             yield from super().row_weights(theta, blocks, effects, order)
             return
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
@@ -139,7 +139,7 @@ class _BlockTerms(NamedTuple):
     multipliers: Array
 
 
-class FastBinary(_Remembering):
+class FastBinaryModes(_Remembering):
     """Compiled loops read each row's terms off a table that the family's own code fills.
 
     A chunk with an index beyond the table, or an order above 3, takes the general path.
@@ -164,6 +164,10 @@ class FastBinary(_Remembering):
                 else super().log_series(theta, chunk, effects[:, where], order)
             )
         return out
+
+
+class FastBinary(FastBinaryModes):
+    """Without a lagged outcome, the projection is compiled too."""
 
     def _block_terms(
         self, theta: Array, chunk: Blocks, effects: Array, order: int
@@ -230,9 +234,9 @@ class FastBinary(_Remembering):
 def index_likelihood(panel: Panel, family: Distribution) -> IndexLikelihood:
     """Return the fastest likelihood that suits the panel."""
     rows, kind = panel.rows, IndexLikelihood
-    if rows.lagged is None and not len(rows.slopes) and len(rows.y) >= MIN_ROWS:
+    if not len(rows.slopes) and len(rows.y) >= MIN_ROWS:
         fast: dict[type, type[IndexLikelihood]] = {Gaussian: FastGaussian, Poisson: FastPoisson}
         if rows.pooled is None:
-            fast |= dict.fromkeys(_LINKS, FastBinary)
+            fast |= dict.fromkeys(_LINKS, FastBinary if rows.lagged is None else FastBinaryModes)
         kind = fast.get(type(family), kind)
     return kind(panel, family)

@@ -40,7 +40,7 @@ from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
 # Chunks of about this many rows keep the work of a low order within the processor's cache.
-_CHUNK_ROWS, _CHUNK_CELLS, _CHAIN_CELLS = 8192, 2**19, 2**16
+_CHUNK_ROWS, _CHUNK_CELLS, _CHAIN_CELLS = 8192, 2**19, 70_000
 # The share of a regressor's variation below which a split's later rows hardly see it.
 _THIN_SHARE = 0.03
 
@@ -237,7 +237,7 @@ class IndexLikelihood(Likelihood):
         rows = self._chunk_rows(_CHUNK_ROWS)
         rows = max(256, min(rows, 40 * rows // terms**2))
         if self.rows.lagged is not None:  # a chain walks its blocks side by side, period by period
-            width = np.clip(_CHAIN_CELLS // (self.rows.lagged.space.n_states * terms**2), 32, 2048)
+            width = np.clip(_CHAIN_CELLS // (self.rows.lagged.space.n_states * terms**2), 30, 3000)
             rows = int(width * max(blocks.sizes.mean(), 1))
         return blocks.chunks(rows)
 

@@ -67,6 +67,7 @@ class ByUnit(Handling):
     ) -> None:
         super().__init__(likelihood, units, plan)
         self._design = design
+        self._summed: tuple[Array, int, Array] | None = None  # effects, order and total score
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary
@@ -152,6 +153,9 @@ class ByUnit(Handling):
         return np.r_[point, self.prelim.start(self.coordinates.theta(point))]
 
     def _total_score(self, theta: Array, effects: Array, order: int) -> Array:
+        # The sandwich asks for the scores and then for the equations, at the same effects.
+        if (known := self._summed) is not None and known[0] is effects and known[1] == order:
+            return known[2]
         return self.likelihood.total_score(theta, self.blocks, effects, self.effective_order(order))
 
     def equations(self, point: Array, order: int) -> Array:
@@ -215,6 +219,7 @@ class ByUnit(Handling):
             return self.likelihood.scores(theta, self.blocks, at, self.effective_order(order))
 
         values = evaluate(effects)
+        self._summed = effects, order, values.sum(axis=0)
         return values, *self._through_prior(effects, values, evaluate)
 
     def scores(self, point: Array, order: int) -> Scores:

@@ -7,7 +7,7 @@ delta' to 0 gives the state's probability under delta, and the total at the end 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -43,12 +43,11 @@ def pairs_of(basis: Basis, symmetric: bool) -> _Pairs:
     left, right = np.tril_indices(size, 0 if symmetric else size)
     place = np.empty((size, size), dtype=np.int64)
     place[right, left] = place[left, right] = np.arange(len(left))
-    products = [
-        (place[c, d], place[a, b], place[e, f])
-        for c, d in zip(left, right)
-        for a, e in factors[c]
-        for b, f in factors[d]
-    ]
+    products = []
+    for pair, (c, d) in enumerate(zip(left, right)):
+        terms = [(place[a, b], place[e, f]) for a, e in factors[c] for b, f in factors[d]]
+        terms += [(-1, -1)] * (-len(terms) % 4)
+        products += [(pair, *four) for four in np.reshape(terms, (-1, 8))]
     return _Pairs(left, right, place, np.array(products))
 
 
@@ -68,9 +67,17 @@ class Step(NamedTuple):
     n_parts: int  # the first so many outcomes add up to all of them
 
 
+class Entry(NamedTuple):
+    """The states with which a period begins, once any given lags are set."""
+
+    past: Callable[[], Array]
+    features: Array  # (features, states, blocks or 1)
+    moments: Array  # (states, pairs, blocks)
+
+
 class _Period(NamedTuple):
     rows: Array
-    past: Array  # (lines, states, blocks or 1)
+    past: Callable[[], Array]  # (lines, states, blocks or 1), which only averages need
     gaps: Array
     weights: Array  # (states, terms, blocks)
     cross: Array
@@ -81,15 +88,12 @@ class Chain(Law):
     """Subclasses say what the states are, and how one period leads from them to the next."""
 
     @abstractmethod
-    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> tuple[Array, Array]:
-        """Return the pasts of these rows' states, and the moments once any given lags are set.
-
-        `kept` picks their blocks from those of the period before.
-        """
+    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> Entry:
+        """`kept` picks the blocks of these rows from those of the period before."""
 
     @abstractmethod
-    def _step(self, index: Array, probabilities: Array) -> Step:
-        """Both arguments have the shape (states, blocks)."""
+    def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
+        """The arrays are (states, blocks). If it `is_last`, `n_parts` outcomes will do."""
 
     def _left(self, moments: Array) -> Array:
         """Turn the result of a step into moments by state."""
@@ -113,20 +117,24 @@ class Chain(Law):
         moments[0, 0] = 1.0
         for position, (active, rows) in enumerate(periods(blocks)):
             kept = slice(None) if len(active) == len(before) else np.searchsorted(before, active)
-            past, moments = self._enter(flat(moments[..., kept], 2), rows, kept)
-            (gaps, index), weights = self.at(past, rows), moments.take(pairs.place[:, 0], axis=1)
-            step = self._step(index, weights[:, 0])
+            past, features, moments = self._enter(flat(moments[..., kept], 2), rows, kept)
+            (gaps, index), weights = (
+                self.at(features, rows),
+                moments.take(pairs.place[:, 0], axis=1),
+            )
+            ends = blocks.sizes[active] == position + 1
+            step = self._step(index, weights[:, 0], is_last := bool(ends.all()))
             kernels = step.moves[:, : step.n_parts].sum(axis=1) if self.keeps_kernels else None
             out.append(_Period(rows, past, gaps, weights, step.cross, kernels))
             moves, before = self._in_delta(step.moves, pairs, rows), active
             successors, n_states = step.successors, step.n_states
-            ends = blocks.sizes[active] == position + 1
-            if ends.all():  # nothing reads the last outcome
+            if is_last:  # nothing reads the last outcome
                 moves = moves[:, : step.n_parts].sum(axis=1, keepdims=True)
                 successors, n_states = np.zeros((len(moves), 1), dtype=np.int64), 1
             moments = chain_kernels.advance(moments, moves, pairs.products, successors, n_states)
-            moments = moments if ends.all() else self._left(moments)
-            totals[:, active[ends]] = moments[..., ends].sum(axis=0)
+            moments = moments if is_last else self._left(moments)
+            if ends.any():
+                totals[:, active[ends]] = moments[..., ends].sum(axis=0)
         return out, totals[pairs.place[1:, 1:]]
 
     @property
@@ -134,12 +142,15 @@ class Chain(Law):
         return self._run[1]
 
     def states(self, for_scores: bool = False) -> Iterator[State]:
-        for state in range(max(len(period.weights) for period in self._run[0])):
+        pasts = [period.past() for period in self._run[0]]
+        for state in range(max(each.shape[1] for each in pasts)):
             past, weight = self.past.copy(), np.zeros((len(self.basis), self.past.shape[1]))
-            for period in self._run[0]:
-                if state < len(period.weights):
-                    past[:, period.rows] = period.past[:, state]
-                    weight[:, period.rows] = period.weights[state]
+            for period, own in zip(self._run[0], pasts):
+                if state < own.shape[1]:
+                    past[:, period.rows], weight[:, period.rows] = (
+                        own[:, state],
+                        period.weights[state],
+                    )
             yield self._state(past, weight)
 
     def _expected(self, period: _Period, cross: Array, gaps: Array, tilted: bool) -> Array:
@@ -149,22 +160,26 @@ class Chain(Law):
             period.weights, flat(cross, 3), flat(gaps, 2), products
         )
 
+    def _by_row(self, by_period: list[Array]) -> Array:
+        places = np.empty(len(self.given), dtype=int)
+        places[np.concatenate([period.rows for period in self._run[0]])] = np.arange(len(places))
+        return np.concatenate(by_period, axis=-1).take(places, axis=-1)
+
     def cross(self, tilted: bool = True) -> Array:
-        size = 1 + len(self.shape) + len(self._observed)
-        out = np.empty((len(self.basis) - 1, size, self.past.shape[1]))
-        for period in self._run[0]:
-            cross = self.lifted(period.cross, period.rows)
-            out[..., period.rows] = self._expected(period, cross, period.gaps, tilted)
-        return out
+        parts = [
+            self._expected(period, self.lifted(period.cross, period.rows), period.gaps, tilted)
+            for period in self._run[0]
+        ]
+        return self._by_row(parts)
 
     def row_kernels(self, tilted: bool = True) -> Array:
         place = pairs_of(self.basis, True).place[1:, 1:]
-        out = np.empty((*place.shape, self.past.shape[1]))
+        parts = []
         for period in self._run[0]:
             assert period.kernels is not None
             kernels = period.kernels.swapaxes(0, 1)[place]
-            out[..., period.rows] = self._expected(period, kernels, period.gaps[:0], tilted)
-        return out
+            parts.append(self._expected(period, kernels, period.gaps[:0], tilted))
+        return self._by_row(parts)
 
 
 class FiniteChain(Chain):
@@ -177,18 +192,24 @@ class FiniteChain(Chain):
         return space
 
     @cached_property
+    def _at_patterns(self) -> Array:
+        return self._features(self._space.patterns[..., None])
+
+    @cached_property
     def _given_totals(self) -> Array:
         """What each row's total has from outcomes that its block does not model."""
         y, blocks = self.histories.y, self.blocks
         earlier = np.cumsum(y) - y
         return self.past[-1] - earlier + blocks.spread(earlier[blocks.starts[:-1]])
 
-    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> tuple[Array, Array]:
+    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> Entry:
         space, size = self._space, self._space.n_patterns
-        if len(moments) < size:
-            moments = np.pad(moments, [(0, size - 1), (0, 0), (0, 0)])
+        reset = np.flatnonzero(self.given[rows])
+        if len(moments) < size:  # the first period
+            moments, reset = np.zeros((size, *moments.shape[1:])), reset[:0]
+            moments[space.pattern_of(self.past[:, rows]), 0, np.arange(len(rows))] = 1.0
         counts, patterns = np.divmod(np.arange(len(moments)), size)
-        if len(reset := np.flatnonzero(self.given[rows])):
+        if len(reset):
             # The given lags come in as the latest digits, and push the earliest out.
             shift = len(space.points) ** self.given[rows[reset]]
             latest = space.pattern_of(self.past[:, rows[reset]]) % shift
@@ -196,13 +217,14 @@ class FiniteChain(Chain):
             for state in np.flatnonzero(old.any(axis=(1, 2))):
                 targets = counts[state] * size + (patterns[state] * shift + latest) % size
                 moments[targets, :, reset] += old[state].T
-        past = space.patterns[:, patterns, None]
-        if space.most is not None:
-            totals = counts[:, None] + self._given_totals[rows]
-            past = np.concatenate([np.broadcast_to(past, (len(past), *totals.shape)), totals[None]])
-        return past, moments
+        if space.most is None:
+            return Entry(lambda: space.patterns[..., None], self._at_patterns, moments)
+        totals = counts[:, None] + self._given_totals[rows]
+        lags = np.broadcast_to(space.patterns[:, patterns, None], (space.n_lags, *totals.shape))
+        past = np.concatenate([lags, totals[None]])
+        return Entry(lambda: past, self._features(past), moments)
 
-    def _step(self, index: Array, probabilities: Array) -> Step:
+    def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
         space, size, order = self._space, self._space.n_patterns, self.basis.order
         series, cross = self.family.outcome_series(index.ravel(), self.shape, order)
         counts, patterns = np.divmod(np.arange(len(index))[:, None], size)

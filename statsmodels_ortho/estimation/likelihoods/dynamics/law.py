@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....core.arrays import Array, Blocks
+from ....core.arrays import Array, Blocks, flat
 from ....core.basis import Basis
+from ....core.compiled.chain_kernels import at_states
 from ....core.series import Series
 from ....data.history.lagged import Lagged
 from ....families.base import Distribution
@@ -61,19 +62,17 @@ class Law(ABC):
         self.family, self.shape = histories.family, histories.shape
         lagged, self.blocks = histories.lagged, histories.blocks
         rows, self._features = self.blocks.rows, lagged.moving.features
-        self.past, self._observed = lagged.past[:, rows], lagged.moving.observed[:, rows]
+        self.past, self._observed = lagged.past[:, rows], flat(lagged.moving.observed[:, rows])
         self.given = lagged.given_in(self.blocks)
         self._slopes = lagged.moving.slopes(rows, histories.beta)
 
-    def at(self, past: Array, rows: Array | slice) -> tuple[Array, Array]:
-        """Return the gaps and the index at pasts of shape (lines, states, rows or 1)."""
-        gaps = self._features(past) - self._observed[:, None, rows]
-        return gaps, self.histories.index[rows] + np.einsum(
-            "msn,mn->sn", gaps, self._slopes[:, rows]
-        )
+    def at(self, features: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the gaps and the index at features of shape (features, states, rows or 1)."""
+        own = self._observed, self._slopes, self.histories.index
+        return at_states(flat(features, 2), *own, rows)
 
     def _state(self, past: Array, weight: Array) -> State:
-        gaps, index = self.at(past[:, None], slice(None))
+        gaps, index = self.at(self._features(past[:, None]), np.arange(past.shape[1]))
         return State(past, gaps[:, 0], index[0], Series(self.basis, weight))
 
     def lifted(self, coef: Array, rows: Array | slice) -> Array:

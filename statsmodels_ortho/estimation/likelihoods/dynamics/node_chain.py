@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 from ....core.arrays import Array
 from ....core.basis import Basis
 from ....core.compiled import chain_kernels
-from .chain import Chain, Step
+from .chain import Chain, Entry, Step
 from .law import Histories
 from .node_table import NodeTable, n_nodes
 
@@ -39,18 +39,26 @@ class NodeChain(Chain):
     ) -> None:  # fmt: skip
         super().__init__(histories, basis, left, right)
         self._table, (self._nodes, self._to_weights) = table, _unit_nodes(n_nodes(basis.order))
-        self._outcomes = np.zeros((1, len(self.blocks)))  # of the period before, by state
+        self._z: Array | None = None  # the nodes of the period before: (nodes, blocks)
 
-    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> tuple[Array, Array]:
-        past, reset = self._outcomes[:, kept], np.flatnonzero(self.given[rows])
-        past[:, reset] = self.past[0, rows[reset]]
+    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> Entry:
+        if self._z is None:
+            return Entry(lambda: self.past[:, None, rows], self._observed[:, None, rows], moments)
+        z, reset = self._z[:, kept], np.flatnonzero(self.given[rows])
+        features = self._table.features(z)
+        features[..., reset] = self._observed[:, None, rows[reset]]
         moments[0][:, reset] = moments[..., reset].sum(axis=0)
         moments[1:, :, reset] = 0.0
-        return past[None], moments
 
-    def _step(self, index: Array, probabilities: Array) -> Step:
+        def past() -> Array:
+            return np.where(self.given[rows], self.past[:, None, rows], self._table.outcomes(z))
+
+        return Entry(past, features, moments)
+
+    def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
         table, n_atoms = self._table, len(self._table.atoms)
-        moves, cross, centres, spreads = table.at(index, self.shape, self.basis.order)
+        size = n_atoms + (1 if is_last else len(self._nodes))
+        moves, cross, centres, spreads = table.at(index, self.shape, self.basis.order, size)
         shares = probabilities**2 / np.sum(probabilities**2, axis=0)
         middle = np.sum(shares * centres, axis=0)
         spread = np.sqrt(np.sum(shares * (spreads**2 + 4 * (centres - middle) ** 2), axis=0))
@@ -59,10 +67,8 @@ class NodeChain(Chain):
         high = np.clip(middle + half, low + table.least_width, most)
         middle, half = (low + high) / 2, (high - low) / 2
         chain_kernels.recentre(moves, n_atoms, centres - middle, 1 / half)
-        inside = table.outcomes(middle + half * self._nodes[:, None])
-        self._outcomes = np.vstack([np.tile(table.atoms[:, None], len(half)), inside])
-        successors = np.tile(np.arange(len(self._outcomes)), (len(index), 1))
-        return Step(moves, successors, len(self._outcomes), cross, n_atoms + 1)
+        self._z = middle + half * self._nodes[:, None]
+        return Step(moves, np.tile(np.arange(size), (len(index), 1)), size, cross, n_atoms + 1)
 
     def _left(self, moments: Array) -> Array:
         inside = moments[len(self._table.atoms) :]

@@ -42,7 +42,8 @@ class _Pieces(NamedTuple):
     """The filled pieces of one table, side by side, and where each starts."""
 
     starts: dict[int, int]
-    values: Array
+    moves: Array
+    others: Array  # cross, the centre and the spread
 
 
 class NodeTable:
@@ -58,7 +59,10 @@ class NodeTable:
         z = next(each for each in options if np.diff(each).min() > 1e-13 * np.ptp(each))
         self._z = interpolate.CubicSpline(space.even(space.grid), z)
         self._outcome = interpolate.CubicSpline(z, space.grid)
-        self.limits = z[0], z[-1]
+        self.limits, self._features = (z[0], z[-1]), lagged.moving.features
+        self._at_atoms, line = self._features(self.atoms[None, :, None]), np.polyfit(z, curves.T, 1)
+        straight = np.abs(np.polyval(line, z[:, None]) - curves.T).max() < 1e-11
+        self._line = line if straight else None  # as it mostly is, which saves two splines
         # Narrower windows would magnify the table's own errors.
         self.least_width = 1e-3 * (self._z(space.even(lagged.past[0])).std() or np.ptp(z))
         self._tables: dict[tuple[float, ...], _Pieces] = {}
@@ -67,9 +71,21 @@ class NodeTable:
         return {**self.__dict__, "_tables": {}}
 
     def outcomes(self, z: Array) -> Array:
-        return np.clip(self._outcome(z), *self._space.grid[[0, -1]])
+        """Return the atoms, and then the outcomes at `z`, which has the shape (nodes, blocks)."""
+        inside = np.clip(self._outcome(z), *self._space.grid[[0, -1]])
+        return np.vstack([np.tile(self.atoms[:, None], z.shape[1]), inside])
 
-    def _exact(self, index: Array, shape: Array, order: int) -> Array:
+    def features(self, z: Array) -> Array:
+        """Return the features at `outcomes`."""
+        if self._line is None:
+            return self._features(self.outcomes(z)[None])
+        at_atoms, (slopes, levels) = (
+            self._at_atoms.repeat(z.shape[1], 2),
+            self._line[..., None, None],
+        )
+        return np.concatenate([at_atoms, levels + slopes * z], axis=1)
+
+    def _exact(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
         """Return the table's lines: (indices, entries)."""
         family, space = self._family, self._space
         y, weights = family.nodes(index, shape)
@@ -104,9 +120,8 @@ class NodeTable:
         left, right = np.tril_indices(order + 1)
         pairs = ratios[left] * ratios[right] * weights
         moves = outcomes.transpose(2, 0, 1) @ pairs.transpose(2, 1, 0)
-        return np.column_stack(
-            [moves.reshape(len(index), -1), cross.reshape(len(index), -1), centres, spreads]
-        )
+        others = np.column_stack([cross.reshape(len(index), -1), centres, spreads])
+        return moves.reshape(len(index), -1), others
 
     def _filled(self, wanted: Array, step: float, shape: Array, order: int) -> _Pieces:
         key = order, *shape
@@ -119,25 +134,23 @@ class NodeTable:
                 parts = [
                     self._exact((piece * _PIECE + points) * step, shape, order) for piece in missing
                 ]
-            starts, known = ({}, []) if table is None else (table.starts, [table.values])
+            starts, known = ({}, []) if table is None else (table.starts, [table[1:]])
             places = len(points) * (len(starts) + np.arange(len(missing)))
-            table = _Pieces(starts | dict(zip(missing, places)), np.vstack([*known, *parts]))
+            table = _Pieces(
+                starts | dict(zip(missing, places)), *map(np.vstack, zip(*known, *parts))
+            )
             others = [item for item in self._tables.items() if item[0] != key]
             self._tables = {**dict(others[-_KEPT_SHAPES:]), key: table}
         assert table is not None
         return table
 
-    def at(self, index: Array, shape: Array, order: int) -> Tabulated:
-        """Read the table at indices of shape (states, blocks). It is NaN if they are wild."""
+    def at(self, index: Array, shape: Array, order: int, n_outcomes: int) -> Tabulated:
+        """Read the first outcomes at indices of shape (states, blocks); NaN if those are wild."""
         step = (np.sqrt(shape[0]) if self._family.linear else self._scale) / _DENSITY
         places = index / step
-        if not np.ptp(places) < _PIECE * _MAX_PIECES:
-            return Tabulated(
-                *(
-                    part * np.nan
-                    for part in self.at(np.zeros(index.shape), np.ones(len(shape)), order)
-                )
-            )
+        if not (np.ptp(places) < _PIECE * _MAX_PIECES and np.abs(places).max() < 2**50):
+            tame = self.at(np.zeros(index.shape), np.ones(len(shape)), order, n_outcomes)
+            return Tabulated(*(part * np.nan for part in tame))
         below = np.floor(places)
         pieces, within = np.divmod(below.astype(np.int64), _PIECE)
         low = pieces.min()
@@ -147,8 +160,9 @@ class NodeTable:
             np.zeros(used[-1] + 1, dtype=np.int64),
         )
         starts[used] = [table.starts[piece] for piece in (used + low).tolist()]
-        out = read_table(table.values, starts[pieces - low] + within, places - below)
-        n_states, n, n_cross = *index.shape, order * (1 + len(shape))
-        moves = out[:, : -2 - n_cross].reshape(n_states, len(self.atoms) + n_nodes(order), -1, n)
-        cross = out[:, -2 - n_cross : -2].swapaxes(0, 1).reshape(order, -1, n_states, n)
-        return Tabulated(np.ascontiguousarray(moves), cross, out[:, -2], out[:, -1])
+        at, (n_states, n) = (starts[pieces - low] + within, places - below), index.shape
+        n_pairs = (order + 1) * (order + 2) // 2
+        moves = read_table(table.moves, n_outcomes * n_pairs, *at).reshape(n_states, -1, n_pairs, n)
+        others = read_table(table.others, table.others.shape[1], *at)
+        cross = others[:, :-2].swapaxes(0, 1).reshape(order, -1, n_states, n)
+        return Tabulated(moves, cross, others[:, -2], others[:, -1])
