@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..core.arrays import Array, Blocks, spans
+from ..core.arrays import Array, Blocks, flat, spans
 from ..core.basis import get_basis
+from ..core.compiled import ordered_kernels
 from ..core.interpolation import GramInterpolant
 from ..core.projection import pair_exp
 from ..core.series import Numeric, Series, exp_terms
@@ -198,8 +199,17 @@ class Distribution:
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
         return self.terms_from_gram(y, index, shape, self.gram(index, shape, order)[:-1, :-1])
 
+    def as_ordered(self, shape: Array) -> tuple[bool, Array] | None:
+        """For a probit, a logit or an ordered outcome: whether it is logistic, and its cuts."""
+        return None
+
     def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
         """Return a finite support's probabilities, (points, degrees, rows), and `cross`."""
+        if (link := self.as_ordered(shape)) is not None:
+            series, densities = ordered_kernels.probabilities(
+                link[0], flat(index, 0), link[1], order
+            )
+            return series, ordered_kernels.expected(series, densities)[1]
         assert isinstance(self.rule, FiniteSum)
         y = np.tile(np.array(self.rule.points)[:, None], len(index))
         with np.errstate(all="ignore"):

@@ -12,7 +12,6 @@ from scipy import special
 from ..core import taylor
 from ..core.arrays import Array, flat
 from ..core.basis import get_basis
-from ..core.compiled import ordered_kernels
 from ..core.projection import pair_exp
 from ..core.series import Series, exp_terms
 from .base import Distribution, RowTerms, Start
@@ -85,12 +84,6 @@ class _Binary(Distribution):
         return Start(self._link(y.mean()), np.zeros(0), 1.0)
 
 
-def _outcome_series(logistic: bool, index: Array, order: int) -> tuple[Array, Array]:
-    """A probit or a logit is an ordered outcome with one threshold, whose loops are compiled."""
-    series, densities = ordered_kernels.probabilities(logistic, flat(index, 0), np.zeros(1), order)
-    return series, ordered_kernels.expected(series, densities)[1]
-
-
 class Probit(_Binary):
     """A binary outcome with a standard normal error."""
 
@@ -102,8 +95,8 @@ class Probit(_Binary):
     def _link(self, probability: float) -> float:
         return special.ndtri(probability)
 
-    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
-        return _outcome_series(False, index, order)
+    def as_ordered(self, shape: Array) -> tuple[bool, Array]:
+        return False, np.zeros(1)
 
     def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         sign = 2 * y - 1
@@ -131,8 +124,8 @@ class Logit(_Binary):
     def _link(self, probability: float) -> float:
         return special.logit(probability)
 
-    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
-        return _outcome_series(True, index, order)
+    def as_ordered(self, shape: Array) -> tuple[bool, Array]:
+        return True, np.zeros(1)
 
     def _pieces(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
         sign = 2 * y - 1

@@ -91,9 +91,8 @@ class Ordered(Distribution):
         log_kernel = pair_exp(gram, get_basis(1, order), take_log=True)
         return RowTerms(log_ratio, np.concatenate([log_ratio[:1], on_cuts]), log_kernel, cross)
 
-    def outcome_series(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
-        series, densities = self._probabilities(index, shape, order)
-        return series, ordered_kernels.expected(series, densities)[1]
+    def as_ordered(self, shape: Array) -> tuple[bool, Array]:
+        return self._logistic, self._cuts(shape)
 
     def information(self, index: Array, shape: Array) -> Array:
         return self._exact_gram(index, shape, 1)[:-1, :-1]

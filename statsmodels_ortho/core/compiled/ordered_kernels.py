@@ -34,7 +34,7 @@ _MILLS = _mills_table()
 
 
 @compiled
-def _tail(logistic: bool, u: float) -> tuple[float, float]:
+def tail_and_density(logistic: bool, u: float) -> tuple[float, float]:
     """Return the smaller of G(u) and 1 - G(u), and g(u)."""
     if math.isinf(u):
         return 0.0, 0.0
@@ -53,11 +53,11 @@ def _tail(logistic: bool, u: float) -> tuple[float, float]:
 
 
 @compiled
-def _between(high: float, high_tail: float, low: float, low_tail: float) -> float:
+def between(high: float, high_tail: float, low: float, low_tail: float) -> float:
     """Return G(high) - G(low), without differencing numbers near one."""
-    if low > 0:
-        return low_tail - high_tail
-    return high_tail - low_tail if high < 0 else 1 - high_tail - low_tail
+    # Signs and not branches, whose outcome the processor could not guess.
+    across = 1.0 * ((high >= 0) & (low <= 0))
+    return across - (2.0 * (high >= 0) - 1) * high_tail + (2.0 * (low > 0) - 1) * low_tail
 
 
 @compiled
@@ -110,13 +110,16 @@ def observed(
         k = np.int64(y[row])
         high = index[row] - cuts[k - 1] if k else np.inf
         low = index[row] - cuts[k] if k < top else -np.inf
-        (high_tail, above), (low_tail, below) = _tail(logistic, high), _tail(logistic, low)
+        (high_tail, above), (low_tail, below) = (
+            tail_and_density(logistic, high),
+            tail_and_density(logistic, low),
+        )
         if low > _FAR:
             out[0, row], below, above = _far_away(logistic, low, high)
         elif high < -_FAR:
             out[0, row], above, below = _far_away(logistic, -high, -low)
         else:
-            p = _between(high, high_tail, low, low_tail)
+            p = between(high, high_tail, low, low_tail)
             out[0, row], above, below = math.log(p), above / p, below / p
         scores[0, row], scores[1, row] = -above, below
         u[0, row], u[1, row] = high if k else 0.0, low if k < top else 0.0
@@ -136,15 +139,15 @@ def probabilities(logistic: bool, index: Array, cuts: Array, order: int) -> tupl
         low, low_tail = np.empty(n), np.empty(n)
         for row in range(n):
             low[row] = index[row] - cuts[k]
-            low_tail[row], densities[k, row] = _tail(logistic, low[row])
-            out[k, 0, row] = _between(high[row], high_tail[row], low[row], low_tail[row])
+            low_tail[row], densities[k, row] = tail_and_density(logistic, low[row])
+            out[k, 0, row] = between(high[row], high_tail[row], low[row], low_tail[row])
         _add_change(logistic, low, low_tail, densities[k], out[k + 1, 1:])
         for m in range(1, order + 1):
             for row in range(n):
                 out[k, m, row] -= out[k + 1, m, row]
         high, high_tail = low, low_tail
     for row in range(n):
-        out[top, 0, row] = _between(high[row], high_tail[row], -np.inf, 0.0)
+        out[top, 0, row] = between(high[row], high_tail[row], -np.inf, 0.0)
     return out, densities
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ..inputs.columns import numbers
-from .syntax import backticks_to_q, cannot_evaluate
+from .syntax import backticks_to_q, calls, cannot_evaluate, names_in
 
 # Warning filters belong to the process, so only one thread at a time may change them.
 _ENGINE = threading.RLock()
@@ -71,6 +71,14 @@ class _FormulaDesign(Design):
             return np.asarray(self._evaluate(frame), dtype=float).T[self._first :]
 
 
+def _rows_to_learn_from(text: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """patsy finds levels row by row. If it learns nothing else, each level's first row will do."""
+    factors = [arguments[0] for _, arguments in calls(text, "C")]
+    if not factors or {*names_in(text), *factors} - {"C", *frame.columns}:
+        return frame
+    return frame[np.any([~frame[name].duplicated() for name in factors], axis=0)]
+
+
 class _PatsyDesign(_FormulaDesign):
     """A design through patsy."""
 
@@ -83,6 +91,7 @@ class _PatsyDesign(_FormulaDesign):
     def learn(cls, text: str, frame: pd.DataFrame, env: dict[str, Any]) -> Design:
         import patsy
 
+        frame = _rows_to_learn_from(text, frame)
         info = patsy.incr_dbuilder(
             backticks_to_q(text),
             lambda: iter([frame]),

@@ -53,7 +53,7 @@ class Moving(NamedTuple):
 
     def slopes(self, rows: Array | slice, weights: Array) -> Array:
         """Return the slopes of ``weights @ columns`` in the features: (..., features, rows)."""
-        out = np.zeros((*weights.shape[:-1], *self.observed[:, rows].shape))
+        out = np.zeros((*weights.shape[:-1], len(self.observed), len(self.observed[0, rows])))
         for feature, column, step in zip(self.of, self.columns, self.steps):
             out[..., feature, :] += weights[..., column, None] * step[rows]
         return out

@@ -63,6 +63,8 @@ class IndexLikelihood(Likelihood):
         self.names = [*panel.names, *family.shape_names]
         self.effect_names = ["Intercept", *panel.slope_names]
         self.n_points, self.tolerance = family.n_points, family.root_tolerance
+        if panel.rows.lagged is not None:
+            self.tolerance = max(self.tolerance, panel.rows.lagged.space.precision / 10)
         self.independent_rows = panel.rows.lagged is None
         self._slope_centre, self._slope_map = panel.slope_centre, panel.slope_map
         self.basis = None if np.array_equal(panel.basis, np.eye(len(panel.basis))) else panel.basis

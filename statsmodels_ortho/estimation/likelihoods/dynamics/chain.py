@@ -17,7 +17,6 @@ from ....core.arrays import Array, flat
 from ....core.basis import Basis
 from ....core.compiled import chain_kernels
 from ....data.history.lagged import periods
-from ....data.history.spaces import Finite
 from .law import Law, State
 
 
@@ -180,62 +179,3 @@ class Chain(Law):
             kernels = period.kernels.swapaxes(0, 1)[place]
             parts.append(self._expected(period, kernels, period.gaps[:0], tilted))
         return self._by_row(parts)
-
-
-class FiniteChain(Chain):
-    """A state is a pattern of lags and, if a total is read, the block's ones so far."""
-
-    @cached_property
-    def _space(self) -> Finite:
-        space = self.histories.lagged.space
-        assert isinstance(space, Finite)
-        return space
-
-    @cached_property
-    def _at_patterns(self) -> Array:
-        return self._features(self._space.patterns[..., None])
-
-    @cached_property
-    def _given_totals(self) -> Array:
-        """What each row's total has from outcomes that its block does not model."""
-        y, blocks = self.histories.y, self.blocks
-        earlier = np.cumsum(y) - y
-        return self.past[-1] - earlier + blocks.spread(earlier[blocks.starts[:-1]])
-
-    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> Entry:
-        space, size = self._space, self._space.n_patterns
-        reset = np.flatnonzero(self.given[rows])
-        if len(moments) < size:  # the first period
-            moments, reset = np.zeros((size, *moments.shape[1:])), reset[:0]
-            moments[space.pattern_of(self.past[:, rows]), 0, np.arange(len(rows))] = 1.0
-        counts, patterns = np.divmod(np.arange(len(moments)), size)
-        if len(reset):
-            # The given lags come in as the latest digits, and push the earliest out.
-            shift = len(space.points) ** self.given[rows[reset]]
-            latest = space.pattern_of(self.past[:, rows[reset]]) % shift
-            old, moments[..., reset] = moments[..., reset], 0.0
-            for state in np.flatnonzero(old.any(axis=(1, 2))):
-                targets = counts[state] * size + (patterns[state] * shift + latest) % size
-                moments[targets, :, reset] += old[state].T
-        if space.most is None:
-            return Entry(lambda: space.patterns[..., None], self._at_patterns, moments)
-        totals = counts[:, None] + self._given_totals[rows]
-        lags = np.broadcast_to(space.patterns[:, patterns, None], (space.n_lags, *totals.shape))
-        past = np.concatenate([lags, totals[None]])
-        return Entry(lambda: past, self._features(past), moments)
-
-    def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
-        space, size, order = self._space, self._space.n_patterns, self.basis.order
-        series, cross = self.family.outcome_series(index.ravel(), self.shape, order)
-        counts, patterns = np.divmod(np.arange(len(index))[:, None], size)
-        digits = np.searchsorted(space.points, space.outcomes)
-        successors = (patterns * len(space.points) + digits) % size
-        if space.most is not None:
-            successors += size * (counts + digits)
-        return Step(
-            chain_kernels.finite_moves(flat(series, 2), len(index)),
-            successors,
-            len(index) + size * (space.most is not None),
-            cross.reshape(order, -1, *index.shape),
-            len(digits),
-        )

@@ -11,7 +11,7 @@ from ....data.history.lagged import Lagged
 from ....data.history.spaces import Finite, Linear
 from ....families.base import Distribution
 from .autoregression import Autoregression
-from .chain import FiniteChain
+from .finite_chain import CompiledChain
 from .law import Histories, Law
 from .node_chain import NodeChain
 from .node_table import NodeTable
@@ -24,5 +24,5 @@ def law_maker(lagged: Lagged, family: Distribution, index_scale: float) -> LawMa
     if isinstance(lagged.space, Linear):
         return Autoregression
     if isinstance(lagged.space, Finite):
-        return FiniteChain
+        return CompiledChain
     return partial(NodeChain, table=NodeTable(lagged, family, index_scale))

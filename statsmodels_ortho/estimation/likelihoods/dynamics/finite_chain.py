@@ -1,0 +1,104 @@
+"""The chain of an outcome with few values, through any number of lags and a running total."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ....core.arrays import Array, flat
+from ....core.compiled import chain_kernels, ordered_chain
+from ....data.history.spaces import Finite
+from .chain import Chain, Entry, Step, pairs_of
+
+
+class FiniteChain(Chain):
+    """A state is a pattern of lags and, if a total is read, the block's ones so far."""
+
+    @cached_property
+    def _space(self) -> Finite:
+        space = self.histories.lagged.space
+        assert isinstance(space, Finite)
+        return space
+
+    @cached_property
+    def _at_patterns(self) -> Array:
+        return self._features(self._space.patterns[..., None])
+
+    @cached_property
+    def _given_totals(self) -> Array:
+        """What each row's total has from outcomes that its block does not model."""
+        y, blocks = self.histories.y, self.blocks
+        earlier = np.cumsum(y) - y
+        return self.past[-1] - earlier + blocks.spread(earlier[blocks.starts[:-1]])
+
+    def _enter(self, moments: Array, rows: Array, kept: Array | slice) -> Entry:
+        space, size = self._space, self._space.n_patterns
+        reset = np.flatnonzero(self.given[rows])
+        if len(moments) < size:  # the first period
+            moments, reset = np.zeros((size, *moments.shape[1:])), reset[:0]
+            moments[space.pattern_of(self.past[:, rows]), 0, np.arange(len(rows))] = 1.0
+        counts, patterns = np.divmod(np.arange(len(moments)), size)
+        if len(reset):
+            # The given lags come in as the latest digits, and push the earliest out.
+            shift = len(space.points) ** self.given[rows[reset]]
+            latest = space.pattern_of(self.past[:, rows[reset]]) % shift
+            old, moments[..., reset] = moments[..., reset], 0.0
+            for state in np.flatnonzero(old.any(axis=(1, 2))):
+                targets = counts[state] * size + (patterns[state] * shift + latest) % size
+                moments[targets, :, reset] += old[state].T
+        if space.most is None:
+            return Entry(lambda: space.patterns[..., None], self._at_patterns, moments)
+        totals = counts[:, None] + self._given_totals[rows]
+        lags = np.broadcast_to(space.patterns[:, patterns, None], (space.n_lags, *totals.shape))
+        past = np.concatenate([lags, totals[None]])
+        return Entry(lambda: past, self._features(past), moments)
+
+    def _successors(self, n_states: int) -> Array:
+        space, size = self._space, self._space.n_patterns
+        counts, patterns = np.divmod(np.arange(n_states)[:, None], size)
+        digits = np.searchsorted(space.points, space.outcomes)
+        out = (patterns * len(space.points) + digits) % size
+        return out if space.most is None else out + size * (counts + digits)
+
+    def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
+        space, order = self._space, self.basis.order
+        series, cross = self.family.outcome_series(index.ravel(), self.shape, order)
+        return Step(
+            chain_kernels.finite_moves(flat(series, 2), len(index)),
+            self._successors(len(index)),
+            len(index) + space.n_patterns * (space.most is not None),
+            cross.reshape(order, -1, *index.shape),
+            len(space.outcomes),
+        )
+
+
+class CompiledChain(FiniteChain):
+    """Takes the fast path for the scores of one effect up to order 3, if the family has cuts."""
+
+    @cached_property
+    def _walked(self) -> tuple[Array, Array] | None:
+        space, blocks, order = self._space, self.blocks, self.basis.order
+        link = self.family.as_ordered(self.shape)
+        if link is None or order > 3 or self.keeps_kernels or not (self.left is self.right is None):
+            return None
+        size, places = space.n_patterns, np.zeros(len(self.given), dtype=np.int64)
+        if space.most is not None:
+            places = size * self._given_totals.astype(np.int64)
+        count = size * (1 if space.most is None else max(blocks.sizes.max(), 2))
+        shifts, latest = len(space.points) ** self.given, np.zeros(len(places), dtype=np.int64)
+        reset = np.flatnonzero(self.given)
+        latest[reset] = space.pattern_of(self.past[:, reset]) % shifts[reset]
+        table = flat(self._features(space.probes).T)
+        totals, cross = ordered_chain.walk(
+            *link, self.histories.index, self._observed, self._slopes, blocks.starts,
+            table, places, self._successors(count), size, shifts, latest,
+        )  # fmt: skip
+        return totals[pairs_of(self.basis, True).place[1:, 1:]], cross[:order]
+
+    @property
+    def sigma(self) -> Array:
+        return super().sigma if self._walked is None else self._walked[0]
+
+    def cross(self, tilted: bool = True) -> Array:
+        return self._walked[1] if tilted and self._walked is not None else super().cross(tilted)
