@@ -18,10 +18,11 @@ from statsmodels_ortho import Family, OrthoFE
 
 EXACT = ["gaussian", "poisson"]
 OTHERS = ["probit", "trials", "oprobit", "negbin", "tobit", "own"]
+LAG = ["x + lag(y)", "x + lag(y) + lag(y, 2):x", "x + past_sum(y)"]
 OPTIONS = {
     "family": EXACT + OTHERS,
     "terms": ["id", "id + time", "id + state^time", "id + firm + time", "id[z]", "nodes(a, b)"],
-    "regressors": ["1", "x", "x + i(g)", "x + lag(y)", "x + size + twice", "x + i(age, C(cohort))"],
+    "regressors": ["1", "x", "x + i(g)", *LAG, "x + size + twice", "x + i(age, C(cohort))"],
     "weights": [None, "by_unit", "by_row"],
     "prelim": ["shrink", "mle", "split", "posterior"],
     "q": [0, 2, 3],
@@ -40,11 +41,12 @@ COVARIANCES = {
     "resampled": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "cluster"}},
     "parametric": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "parametric"}},
 }
-LINKS, LAG, WEIGHTED = ["nodes(a, b)"], ["x + lag(y)"], ["by_unit", "by_row"]
+LINKS, WEIGHTED = ["nodes(a, b)"], ["by_unit", "by_row"]
 SEVERAL = ["id + time", "id + state^time", "id + firm + time"]
 # What does not combine, and what the error must say.
 REFUSED = [
-    ({"regressors": LAG, "family": ["poisson", *OTHERS[2:]]}, "not supported"),
+    ({"regressors": LAG[1:2], "family": ["poisson", "negbin", "tobit"]}, "not supported"),
+    ({"regressors": LAG[2:], "family": [*EXACT, *OTHERS[2:]]}, "not supported"),
     ({"regressors": LAG, "family": ["trials"]}, "not supported with trials"),
     ({"regressors": LAG, "terms": LINKS}, "takes no lag"),
     ({"regressors": LAG, "weights": ["by_row"]}, "one weight"),
@@ -56,7 +58,7 @@ REFUSED = [
     ({"terms": LINKS, "covariance": ["resampled"]}, "must be one of 'parametric'"),
     ({"terms": ["id[z]"], "prelim": ["posterior"]}, "one effect for each unit"),
     ({"terms": SEVERAL, "correct": ["all"], "prelim": ["split", "posterior"]}, "correct='first'"),
-    ({"terms": SEVERAL, "correct": ["all"], "regressors": LAG}, "correct='first'"),
+    ({"terms": SEVERAL, "correct": ["all"], "regressors": LAG, "weights": ["by_unit"]}, "='first'"),
     ({"terms": SEVERAL, "correct": ["all"], "family": OTHERS, "weights": ["by_unit"]}, "='first'"),
     ({"terms": SEVERAL[1:], "correct": ["auto"], "prelim": ["posterior"]}, "correct='first'"),
     ({"covariance": ["model"], "prelim": ["split"]}, "independent blocks"),
@@ -166,8 +168,11 @@ def disguised(case, data):
 
 def fitted(case, data):
     family = {"trials": "logit", "own": OWN}.get(case["family"], case["family"])
+    regressors = case["regressors"]
+    if case["family"] in ("poisson", "negbin"):
+        regressors = regressors.replace("lag(y)", "np.log1p(lag(y))")
     model = OrthoFE.from_formula(
-        f"y ~ {case['regressors']} | {case['terms']}",
+        f"y ~ {regressors} | {case['terms']}",
         data,
         family=family,
         time=None if case["terms"] in LINKS else "time",
@@ -186,6 +191,7 @@ def derived(res):
         "margins": res.get_margeff,
         "means": lambda: res.average_outcome(by="cohort"),
         "moments": res.effect_moments,
+        "long run": res.long_run_effects,
     }
     out = {"fit": res}
     for name, call in calls.items():

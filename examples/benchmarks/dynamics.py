@@ -15,7 +15,9 @@ from dynamic_designs import DESIGNS, ONE_LAG
 
 from statsmodels_ortho import OrthoFE
 
-SAMPLES, RIVAL_SAMPLES = 400, 50
+SAMPLES, RIVAL_SAMPLES = 1000, 50
+# Counts and continuous outcomes take five times as long, as do crossed terms.
+FEWER = 400
 
 
 def model_of(design, data, terms="id", regressors="x"):
@@ -60,7 +62,8 @@ def families():
     for name, design in DESIGNS.items():
         rows = []
         for law in ("normal", "skewed"):
-            draws = repeat(family_sample, SAMPLES, -1, name, law)
+            count = SAMPLES if design.family in ("probit", "oprobit", "gaussian") else FEWER
+            draws = repeat(family_sample, count, -1, name, law)
             rows += [[name, law, *row] for row in summarized(draws, design.truth)]
         header = ["model", "effects", "parameter", "truth", "MLE", *OURS]
         publish("Lags in each family", header, rows, 3)
@@ -90,7 +93,7 @@ def crossed_sample(seed, name):
 
 def crossed():
     for name, (design, *_) in CROSSED.items():
-        draws = repeat(crossed_sample, SAMPLES, -1, name)
+        draws = repeat(crossed_sample, FEWER, -1, name)
         rows = [[name, *row] for row in summarized(draws, design.truth)]
         header = ["design", "parameter", "truth", "MLE", "unit alone", *OURS]
         publish("A lag under crossed terms", header, rows, 2)
@@ -133,7 +136,7 @@ def autoregression(seed, name):
 def instruments():
     rows = []
     for name, (first, second, *_) in AUTOREGRESSIONS.items():
-        draws = repeat(autoregression, 1000, -1, name) - [first, second, 0.5]
+        draws = repeat(autoregression, SAMPLES, -1, name) - [first, second, 0.5]
         for parameter, each in zip(["lag(y)", "lag(y, 2)", "x"], draws.transpose(2, 1, 0)):
             cells = [f"{np.nanmean(one):+.3f} ({np.nanstd(one):.3f})" for one in each]
             rows.append([name, parameter, *cells, np.isnan(each[-1]).sum()])

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._warnings import InferenceWarning, Note
+from .._warnings import InferenceWarning, Note, SpecificationWarning
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
+from ..families.exponential import Poisson
 from ..families.ordered import Ordered
 from .crossed_caveats import thin_level_notes
 from .long_run import persistence_weights
 from .run import EstimationRun
 
-_PERSISTENT = 0.9
+_PERSISTENT, _DISPERSED = 0.9, 1.1
 _DEFAULT_ORDER = 3
 _SHORT_PANEL, _VERY_SHORT_PANEL = 8, 3
 _SETTLED_ORDER, _LARGE_MOVE = 5, 0.5
@@ -47,6 +48,29 @@ def persistence_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
         f"root may be near, and then neither number can be trusted. {advice}"
     )
     return [Note(text, InferenceWarning)]
+
+
+def _dispersion_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
+    """A static Poisson needs only the right mean. With a lag, the correction needs the variance."""
+    likelihood, units = run.system.likelihood, run.system.units
+    if not isinstance(likelihood, IndexLikelihood) or not isinstance(likelihood.family, Poisson):
+        return []
+    if likelihood.rows.lagged is None or not q or not run.converged(q):
+        return []
+    y, means = likelihood.rows.y, np.exp(run.system.handling.fitted_index(run.point(q)))
+    means *= units.spread(units.sum(y) / units.sum(means))
+    squares = units.sum((y - means) ** 2 / (means + 1e-300)) / likelihood.count_size
+    freedom = (units.sizes - 1) * (units.sum(y) > 0)
+    excess = squares - _DISPERSED * freedom
+    if not excess.sum() > 2 * np.sqrt(len(units)) * excess.std():
+        return []
+    text = (
+        f"Within units the outcome varies {squares.sum() / freedom.sum():.3g} times as much as a "
+        "Poisson count would. With a lag the correction rests on that variance, so the lag's "
+        "coefficient is too low, and can have the wrong sign. Use family='negbin' for a count, or "
+        "'gamma' for the positive values of an amount."
+    )
+    return [Note(text, SpecificationWarning)]
 
 
 def _split_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: int) -> list[Note]:
@@ -121,7 +145,7 @@ def split_average_notes(run: EstimationRun) -> list[Note]:
 def panel_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
     system = run.system
     notes = persistence_notes(run, q) + _split_notes(run, system, q)
-    notes += thin_level_notes(run, q)
+    notes += thin_level_notes(run, q) + _dispersion_notes(run, q)
     notes += _threshold_notes(run, system, q)
     if system.plan.unseen is not None:
         text = (

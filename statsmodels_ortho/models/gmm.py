@@ -16,7 +16,7 @@ from .._combinations import Feature
 from .._errors import NotAvailableError
 from .._options import check_choice, check_integer, check_keywords
 from .._typing import ArrayLike, Params, Table
-from .._warnings import ConvergenceWarning, Note, SpecificationWarning, warn
+from .._warnings import ConvergenceWarning, Note
 from ..core.arrays import Array
 from ..data.inputs.frames import owned
 from ..inference.averages.gmm import MomentEstimator, UserMoments, efficient_weights
@@ -27,8 +27,6 @@ from ..results.fitted import averaging_note
 from ..results.gmm import MomentResults
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
-from ..results.saving.freezing import Deferred
-from ..results.saving.replay import replay
 from ..results.saving.state import State, about_sample
 from .base import Fitting, parameter_vector
 from .fe import OrthoFE
@@ -64,21 +62,6 @@ def _same_model(fit: PanelResults, model: OrthoMixin) -> bool:
             one.loglike(theta, blocks, one.from_user(theta, effects)) for one in (theirs, ours)
         )
     return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
-
-
-def _on_first_term(fit: PanelResults) -> PanelResults:
-    """Repeat a fit of crossed terms with the first alone corrected, as moments need."""
-    if fit._source.run.system.crossing is None:
-        return fit
-    (method, arguments), *rest = fit._deferred["steps"].get()
-    steps = Deferred([(method, {**arguments, "correct": "first"}), *rest])
-    unit = fit._panel.sample.encoder.terms[0].name
-    text = (
-        f"OrthoGMM corrects only {unit!r}, so its first step was fitted again with "
-        "correct='first'. The bias from the other terms is not corrected."
-    )
-    warn(text, SpecificationWarning)
-    return replay({**fit._deferred, "steps": steps}, postpone=False)
 
 
 class OrthoGMM(Fitting, GMM):
@@ -381,7 +364,7 @@ class OrthoGMM(Fitting, GMM):
             )
         options = owned(options)
         self._check_size(options)
-        first_step = _on_first_term(first_step)
+        first_step = first_step._on_first_term("OrthoGMM")
         with first_step._source.run.lock:
             first_step = copy.copy(first_step)
             arguments = {"first_step": first_step, **options}
@@ -401,7 +384,8 @@ class OrthoGMM(Fitting, GMM):
 
         Theta, the order and the effects are those of `first_step`, or else of the default fit.
         """
-        fit = _on_first_term(first_step or self.model.fit(correct="first"))._need_root("moment")
+        fit = (first_step or self.model.fit(correct="first"))._on_first_term("OrthoGMM")
+        fit = fit._need_root("moment")
         system = fit.run.system
         mu, point = parameter_vector(params, self._names, "params"), fit.run.point(fit.q)
         with fit.run.lock:

@@ -12,7 +12,7 @@ from .._errors import NotAvailableError
 from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Column, Seed
-from .._warnings import Note
+from .._warnings import Note, SpecificationWarning, warn
 from ..data.checks.identification import ties
 from ..data.cluster_columns import as_saved, cluster_columns
 from ..data.formula.encoder import Encoder
@@ -39,7 +39,7 @@ from .likelihood_check import LikelihoodCheck
 from .panel_averages import PanelAverages
 from .panel_rows import PanelRows
 from .saving.freezing import Deferred
-from .saving.replay import exclusive
+from .saving.replay import exclusive, replay
 from .saving.state import Levels, State
 from .testing.term_tests import TermTests
 
@@ -140,6 +140,19 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         ]
         return cls._build(Source(run, run.parameters, q), state, deferred, notes, first_time)
 
+    def _on_first_term(self, asker: str) -> PanelResults:
+        """Repeat a fit of crossed terms with the first alone corrected."""
+        if self._source.run.system.crossing is None:
+            return self
+        (method, arguments), *rest = self._deferred["steps"].get()
+        steps = Deferred([(method, {**arguments, "correct": "first"}), *rest])
+        text = (
+            f"{asker} corrects only {self._panel.sample.encoder.terms[0].name!r}, so the model was "
+            "fitted again with correct='first'. The bias from the other terms is not corrected."
+        )
+        warn(text, SpecificationWarning)
+        return replay({**self._deferred, "steps": steps}, postpone=False)
+
     @property
     def llf(self) -> float:
         """The log-likelihood, which only ``fit(q=0, prelim="mle")`` maximizes."""
@@ -224,6 +237,8 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
                 "term_effects needs a later group term, as the years in '| id + year'."
             )
         name = check_choice("term", str(term).replace("^", ":"), self._state["later_effects"])
+        if run.system.crossing is not None and run.system.likelihood.rows.lagged is not None:
+            return self._on_first_term("With a lagged outcome, term_effects").term_effects(term)
         place = 1 + list(self._state["later_effects"]).index(name)
         target, labels, references = common_levels(self._panel, run, place)
         note = Note(f"The levels are relative to {listed(references)}.")

@@ -30,7 +30,8 @@ def test_a_column_that_is_made_from_earlier_outcomes_warns(how, family):
 def test_it_warns_however_the_past_enters(term):
     data = panel("gaussian", 300).assign(y=lambda d: np.digitize(d.y, [-1, 0, 1]))
     data["past"] = data.groupby("id").y.shift()
-    with pytest.warns(SpecificationWarning, match="stays biased at every q.*leave this out"):
+    cure = r"Write lag\(y\)" if "past" in term else "leave this out"
+    with pytest.warns(SpecificationWarning, match=f"stays biased at every q.*{cure}"):
         OrthoFE.from_formula(f"y ~ x + {term} | id", data.dropna(), family="oprobit")
 
 

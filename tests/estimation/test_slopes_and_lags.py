@@ -141,10 +141,10 @@ def test_a_lag_under_another_name_warns():
 @pytest.mark.parametrize(
     ("formula", "family", "keywords", "message"),
     [
-        (DYNAMIC, "poisson", {"time": "time"}, "poisson family"),
+        (DYNAMIC, "poisson", {"time": "time"}, "explosive"),
         (DYNAMIC, "probit", {}, "time="),
-        ("y ~ lag(y, 2) | id", "probit", {"time": "time"}, "first lag"),
-        ("y ~ I(lag(y)**2) | id", "gaussian", {"time": "time"}, "linear in"),
+        ("y ~ lag(y, 2) | id", "tobit", {"time": "time"}, "first lag"),
+        ("y ~ I(lag(y, 2)**2) | id", "gaussian", {"time": "time"}, "linear in"),
         ("y ~ lag(x, -1) | id", "probit", {"time": "time"}, "Cannot read"),
         ("y ~ lag(x - lag(x)) | id", "probit", {"time": "time"}, "do not nest"),
     ],

@@ -166,4 +166,4 @@ def test_outcomes_that_are_not_ordered_or_not_identified():
         assert fit(data.assign(y=data.y.mask(data.x.rank() > 597, 4).iloc[::-1].values)).converged
     assert len(caught) == 2
     with pytest.raises(FormulaError, match="not supported in the oprobit family"):
-        OrthoFE.from_formula("y ~ lag(y) | id", data, family="oprobit", time="time")
+        OrthoFE.from_formula("y ~ past_sum(y) | id", data, family="oprobit", time="time")

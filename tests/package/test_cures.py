@@ -121,9 +121,9 @@ def test_an_absorbed_term_does_not_stand_in_the_way_of_the_posterior():
 
 def test_a_lagged_binary_outcome_needs_a_fourth_wave():
     data, formula = panel("probit", 1200, 4), "y ~ lag(y) + x | id"
-    with pytest.warns(SeparationWarning, match="needs four waves.*Add a wave"):
+    with pytest.warns(SeparationWarning, match="Too few waves: a unit needs 4.*Add a wave"):
         assert not fit(data[data.time <= 3], formula, time="time").converged
-    with pytest.raises(ValueError, match="add waves"):
+    with pytest.raises(ValueError, match="Too few waves.*Add waves"):
         fit(data[data.time <= 2], formula, time="time")
     res = fit(data, formula, time="time")
     assert abs(res.params["lag(y)"]) < 2.5 * res.bse["lag(y)"]

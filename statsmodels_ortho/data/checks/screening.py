@@ -259,11 +259,10 @@ def _obstacle(found: list[_Found], sample: Sample, most_rows: int) -> str:
     for one in found:
         if one.in_lag and most_rows < 3:
             return (
-                f"Too few waves: with {sample.n_lags} lag(s) of this outcome a unit needs "
-                f"{sample.n_lags + 3} waves, of which {sample.n_lags} only supply lags, and none "
-                f"has over {most_rows + sample.n_lags}. With fewer, every change looks like "
-                "negative state dependence, so no finite estimate exists. Add a wave, or remove "
-                "a lag."
+                f"Too few waves: a unit needs {sample.n_lags + 3} here, counting the "
+                f"{sample.n_lags} that the lags use up, and none has over "
+                f"{most_rows + sample.n_lags}. With fewer, every change looks like negative state "
+                "dependence, so no finite estimate exists. Add a wave, or remove a lag."
             )
         if one.in_lag:
             return (

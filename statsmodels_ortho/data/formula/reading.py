@@ -65,9 +65,9 @@ def _past(encoder: Encoder, lags: list[Lag], frame: pd.DataFrame, timeline: Time
     n_lags = max(lag.periods for lag in lags)
     if timeline.most_rows < n_lags + 2:
         raise ValueError(
-            f"Too few waves: the first {n_lags} of a unit only supply lags, and two more are "
-            "needed to tell its effect from the rest, but no unit has over "
-            f"{timeline.most_rows}. Add waves, or remove a lag."
+            f"Too few waves: the lags use up {n_lags}, and a unit needs two more to tell its "
+            f"effect from the rest, but none has over {timeline.most_rows}. Add waves, or remove a "
+            "lag."
         )
     lines = [*range(1, n_lags + 1), *[0] * any(lag.is_total for lag in lags)]
     values = (encoder.earlier(lags[0]._replace(periods=back), frame, timeline) for back in lines)

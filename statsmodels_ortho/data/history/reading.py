@@ -132,7 +132,7 @@ def _cannot_follow(sample: Sample, family: Distribution, cause: str | None) -> F
         return FormulaError(
             f"The correction averages over all values that {lag} could have had, and the formula "
             f"fails at some: {cause} Use a function that is defined for all, such as np.log1p for "
-            f"np.log, or cap a factor, as in C(np.minimum({lag}, 2))."
+            f"np.log, or merge a factor's rare levels, as in C(np.minimum({lag}, 2))."
         )
     return FormulaError(
         f"The regressors must be smooth in {lag}. They can have steps or kinks only at a censoring "
@@ -143,8 +143,11 @@ def _cannot_follow(sample: Sample, family: Distribution, cause: str | None) -> F
 
 def _build(sample: Sample, order: Array, columns: Array, rows: Array, past: Array) -> Array:
     frame = sample.inputs.iloc[order[rows]].reset_index(drop=True)
-    with np.errstate(all="ignore"):
-        out = sample.encoder.build(with_past(sample, frame, past))
+    try:
+        with np.errstate(all="ignore"):
+            out = sample.encoder.build(with_past(sample, frame, past))
+    except ValueError as error:
+        raise FormulaError("a factor or a spline meets a value that the sample lacks.") from error
     out = out if len(columns) == len(out) else out[columns]
     if not np.isfinite(out).all():
         column, row = np.argwhere(~np.isfinite(out))[0]
@@ -190,7 +193,7 @@ def read_lagged(
     for space in _spaces(sample, family, past, order, blocks):
         try:
             moving = _moving(sample, space, past, order, columns)
-        except ValueError as error:
+        except FormulaError as error:
             cause = str(error)
             continue
         cause = None
