@@ -15,9 +15,8 @@ from dynamic_designs import DESIGNS, ONE_LAG
 
 from statsmodels_ortho import OrthoFE
 
-SAMPLES, RIVAL_SAMPLES = 1000, 50
-# Counts and continuous outcomes take five times as long, as do crossed terms.
-FEWER = 400
+# The main designs take SAMPLES, and those that only add a family or a kind of term take FEWER.
+SAMPLES, FEWER, RIVAL_SAMPLES = 500, 150, 50
 
 
 def model_of(design, data, terms="id", regressors="x"):
@@ -62,7 +61,7 @@ def families():
     for name, design in DESIGNS.items():
         rows = []
         for law in ("normal", "skewed"):
-            count = SAMPLES if design.family in ("probit", "oprobit", "gaussian") else FEWER
+            count = FEWER if design.family in ("negbin", "gamma") else SAMPLES
             draws = repeat(family_sample, count, -1, name, law)
             rows += [[name, law, *row] for row in summarized(draws, design.truth)]
         header = ["model", "effects", "parameter", "truth", "MLE", *OURS]
@@ -93,7 +92,7 @@ def crossed_sample(seed, name):
 
 def crossed():
     for name, (design, *_) in CROSSED.items():
-        draws = repeat(crossed_sample, FEWER, -1, name)
+        draws = repeat(crossed_sample, SAMPLES if name.startswith("three-way") else FEWER, -1, name)
         rows = [[name, *row] for row in summarized(draws, design.truth)]
         header = ["design", "parameter", "truth", "MLE", "unit alone", *OURS]
         publish("A lag under crossed terms", header, rows, 2)
@@ -136,7 +135,7 @@ def autoregression(seed, name):
 def instruments():
     rows = []
     for name, (first, second, *_) in AUTOREGRESSIONS.items():
-        draws = repeat(autoregression, SAMPLES, -1, name) - [first, second, 0.5]
+        draws = repeat(autoregression, 1000, -1, name) - [first, second, 0.5]
         for parameter, each in zip(["lag(y)", "lag(y, 2)", "x"], draws.transpose(2, 1, 0)):
             cells = [f"{np.nanmean(one):+.3f} ({np.nanstd(one):.3f})" for one in each]
             rows.append([name, parameter, *cells, np.isnan(each[-1]).sum()])

@@ -61,7 +61,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
     slopes : array_like, optional
         The variables z on which each unit has its own slope.
     time : array_like, optional
-        Orders a unit's rows. Formulas need it for ``lag()`` and ``lead()``.
+        Orders a unit's rows. Formulas need it for ``lag()``, ``lead()`` and ``past_sum()``.
     time_step : number, str or Timedelta, optional
         The distance between consecutive periods: a number such as 2 or 0.25 or, for dates,
         such as "2 years", "1 month" or "7 days". By default numbers are 1 apart, and dates, or

@@ -384,8 +384,8 @@ class OrthoGMM(Fitting, GMM):
 
         Theta, the order and the effects are those of `first_step`, or else of the default fit.
         """
-        fit = (first_step or self.model.fit(correct="first"))._on_first_term("OrthoGMM")
-        fit = fit._need_root("moment")
+        first_step = first_step or self.model.fit(correct="first")
+        fit = first_step._on_first_term("OrthoGMM")._need_root("moment")
         system = fit.run.system
         mu, point = parameter_vector(params, self._names, "params"), fit.run.point(fit.q)
         with fit.run.lock:

@@ -27,6 +27,11 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     plt.close("all")
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\bnan\b", printed, re.IGNORECASE)
+    if page == "dynamics.md":
+        shown = re.findall(
+            r"```text\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL
+        )
+        assert shown and all(block in printed for block in shown)
 
 
 def test_the_readme_shows_the_real_summary(capsys):

@@ -107,9 +107,13 @@ def test_release_0_2(name):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
 @pytest.mark.parametrize("name", more.UNCHANGED | more.CORRECTED)
-def test_own_classes_links_and_pairs_of_options_of_release_0_2(name):
+def test_own_classes_links_and_pairs_of_options_of_release_0_2(name, request):
     saved = load(name, more)
     assert saved.summary().as_text() == recorded("summaries", more)[name]
+    if name == "lagged_crossed":  # the default now corrects the firms too
+        assert more.UNCHANGED[name]().corrected_terms == ["worker", "firm"]
+        assert_numbers(saved, name, more)
+        request.getfixturevalue("first_term_only")
     if name in more.UNCHANGED:
         assert_numbers(more.UNCHANGED[name](), name, more)
     if name != "subclass_by_value" or sys.version_info[:2] == more.PYTHON:
