@@ -322,3 +322,35 @@ def test_errors_under_crossed_terms_agree_with_each_other(family):
     res = model_of(family, data, terms="id + firm").fit()
     assert_allclose(res.get_robustcov_results("nonrobust").bse, res.bse, rtol=0.15)
     assert_allclose(res.get_robustcov_results(groups=["id", "firm"]).bse, res.bse, rtol=0.25)
+
+
+@pytest.mark.parametrize("past", ["C(lag(y))", "I(lag(y) > 0)", "I(lag(y) ** 2)"])
+def test_any_function_of_two_values_is_linear(past):
+    """As in a linear probability model."""
+    data = histories("probit")
+    found, expected = (model_of("gaussian", data, each).fit() for each in (past, "lag(y)"))
+    assert_allclose([found.params, found.bse], [expected.params, expected.bse], rtol=1e-5)
+
+
+@pytest.mark.parametrize("term", ["lag(y):`w 1`", "i(lag(y), z, ref=0)", "I(lag(y) * outside)"])
+def test_every_spelling_of_an_interaction_is_corrected(term, engine):
+    data = histories("probit").assign(z=lambda d: np.cos(d.id))
+    outside = data["w 1"] = data.z  # noqa: F841
+    expected = model_of("probit", data, "lag(y):z").fit()
+    model = OrthoFE.from_formula(f"y ~ {term} + x | id", data, family="probit", time="t")
+    assert_allclose(sorted(model.fit().params), sorted(expected.params), rtol=1e-6)
+
+
+def test_an_outcome_just_above_the_limit():
+    data = histories("tobit", 150, 5)
+    near = data.y.mask(data.index == data.y[data.y > 0].idxmin(), 1e-17)
+    found, expected = (model_of("tobit", data.assign(y=y)).fit() for y in (near, data.y))
+    assert (abs(found.params - expected.params) < 0.01 * expected.bse).all()
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.InferenceWarning")
+def test_an_amount_over_many_orders_of_magnitude():
+    data = histories("gamma", 150, 5)
+    data["y"] *= 10.0 ** (data.id % 14 - 4) * (data.index % 9 > 0)
+    with pytest.warns(SpecificationWarning, match="times as much as a Poisson"):
+        assert model_of("poisson", data).fit().converged

@@ -69,8 +69,7 @@ def _finite(
             f"{count:,} pasts to average over, and the limit is {MAX_STATES}. "
             f"{'; or '.join(cures).capitalize()}."
         )
-    out = Finite(outcomes, points, n_lags, most)
-    return out.coded() if sample.categories else out
+    return Finite(outcomes, points, n_lags, most, coded=bool(sample.categories))
 
 
 def _intervals(family: Distribution, seen: Array) -> Iterator[Interval]:
@@ -91,7 +90,8 @@ def _intervals(family: Distribution, seen: Array) -> Iterator[Interval]:
     for side, limit, end in zip((-1, 1), limits, (inner.min(), inner.max())):
         far = end + side * 30 * spread * (30 if family.log_link else 1)
         near = min(abs(limit - end) / 20, 1e-4 * spread)
-        ends.append(limit - side * max(near, 1e-9 * abs(limit)) if np.isfinite(limit) else far)
+        near = max(near, 1e-9 * abs(limit))
+        ends.append(limit - side * near if np.isfinite(limit) else far)
     yield Interval(np.array(atoms, dtype=float), limits, (ends[0], ends[1]), spread)
 
 
@@ -103,7 +103,7 @@ def _spaces(
         yield _finite(sample, family.rule.points, past, blocks, y)
         return
     if family.is_gaussian:
-        yield Linear(sample.n_lags, y.mean(), y.std())
+        yield Linear(sample.n_lags, past.min(), past.max() if np.ptp(past) else past.min() + 1)
     if sample.n_lags == 1:
         yield from _intervals(family, np.r_[y, past[0]])
 
@@ -161,26 +161,31 @@ def _moving(
     sample: Sample, space: Space, past: Array, order: Array, columns: Array
 ) -> Moving | None:
     """Unless the lags meet other variables, all rows have the same steps, and a few will do."""
-    rows, n = np.arange(len(order)), len(order)
-    alike = not any(others for _, others in _lagging_terms(sample))
-    if alike:
+
+    def of_rows(rows: Array | slice) -> Moving | None:
+        build, own = partial(_build, sample, order[rows], columns), np.ix_(columns, order[rows])
+        return separated(build, space, past[:, rows], sample.x[own], _TOLERANCE)
+
+    if not any(others for _, others in _lagging_terms(sample)):
         rows = np.unique(past.sum(axis=0), return_index=True)[1]
-        rows = np.resize(rows[:: len(rows) // _CHECKED_ROWS + 1], _CHECKED_ROWS)
-    build, observed = (
-        partial(_build, sample, order[rows], columns),
-        sample.x[np.ix_(columns, order[rows])],
-    )
-    out = separated(build, space, past[:, rows], observed, _TOLERANCE)
-    if out is None or not alike:
-        return out
-    return out._replace(observed=out.features(past), steps=out.steps[:, :1].repeat(n, axis=1))
+        out = of_rows(np.resize(rows[:: len(rows) // _CHECKED_ROWS + 1], _CHECKED_ROWS))
+        if out is None:
+            return None
+        out = out._replace(
+            observed=out.features(past), steps=out.steps[:, :1].repeat(len(order), 1)
+        )
+        x = sample.x[np.ix_(columns[out.flags], order)]
+        rest = x - out.change(slice(None), out.observed)[out.flags]
+        if len(x) and (np.ptp(rest, axis=1) <= _TOLERANCE * np.ptp(x, axis=1)).all():
+            return out
+    return of_rows(slice(None))
 
 
 def read_lagged(
     sample: Sample, family: Distribution, order: Array, blocks: Blocks, columns: Array
 ) -> Lagged | None:
     """Return the pasts of the rows in `order`; None if none of the `columns` reads them."""
-    if sample.past is None or not lagging_columns(sample)[columns].any():
+    if sample.past is None or not len(columns):
         return None
     assert sample.period is not None and sample.encoder.clock is not None
     past = sample.past[:, order]

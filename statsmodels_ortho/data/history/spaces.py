@@ -40,31 +40,37 @@ class Space(ABC):
 
 
 class Linear(Space):
-    """Real lags that enter linearly. `centre` and `spread` are the outcome's."""
+    """Real lags that enter linearly.
 
-    def __init__(self, n_lags: int, centre: float, spread: float) -> None:
-        self.n_lags, self.n_states, self._centre, self._spread = n_lags, n_lags, centre, spread
-        self.probes = centre + spread * np.eye(n_lags, n_lags + 1, 1)
+    The probes are at `low` and `high`, which must occur: even a factor is linear in two values.
+    """
+
+    def __init__(self, n_lags: int, low: float, high: float) -> None:
+        self.n_lags, self.n_states, self._low, self._range = n_lags, n_lags, low, high - low
+        self.probes = np.where(np.eye(n_lags, n_lags + 1, 1), high, low)
 
     def _at(self, slopes: Array, past: Array) -> Array:
-        return np.tensordot(slopes, past - self._centre, 1)
+        return np.tensordot(slopes, past - self._low, 1)
 
     def function(self, table: Array) -> Features:
-        return partial(self._at, (table[:, 1:] - table[:, :1]) / self._spread)
+        return partial(self._at, (table[:, 1:] - table[:, :1]) / self._range)
 
 
 class Finite(Space):
     """Lags with few values. A state's digits are their places among `points`, the latest lowest.
 
     `outcomes` are the family's support as lags read it. `points` also has any other value that was
-    given. `most` is the highest total of earlier outcomes, or None if no row reads that.
+    given. `most` is the highest total of earlier outcomes, or None if no row reads that. If
+    they are `coded`, the model's outcomes are places among `outcomes`, as ordered ones are.
     """
 
-    def __init__(self, outcomes: Array, points: Array, n_lags: int, most: int | None) -> None:
+    def __init__(
+        self, outcomes: Array, points: Array, n_lags: int, most: int | None, coded: bool
+    ) -> None:
         self.outcomes, self.points, self.n_lags, self.most = outcomes, points, n_lags, most
         self.n_patterns = len(points) ** n_lags
         self.n_states = self.n_patterns * (1 + (most or 0))
-        self._coded = False
+        self._coded = coded
 
     @property
     def patterns(self) -> Array:
@@ -94,11 +100,6 @@ class Finite(Space):
 
     def as_lag(self, y: Array) -> Array:
         return self.outcomes[y.astype(int)] if self._coded else y
-
-    def coded(self) -> Finite:
-        """Say that the model's outcomes are places among `outcomes`, as ordered ones are."""
-        self._coded = True
-        return self
 
 
 class Interval(Space):

@@ -25,7 +25,6 @@ from ...core.projection import AVERAGE_FLOOR, SCORE_FLOOR
 from ...data.absorption import Absorber
 from ...data.checks.collinearity import whitening
 from ...data.checks.redundant_levels import has_redundant_levels
-from ...data.history.lagged import periods
 from ...data.panel import Panel
 from ...data.weighting import is_weighted
 from ...families.base import Distribution, Start
@@ -34,6 +33,7 @@ from ..solving.system import Coordinates
 from .base import Likelihood
 from .dynamics.law import Histories
 from .dynamics.laws import LawMaker, law_maker
+from .dynamics.simulation import drawn_in_turn
 from .index_batch import IndexBatch
 from .precisions import Precisions
 from .row_slopes import RowSlopes, lagged_slopes, static_slopes
@@ -407,23 +407,14 @@ class IndexLikelihood(Likelihood):
     ) -> IndexLikelihood:
         """Draw outcomes for `blocks`, which must cover the rows in order, from their `index`."""
         rows, out, (beta, shape, _) = self.rows, copy.copy(self), self.split(theta)
-        if (lagged := rows.lagged) is None:
-            out.rows = replace(rows, y=self.sampler(blocks).sample(index, shape, rng))
-            return out
-        moving, single = lagged.moving, blocks.single_rows()
-        y, past, slopes = (
-            np.empty_like(rows.y),
-            lagged.past.copy(),
-            moving.slopes(slice(None), beta),
+
+        def sample(part: Blocks, at: Array) -> Array:
+            return self.sampler(part).sample(at, shape, rng)
+
+        static = rows.lagged is None
+        out.rows = (
+            replace(rows, y=sample(blocks, index))
+            if static
+            else drawn_in_turn(rows, blocks, index, beta, sample)
         )
-        features = moving.observed.copy()
-        for position, (_, now) in enumerate(periods(blocks)):
-            if position:
-                past[:, now] = lagged.passed_on(past, now, y, rows.y)
-                features[:, now] = moving.features(past[:, now])
-            moved = np.sum(slopes[:, now] * (features[:, now] - moving.observed[:, now]), axis=0)
-            y[now] = self.sampler(single.take(now)).sample(index[now] + moved, shape, rng)
-        x = rows.x + moving.change(slice(None), features - moving.observed)
-        lagged = lagged._replace(past=past, moving=moving._replace(observed=features))
-        out.rows = replace(rows, y=y, x=x, lagged=lagged)
         return out

@@ -53,11 +53,11 @@ class NodeTable:
         space = lagged.space
         assert isinstance(space, Interval)
         self.atoms, self._space, self._family, self._scale = space.atoms, space, family, index_scale
-        plain = space.even(space.grid) if family.floor == 0 and not family.linear else space.grid
-        curves = lagged.moving.features(space.grid[None])
-        options = [*curves, *-curves, space.even(space.grid) if family.log_link else plain]
-        z = next(each for each in options if np.diff(each).min() > 1e-13 * np.ptp(each))
-        self._z = interpolate.CubicSpline(space.even(space.grid), z)
+        even, curves = space.even(space.grid), lagged.moving.features(space.grid[None])
+        in_logs = family.log_link or family.floor == 0 and not family.linear
+        options = [*curves, *-curves, even if in_logs else space.grid]
+        z = next((one for one in options if (np.diff(one) > 1e-13 * abs(one[1:])).all()), even)
+        self._z = interpolate.CubicSpline(even, z)
         self._outcome = interpolate.CubicSpline(z, space.grid)
         self.limits, self._features = (z[0], z[-1]), lagged.moving.features
         self._at_atoms, line = self._features(self.atoms[None, :, None]), np.polyfit(z, curves.T, 1)
@@ -79,11 +79,8 @@ class NodeTable:
         """Return the features at `outcomes`."""
         if self._line is None:
             return self._features(self.outcomes(z)[None])
-        at_atoms, (slopes, levels) = (
-            self._at_atoms.repeat(z.shape[1], 2),
-            self._line[..., None, None],
-        )
-        return np.concatenate([at_atoms, levels + slopes * z], axis=1)
+        slopes, levels = self._line[..., None, None]
+        return np.concatenate([self._at_atoms.repeat(z.shape[1], 2), levels + slopes * z], axis=1)
 
     def _exact(self, index: Array, shape: Array, order: int) -> tuple[Array, Array]:
         """Return the table's lines: (indices, entries)."""
@@ -101,10 +98,8 @@ class NodeTable:
             "ayn,syn->nas", ratios[1:] * weights, terms[[0, *range(order, len(terms))]]
         )
         # A wide count has nodes between the integers.
-        lattice = (
-            np.where(y < space.grid[0], np.round(y), y) if space.grid[0] == len(self.atoms) else y
-        )
-        on_atoms = lattice == self.atoms[:, None, None]
+        rounds = (y < space.grid[0]) & (space.grid[0] == len(self.atoms))
+        on_atoms = np.where(rounds, np.round(y), y) == self.atoms[:, None, None]
         inside, z = ~on_atoms.any(axis=0), self._z(space.even(y))
         # The window must hold what the highest order sees, which lies far out.
         top = ratios[-1] ** 2 * weights
@@ -155,10 +150,8 @@ class NodeTable:
         pieces, within = np.divmod(below.astype(np.int64), _PIECE)
         low = pieces.min()
         used = np.flatnonzero(np.bincount((pieces - low).ravel()))
-        table, starts = (
-            self._filled(used + low, step, shape, order),
-            np.zeros(used[-1] + 1, dtype=np.int64),
-        )
+        table = self._filled(used + low, step, shape, order)
+        starts = np.zeros(used[-1] + 1, dtype=np.int64)
         starts[used] = [table.starts[piece] for piece in (used + low).tolist()]
         at, (n_states, n) = (starts[pieces - low] + within, places - below), index.shape
         n_pairs = (order + 1) * (order + 2) // 2

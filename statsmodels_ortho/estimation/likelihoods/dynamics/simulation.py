@@ -1,0 +1,31 @@
+"""Outcomes that are drawn period by period, each with the past that was drawn before it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ....core.arrays import Array, Blocks
+from ....data.history.lagged import periods
+from ....data.rows import Rows
+
+
+def drawn_in_turn(
+    rows: Rows, blocks: Blocks, index: Array, beta: Array, sample: Callable[[Blocks, Array], Array]
+) -> Rows:
+    """`index` is at the observed pasts, and `sample` draws some rows' outcomes at any index."""
+    lagged, single = rows.lagged, blocks.single_rows()
+    assert lagged is not None
+    moving, y, past = lagged.moving, np.empty_like(rows.y), lagged.past.copy()
+    features, slopes = moving.observed.copy(), moving.slopes(slice(None), beta)
+    for position, (_, now) in enumerate(periods(blocks)):
+        if position:
+            past[:, now] = lagged.passed_on(past, now, y, rows.y)
+            features[:, now] = moving.features(past[:, now])
+        moved = np.sum(slopes[:, now] * (features[:, now] - moving.observed[:, now]), axis=0)
+        y[now] = sample(single.take(now), index[now] + moved)
+    x = rows.x + moving.change(slice(None), features - moving.observed)
+    lagged = lagged._replace(past=past, moving=moving._replace(observed=features))
+    return replace(rows, y=y, x=x, lagged=lagged)
