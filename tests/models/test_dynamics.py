@@ -354,3 +354,14 @@ def test_an_amount_over_many_orders_of_magnitude():
     data["y"] *= 10.0 ** (data.id % 14 - 4) * (data.index % 9 > 0)
     with pytest.warns(SpecificationWarning, match="times as much as a Poisson"):
         assert model_of("poisson", data).fit().converged
+
+
+@pytest.mark.parametrize("terms", ["id", "id + firm"])
+def test_the_rows_of_a_period_have_no_influence_on_average(terms):
+    """Else clusters by period would take that mean for noise."""
+    data = histories("gaussian", 3000, 6, n_firms=100 * (terms != "id"))
+    run = model_of("gaussian", data, terms=terms).fit()._source.run
+    system, point = run.system.by_rows(), run.point(3)
+    by_row = system.scores(point, 3).combine(np.eye(2, len(point)))
+    by_period = by_row.reshape(3000, 4, 2)
+    assert (abs(by_period.mean(axis=0)) < 4 * by_period.std(axis=0) / np.sqrt(3000)).all()

@@ -12,6 +12,7 @@ from ...core.differences import moved
 from ...core.levels.bordered import Bordered
 from ...core.levels.graph import add_rows, at_rows
 from ...core.projection import correction
+from ...data.history.lagged import Lagged
 from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
 from ..panel.handling import Draw, Summand
@@ -103,21 +104,27 @@ class Crossed(CrossedEquations):
             return self.units
         return replace(self.units.single_rows(), unit=self.units.row_numbers)
 
+    def _later_means(self, lagged: Lagged, weights: Array) -> Array:
+        """Return by row what a unit's modelled outcomes add to the means of its regressors.
+
+        Centring on those changes no unit's total, but would give each row's term a mean.
+        """
+        units = self.units
+        gaps = lagged.moving.observed[:, units.rows] - lagged.initial(units)
+        return units.spread(
+            lagged.moving.sums(units, gaps * weights) / (units.sum(weights) + 1e-300)
+        )
+
     def scores(self, point: Array, order: int) -> Scores:
         """Return the influence on the named equations, once the common levels are solved out."""
         scores, m, k = self.row_scores(point, order), len(self.names), len(self._x)
         pieces, profile = self.pieces, self.demeaning(point, order)
         sums = pieces.weighted_sums(profile.demeaned, scores[:1])[:, 0]
         sums[k:] += pieces.sum(self._on_shapes(point, scores))
-        if (lagged := self._lagged) is not None:
-            units, gaps = self.units, scores[self._shapes.stop :] if order else 0.0
-            # Centring on a unit's later outcomes would give its rows' terms a mean.
-            later = (
-                lagged.moving.observed[:, units.rows] - lagged.initial(units)
-            ) * profile.weights
-            means = lagged.moving.sums(units, later) / (units.sum(profile.weights) + 1e-300)
-            moved = pieces.sum(units.spread(means) * scores[0]) if self.by_row else 0.0
-            sums[:k] += self._axes.T @ (moved + lagged.moving.sums(pieces, gaps + 0 * later))
+        if self._lagged is not None and order:
+            sums[:k] += self._axes.T @ self._lagged.moving.sums(pieces, scores[self._shapes.stop :])
+        if self._lagged is not None and self.by_row:
+            sums[:k] += self._axes.T @ self._later_means(self._lagged, profile.weights) * scores[0]
         mix = np.eye(len(point), m) * ~self.boundary.pinned(point) / scores.shape[1]
         return Scores(sums.T, mix, pieces.unit)
 

@@ -109,10 +109,8 @@ class Autoregression(Law):
             np.linalg.solve(roots, self._means[:, 1:].transpose(2, 0, 1)), "complete"
         )
         axes, along = (roots @ turn).transpose(1, 2, 0) * free[:, None], min(basis.dim, n_lags)
-        count = basis.order // 2 + 3 - for_scores
-        z, weights = special.roots_hermitenorm(
-            _NODES_OF_ONE_LAG if n_lags == 1 > for_scores else count
-        )
+        count = _NODES_OF_ONE_LAG if n_lags == 1 else basis.order // 2 + 3
+        z, weights = special.roots_hermitenorm(basis.order // 2 + 2 if for_scores else count)
         hermite = taylor.hermite(z, basis.order)[basis.degree] * weights / weights.sum()
         powers = [basis.linear_powers(shifts[:, axis].T) for axis in range(along)]
         others = np.eye(n_lags)[along:] * np.sqrt(n_lags - along)
