@@ -162,11 +162,13 @@ def test_scores_and_their_variance(name):
 
 @pytest.mark.parametrize("name", ["two lags and a gap", "ordered", "gaussian, two lags", "poisson"])
 @pytest.mark.parametrize("q", [1, 2, 4])
+@pytest.mark.slow
 def test_other_orders(name, q):
     check_scores(name, q)
 
 
 @pytest.mark.parametrize("name", ["a total", "ordered", "gaussian, two lags", "poisson"])
+@pytest.mark.slow
 def test_unit_slopes(name):
     check_scores(name, 2, slopes=True)
 
@@ -258,6 +260,7 @@ CROSSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CROSSED)
 def test_crossed_terms(name):
     family, (terms, columns, beta), length, n_small, later = CROSSED[name]
