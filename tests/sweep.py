@@ -122,7 +122,9 @@ def table(case):
     rng, linked = np.random.default_rng(0), case["terms"] in LINKS
     a, b = np.triu_indices(30, 1)
     # A forward split leaves so little of six periods that its draws often have no root.
-    length = 10 if case["regressors"] in LAG and case["prelim"] == "split" else 6
+    # So does any split of a unit with a slope.
+    hungry = case["regressors"] in LAG or case["terms"] == "id[z]"
+    length = 10 if hungry and case["prelim"] == "split" else 6
     unit = np.arange(len(a)) if linked else np.repeat(np.arange(120), length)
     n, pair = len(unit), rng.permutation(len(a))[unit]
     data = pd.DataFrame({"id": unit, "a": a[pair], "b": b[pair], "time": np.arange(n) % length})
@@ -161,7 +163,7 @@ def disguised(case, data):
     ends = {"a": nodes[data.a.mask(swap, data.b)], "b": nodes[data.b.mask(swap, data.a)]}
     labels = {name: rng.permutation(500)[data[name]] for name in ("id", "state", "firm", "region")}
     if case["regressors"] not in LAG:
-        labels["time"] = (data.time + 2) % 6
+        labels["time"] = (data.time + 2) % data.time.nunique()
     data = data.assign(**ends, **labels, x=data.x * 1e6, twice=data.twice * 1e-3)
     first, *later = case["terms"].split(" + ")
     return case | {"terms": " + ".join([first, *later[::-1]])}, data

@@ -216,6 +216,7 @@ def test_long_run_effects():
     assert_allclose(found.params, res.params[["lag(x)", "x"]] / rest)
     gradient = np.array([found.params["x"], found.params["x"], 0, 1, 0]) / rest
     assert_allclose(found.bse["x"] ** 2, gradient @ res.cov_params() @ gradient)
+    assert found.q_diagnostic().statistic == res.q_diagnostic().statistic
     assert_same(pickle.loads(pickle.dumps(found)), found)
     assert_same(pickle.loads(pickle.dumps(res)).long_run_effects(), found)
     drawn = res.bootstrap(60, rng=0).long_run_effects()

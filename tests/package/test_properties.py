@@ -205,7 +205,11 @@ def test_any_string_parses_or_raises_our_error(text):
     with contextlib.suppress(FormulaError):
         refuse_misleading(text, "patsy")
         assert map_factors(text, lambda factor: factor) == text
-    for parse in (parse_groups, parse_team, split_formula, names_in, lambda t: extract_lags([t])):
+
+    def lags(text):
+        return extract_lags([text], ("lag", "lead", "past_sum"))
+
+    for parse in (parse_groups, parse_team, split_formula, names_in, lags):
         try:
             assert parse(text) is not None
         except FormulaError as error:

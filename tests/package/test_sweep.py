@@ -128,6 +128,8 @@ def assert_labels_units_and_order_do_not_matter(case, data, found):
     other_case, other_data = sweep.disguised(case, data)
     other = sweep.derived(sweep.fitted(other_case, other_data))
     assert other.keys() == found.keys()
+    # The posterior's nodes rest on the later terms' base levels, as docs/limits.md says.
+    slack = 6 if case["prelim"] == "posterior" and case["terms"] in sweep.SEVERAL else 1
     for name, res in found.items():
         units = np.where(res.params.index.str.contains(r"\bx\b"), 1e6, 1.0)
         params, errors = other[name].params * units, other[name].bse * units
@@ -135,14 +137,12 @@ def assert_labels_units_and_order_do_not_matter(case, data, found):
             # Other labels draw other random splits.
             assert not (np.abs(params - res.params) > 2 * res.bse).any(), name
             continue
-        # The posterior's nodes rest on the later terms' base levels, as docs/limits.md says.
-        slack = 6 if case["prelim"] == "posterior" and case["terms"] in sweep.SEVERAL else 1
         assert_allclose(params, res.params, rtol=1e-4 * slack, atol=1e-5, err_msg=name)
         if res.cov_type != "bootstrap":  # whose draws follow the order of the units
             assert_allclose(errors, res.bse, rtol=5e-3 * slack, atol=1e-6, err_msg=name)
     if case["prelim"] != "split":
         predicted = other["fit"].predict(other_data).loc[data.index]
-        assert_allclose(predicted, found["fit"].predict(data), rtol=1e-3, atol=1e-4)
+        assert_allclose(predicted, found["fit"].predict(data), rtol=1e-3 * slack, atol=1e-4)
 
 
 @pytest.fixture
