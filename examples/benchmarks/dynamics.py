@@ -169,7 +169,7 @@ def speed():
     warnings.simplefilter("ignore")
     for name, design in DESIGNS.items():
         data = sample(name)
-        turns = [(seconds(ours, design, data), seconds(theirs)) for _ in range(6)]
+        turns = [(seconds(ours, design, data), seconds(theirs)) for _ in range(10)]
         own, rival = np.median(turns[1:], axis=0)
         rows.append([name, f"{own:.2f} s", f"{rival:.2f} s", f"{own / rival:.1f}"])
     print_table("Lags", ["model", "ours", "pyfixest's probit", "ratio"], rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 from math import comb, factorial, prod
 
@@ -54,6 +54,27 @@ class Basis:
 
     def __len__(self) -> int:
         return len(self.degree)
+
+    @property
+    def n_lower(self) -> int:
+        """The number of monomials below the top degree, with the constant."""
+        return int((self.degree < self.order).sum())
+
+    @cached_property
+    def products(self) -> Array:
+        """The lines (c, a, b) for which monomial c is a times b, and b is not the constant."""
+        inner = np.split(self.pairs, self.bounds[1:-1])
+        lines = [(c, a, b) for c in range(1, len(self)) for a, b in [(0, c), *inner[c]]]
+        return np.array(lines, dtype=np.int64).reshape(-1, 3)
+
+    def lifted(self, coef: Array, powers: Array | None) -> Array:
+        """Map terms of degree 1 and up in an index, with the rows last, to these monomials.
+
+        `powers` are the index's `linear_powers`, or None if it is the one variable itself.
+        """
+        if powers is None:
+            return coef
+        return coef[self.degree[1:] - 1] * np.expand_dims(powers[1:], [*range(1, coef.ndim - 1)])
 
     def monomials(self, point: Array) -> Array:
         """Evaluate every monomial at `point`, whose first axis runs over the variables."""

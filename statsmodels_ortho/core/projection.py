@@ -8,6 +8,7 @@ under eta + delta. That is b_q - Sigma_wu, so ``u* = u + gain . lambda`` with
 from __future__ import annotations
 
 import copy
+from functools import cache
 
 import numpy as np
 
@@ -21,6 +22,15 @@ from .series import Series, exp_terms
 # such directions. An average can lean on them, through outcomes too rare to be ever seen, and
 # would then magnify rounding errors; hence its higher floor.
 SCORE_FLOOR, AVERAGE_FLOOR = 1e-12, 1e-8
+
+
+@cache
+def packed_pairs(size: int, symmetric: bool) -> tuple[Array, Array, Array]:
+    """List a square's cells, or its lower triangle's: their rows, columns, and each one's place."""
+    left, right = np.tril_indices(size, 0 if symmetric else size)
+    place = np.empty((size, size), dtype=np.int64)
+    place[right, left] = place[left, right] = np.arange(len(left))
+    return left, right, place
 
 
 def pair_exp(terms: Array, basis: Basis, take_log: bool = False, symmetric: bool = True) -> Array:

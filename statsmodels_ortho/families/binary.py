@@ -12,6 +12,7 @@ from scipy import special
 from ..core import taylor
 from ..core.arrays import Array, flat
 from ..core.basis import get_basis
+from ..core.compiled import ordered_kernels
 from ..core.projection import pair_exp
 from ..core.series import Series, exp_terms
 from .base import Distribution, RowTerms, Start
@@ -58,6 +59,14 @@ class _Binary(Distribution):
             change = self._relative_change(index, order)
             out[1:] = exp_terms(score * change, get_basis(1, order), take_log=True)
         return out
+
+    def observed_terms(
+        self, y: Array, index: Array, shape: Array, order: int
+    ) -> tuple[Array, Array]:
+        if (link := self.as_ordered(shape)) is None:
+            return super().observed_terms(y, index, shape, order)
+        ratios = ordered_kernels.observed(link[0], flat(y, 0), flat(index, 0), link[1], order)[0]
+        return exp_terms(ratios[1:], get_basis(1, order), take_log=True), np.zeros((0, len(y)))
 
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
         _, score, information = self._pieces(y, index)

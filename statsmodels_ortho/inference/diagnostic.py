@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from .covariance.draws import Quantity
 from .covariance.influence import Part, mapped
 from .run import Difference, EstimationRun
-from .targets import Derived, Expansion, Parameters, Target
+from .targets import Expansion, Target
 
 # A gap with less than this share of the moment's own variance is rounding error.
 _NEGLIGIBLE = 1e-13
@@ -29,9 +29,7 @@ class Gap(NamedTuple):
 
 def gap_quantities(run: EstimationRun, target: Target, order: int) -> list[Quantity]:
     """Return the two moments to compare, both at the root of order q + 1."""
-    sources = target.sources if isinstance(target, Derived) else [target]
-    # A function of the parameters alone has no moments of its own.
-    moments = run.equations if all(isinstance(each, Parameters) for each in sources) else target
+    moments = target if target.has_moments else run.equations
     return [Quantity(moments, order, order + 1), Quantity(moments, order + 1, order + 1)]
 
 

@@ -36,6 +36,7 @@ class Target(ABC, Generic[Solved]):
     """A vector of named estimates. A run asks it for values and influences, on any sample."""
 
     names: list[str]
+    has_moments = True  # of its own; else it is a function of the parameters alone
 
     @abstractmethod
     def estimate(self, system: Solved, point: Array, order: int) -> Array:
@@ -84,6 +85,8 @@ class Target(ABC, Generic[Solved]):
 class Parameters(Target):
     """The model's named parameters, whose whole error comes through the equations."""
 
+    has_moments = False
+
     def __init__(self, names: list[str]) -> None:
         self.names = names
 
@@ -123,6 +126,7 @@ class Derived(Target):
         function: Callable[[Array], tuple[Array, Array]],
     ) -> None:
         self.sources, self.names, self._function = sources, names, function
+        self.has_moments = any(each.has_moments for each in sources)
 
     def notes(self, system: System, point: Array, order: int) -> list[Note]:
         return [note for each in self.sources for note in each.notes(system, point, order)]
@@ -151,6 +155,7 @@ class Withheld(Target):
 
     def __init__(self, source: Target, flags: Array) -> None:
         self.source, self.names, self._flags = source, source.names, flags
+        self.has_moments = source.has_moments
 
     def notes(self, system: System, point: Array, order: int) -> list[Note]:
         return self.source.notes(system, point, order)

@@ -62,7 +62,7 @@ def estimated_terms(panel: Panel, places: tuple[int, ...]) -> tuple[int, ...]:
 def _bias_left(sample: Sample, family: Distribution, place: int) -> str:
     """Say what follows from estimating a term with many levels as common parameters."""
     terms, factors = sample.encoder.terms, sample.factors
-    if family.exact_slopes and not family.log_link and not sample.lagged_outcome:
+    if family.is_gaussian and not sample.lagged_outcome:
         free = len(sample.y) - len(factors[0].levels) * (1 + len(sample.slopes))
         share = min(len(factors[place].levels) / max(free, 1), 1.0)
         return (

@@ -322,10 +322,7 @@ def test_errors_under_crossed_terms_agree_with_each_other(family):
     data = histories(family, 1200, n_firms=80)
     res = model_of(family, data, terms="id + firm").fit()
     assert_allclose(res.get_robustcov_results("nonrobust").bse, res.bse, rtol=0.15)
-    # A total's error in two ways can be far off, as docs/limits.md says.
-    others = res.bse.drop("past_sum(y)", errors="ignore")
-    two_ways = res.get_robustcov_results(groups=["id", "firm"]).bse
-    assert_allclose(two_ways[others.index], others, rtol=0.25)
+    assert_allclose(res.get_robustcov_results(groups=["id", "firm"]).bse, res.bse, rtol=0.25)
 
 
 @pytest.mark.parametrize("past", ["C(lag(y))", "I(lag(y) > 0)", "I(lag(y) ** 2)"])

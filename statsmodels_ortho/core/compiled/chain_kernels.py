@@ -24,7 +24,7 @@ def advance(
     `products` has a pair, and then up to four times two pairs that multiply to it, padded with -1.
     """
     n = moments.shape[2]
-    out = np.zeros((n_states, moments.shape[1], n))
+    out = np.zeros((n_states, moves.shape[2], n))
     for state in range(successors.shape[0]):
         m = moments[state]
         for outcome in range(successors.shape[1]):
@@ -48,15 +48,18 @@ def advance(
 
 
 @compiled
-def finite_moves(series: Array, n_states: int) -> Array:
-    """Return p(delta) p(delta') / p(0), from probabilities (outcomes, degrees, states * blocks)."""
+def finite_moves(series: Array, n_states: int) -> tuple[Array, Array]:
+    """Return p(delta) p(delta') / p(0), from probabilities (outcomes, degrees, states * blocks).
+
+    Its terms below the top degree are by outcome, and those of degree 1 and up are added over them.
+    """
     n_outcomes, size, n = series.shape[0], series.shape[1], series.shape[2] // n_states
-    out, ratio = np.empty((n_states, n_outcomes, size * (size + 1) // 2, n)), np.empty(n)
-    inverse = np.empty(n)
+    n_pairs, ratio, inverse = size * (size - 1) // 2, np.empty(n), np.empty(n)
+    moves, kernels = np.empty((n_states, n_outcomes, n_pairs, n)), np.zeros((n_states, n_pairs, n))
     for state in range(n_states):
         low = state * n
         for outcome in range(n_outcomes):
-            mass, pair = series[outcome, 0, low : low + n], 0
+            mass = series[outcome, 0, low : low + n]
             for i in range(n):
                 inverse[i] = 0.0 if mass[i] < 1e-290 else 1 / mass[i]
             for a in range(size):
@@ -64,11 +67,16 @@ def finite_moves(series: Array, n_states: int) -> Array:
                 for i in range(n):
                     ratio[i] = first[i] * inverse[i]
                 for b in range(a + 1):
-                    line, second = out[state, outcome, pair], series[outcome, b, low : low + n]
-                    for i in range(n):
-                        line[i] = ratio[i] * second[i]
-                    pair += 1
-    return out
+                    second = series[outcome, b, low : low + n]
+                    if a < size - 1:
+                        line = moves[state, outcome, a * (a + 1) // 2 + b]
+                        for i in range(n):
+                            line[i] = ratio[i] * second[i]
+                    if b:
+                        line = kernels[state, a * (a - 1) // 2 + b - 1]
+                        for i in range(n):
+                            line[i] += ratio[i] * second[i]
+    return moves, kernels
 
 
 @compiled

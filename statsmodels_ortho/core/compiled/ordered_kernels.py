@@ -19,18 +19,18 @@ from .kernels import compiled
 # Further than this from a category, its probability is formed relative to the density.
 _FAR = 30.0
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_CELLS_PER_UNIT, _TABLE_END, _DEGREE = 32, 40, 6
+_CELLS_PER_UNIT, _TABLE_END, _DEGREE = 64, 8, 6
 
 
-def _mills_table() -> Array:
-    """Return Mills' ratio as a polynomial in each cell. It is far faster than erfc."""
+def _normal_table() -> Array:
+    """Return the normal's tail and density as polynomials in each cell, good to 1e-14 of each."""
     within = chebyshev.chebpts1(_DEGREE + 1) / 2
     u = (np.arange(_CELLS_PER_UNIT * _TABLE_END)[:, None] + 0.5 + within) / _CELLS_PER_UNIT
-    values = special.erfcx(u * math.sqrt(0.5)) * math.sqrt(math.pi / 2)
-    return np.ascontiguousarray(np.linalg.solve(np.vander(within), values.T).T)
+    values = np.stack([special.ndtr(-u), np.exp(-0.5 * u * u - _LOG_ROOT_TWO_PI)], axis=-1)
+    return np.ascontiguousarray(np.linalg.solve(np.vander(within)[None], values))
 
 
-_MILLS = _mills_table()
+_NORMAL = _normal_table()  # far faster than erfc and exp
 
 
 @compiled
@@ -42,14 +42,15 @@ def tail_and_density(logistic: bool, u: float) -> tuple[float, float]:
         odds = math.exp(-abs(u))
         bulk = 1 / (1 + odds)
         return odds * bulk, odds * bulk * bulk
-    density, place = math.exp(-0.5 * u * u - _LOG_ROOT_TWO_PI), abs(u) * _CELLS_PER_UNIT
-    if not place < _CELLS_PER_UNIT * _TABLE_END:  # the density is 0 there, or NaN
-        return density, density
+    place = abs(u) * _CELLS_PER_UNIT
+    if not place < _CELLS_PER_UNIT * _TABLE_END:
+        return 0.5 * math.erfc(abs(u) * math.sqrt(0.5)), math.exp(-0.5 * u * u - _LOG_ROOT_TWO_PI)
     cell = np.int64(place)
-    t, ratio = place - cell - 0.5, 0.0
+    t, tail, density = place - cell - 0.5, 0.0, 0.0
     for power in range(_DEGREE + 1):
-        ratio = ratio * t + _MILLS[np.uint64(cell), np.uint64(power)]
-    return ratio * density, density
+        tail = tail * t + _NORMAL[np.uint64(cell), np.uint64(power), 0]
+        density = density * t + _NORMAL[np.uint64(cell), np.uint64(power), 1]
+    return tail, density
 
 
 @compiled

@@ -100,11 +100,21 @@ class _PatsyDesign(_FormulaDesign):
         )
         return cls(text, info, env)
 
+    def _coded(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Make categoricals of columns that are read only as C(column): patsy goes row by row."""
+        factors = {factor.code: info for factor, info in self._info.factor_infos.items()}
+        for name in frame.select_dtypes("number").columns:
+            if [code for code in factors if name in code] == [f"C({name})"]:
+                levels = pd.Index(factors[f"C({name})"].categories, tupleize_cols=False)
+                if (codes := levels.get_indexer(frame[name])).min(initial=0) >= 0:
+                    frame = frame.assign(**{name: pd.Categorical.from_codes(codes, levels)})
+        return frame
+
     def _evaluate(self, frame: pd.DataFrame) -> Any:
         import patsy
 
         keep_all = patsy.NAAction(NA_types=[])
-        return patsy.build_design_matrices([self._info], frame, NA_action=keep_all)[0]
+        return patsy.build_design_matrices([self._info], self._coded(frame), NA_action=keep_all)[0]
 
     def state(self) -> dict[str, Any]:
         """Spell the design out, because patsy's objects refuse to be pickled."""

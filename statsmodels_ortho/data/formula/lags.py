@@ -84,7 +84,8 @@ class Timeline:
         self._time, self._clock, self.ticks = time, clock, clock.ticks(time)
         self._known = np.flatnonzero((unit >= 0) & ~np.isnan(self.ticks))
         self._unit, self._ticks = unit[self._known], self.ticks[self._known].astype(np.int64)
-        self._cells = pd.MultiIndex.from_arrays([self._unit, self._ticks])
+        self._codes, self._distinct = pd.Index(self._ticks).factorize()
+        self._cells = self._cells_at(self._codes)
         if not self._cells.is_unique:
             repeated = self._known[self._cells.duplicated(keep=False)]
             raise ValueError(
@@ -93,9 +94,13 @@ class Timeline:
                 "time_step=."
             )
 
+    def _cells_at(self, codes: Array) -> pd.Index:
+        """Number the pairs of each row's unit and a tick, whose code is -1 if no row has it."""
+        return pd.Index(self._unit.astype(np.int64) * (len(self._distinct) + 1) + codes)
+
     def _found(self, periods: int) -> Array:
-        wanted = [self._unit, self._ticks - periods * self._clock.step]
-        return self._cells.get_indexer(pd.MultiIndex.from_arrays(wanted))
+        earlier = self._distinct.get_indexer(self._distinct - periods * self._clock.step)
+        return self._cells.get_indexer(self._cells_at(earlier[self._codes]))
 
     def earlier(self, periods: int) -> Array:
         """Return the row of the same unit `periods` earlier, or -1."""

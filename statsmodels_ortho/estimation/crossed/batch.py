@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -15,15 +15,14 @@ from ..likelihoods.index_batch import IndexBatch
 class Unprojected(IndexBatch):
     """Its multipliers belong to the whole sample, and are applied by the caller.
 
-    With a lagged outcome the caller also sets `states`, since a block may be a single row.
+    With a lagged outcome the caller gives the `states` of the pasts, since a block may be one row.
     """
-
-    states: Callable[[], Iterator[State]]
 
     def __init__(
         self, likelihood: IndexLikelihood, theta: Array, where: slice, blocks: Blocks,
-        effects: Array, order: int,
+        effects: Array, order: int, states: Callable[[], Iterable[State]] = tuple,
     ) -> None:  # fmt: skip
+        self._given_states = states
         super().__init__(
             likelihood, theta, where, blocks, np.array(effects[None, where]), order, 0.0
         )
@@ -31,5 +30,5 @@ class Unprojected(IndexBatch):
     def _project(self) -> None:
         pass
 
-    def _states(self) -> Iterator[State]:
-        return self.states()
+    def _states(self) -> Iterable[State]:
+        return self._given_states()

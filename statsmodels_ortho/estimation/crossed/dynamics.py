@@ -42,6 +42,12 @@ def repeating(blocks: Blocks, codes: Array) -> list[bool]:
     return [len(np.unique(line)) < len(line) for line in keys]
 
 
+def sharing_a_law(repeats: list[bool]) -> list[list[int]]:
+    """Group the terms. Those later ones that meet a unit once in each level see the same law."""
+    once = [term for term, flag in enumerate(repeats) if term and not flag]
+    return [[term] for term in range(len(repeats)) if term not in once] + [once] * bool(once)
+
+
 class Tilt(NamedTuple):
     """The law of the rows' pasts when one term's levels move. `rows` are theirs in that law."""
 
@@ -86,9 +92,7 @@ class CrossedHistories:
         ]
 
     def _law(self, histories: Histories, left: Array | None, right: Array | None) -> Law:
-        out = self._make_law(histories, self._basis, left, right)
-        out.keeps_kernels = left is right
-        return out
+        return self._make_law(histories, self._basis, left, right, left is right)
 
     def _in_spell(self, term: int, copies: _Copies) -> Array:
         """Return the powers of a delta that moves only the rows in each copy's level of a term."""

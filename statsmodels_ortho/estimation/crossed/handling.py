@@ -20,6 +20,7 @@ from ..panel.plan import Plan
 from ..solving.solver import Root
 from ..solving.system import Scores, System
 from .batch import Unprojected
+from .dynamics import sharing_a_law
 from .equations import CrossedEquations
 from .information import Information
 from .levels import relabelled
@@ -104,13 +105,13 @@ class Crossed(CrossedEquations):
             return self.units
         return replace(self.units.single_rows(), unit=self.units.row_numbers)
 
-    def _later_means(self, lagged: Lagged, weights: Array) -> Array:
-        """Return by row what a unit's modelled outcomes add to the means of its regressors.
+    def _later_means(self, lagged: Lagged, point: Array, weights: Array) -> Array:
+        """Return by row what chance in a unit's outcomes adds to the means of its regressors.
 
-        Centring on those changes no unit's total, but would give each row's term a mean.
+        Centring on that changes no unit's total, but would give each row's term a mean.
         """
-        units = self.units
-        gaps = lagged.moving.observed[:, units.rows] - lagged.initial(units)
+        units, theta = self.units, self.coordinates.theta(point)
+        gaps = -self.likelihood.expected_gaps(theta, units, self.fitted_index(point))
         return units.spread(
             lagged.moving.sums(units, gaps * weights) / (units.sum(weights) + 1e-300)
         )
@@ -124,7 +125,8 @@ class Crossed(CrossedEquations):
         if self._lagged is not None and order:
             sums[:k] += self._axes.T @ self._lagged.moving.sums(pieces, scores[self._shapes.stop :])
         if self._lagged is not None and self.by_row:
-            sums[:k] += self._axes.T @ self._later_means(self._lagged, profile.weights) * scores[0]
+            later = self._later_means(self._lagged, point, profile.weights)
+            sums[:k] += self._axes.T @ later * scores[0]
         mix = np.eye(len(point), m) * ~self.boundary.pinned(point) / scores.shape[1]
         return Scores(sums.T, mix, pieces.unit)
 
@@ -232,12 +234,13 @@ class Crossed(CrossedEquations):
             return
         for where, histories in self._histories(point, order):
             chunk = blocks.take(np.arange(where.start, where.stop))
-            batch, gains = Unprojected(likelihood, theta, where, chunk, effects, order), {}
-            for tilt in {id(tilt): tilt for tilt in histories.tilts}.values():
-                batch.states = tilt.states
-                value, gains[id(tilt)] = summand.moment(batch)
-            lines = zip(codes[:, None, where], histories.tilts)
-            yield where, value, [(line, gains[id(tilt)]) for line, tilt in lines]
+            gains = []
+            for terms in sharing_a_law(self._repeats):
+                states = histories.tilts[terms[0]].states
+                batch = Unprojected(likelihood, theta, where, chunk, effects, order, states)
+                value, gain = summand.moment(batch)
+                gains.append((codes[terms, where], gain))
+            yield where, value, gains
 
     def _shared(self, by_unit: Array) -> Array:
         """Divide the units' values among their rows, if those are the pieces."""

@@ -14,9 +14,9 @@ import numpy as np
 from ...core.arrays import Array, flat, spans
 from ...core.basis import get_basis
 from ...core.levels.graph import GraphMatrix, LevelGraph, add_rows, at_rows
-from ...core.projection import pair_exp
+from ...core.projection import packed_pairs, pair_exp
 from ...core.series import exp_terms
-from .dynamics import CrossedHistories
+from .dynamics import CrossedHistories, sharing_a_law
 from .modes import CHUNK_ROWS, Outcomes
 
 # First order is singular, as dummies are, and gets this share of its diagonal added. Higher orders
@@ -33,7 +33,8 @@ class RowSums:
 
     def __init__(self, graph: LevelGraph, order: int, n_scores: int, symmetric: bool) -> None:
         self.graph, self.order, self.symmetric = graph, order, symmetric
-        self.packed = np.tril_indices(order, 0 if symmetric else order)
+        left, right, self._place = packed_pairs(order, symmetric)
+        self.packed = left, right
         self.log_ratio = np.zeros((order, graph.size))
         self.on_levels = np.zeros((len(self.packed[0]), graph.size))
         self.on_links = np.zeros((len(self.packed[0]), len(graph.others)))
@@ -42,9 +43,7 @@ class RowSums:
 
     def moments(self, log_kernels: Array) -> Array:
         """Turn sums of the rows' log kernels into blocks of Sigma_ww."""
-        (left, right), basis = self.packed, get_basis(1, self.order)
-        place = np.zeros((self.order,) * 2, dtype=int)
-        place[right, left] = place[left, right] = np.arange(len(left))
+        place, basis = self._place, get_basis(1, self.order)
         out = np.empty((*place.shape, log_kernels.shape[1]))
         for part in spans(out.shape[-1], CHUNK_ROWS // 4):
             out[..., part] = pair_exp(log_kernels[:, part][place], basis, symmetric=self.symmetric)
@@ -75,9 +74,7 @@ def dynamic_sums(
 ) -> RowSums:  # fmt: skip
     family, y, _, shape, _ = outcomes
     out = RowSums(graph, order, 1 + len(shape) + n_features, symmetric=False)
-    # Terms that meet a unit once in each level all see the same law.
-    once = [term for term, flag in enumerate(repeats) if term and not flag]
-    groups = [[term] for term in range(len(repeats)) if term not in once] + [once] * bool(once)
+    groups = sharing_a_law(repeats)
     out.cross = [(graph.codes[terms], np.empty((order, *out.scores.shape))) for terms in groups]
     pairs = [(out.on_levels, graph.codes[[a]], a, a) for a in range(len(repeats))]
     for line, (a, b) in enumerate(combinations(range(len(repeats)), 2)):

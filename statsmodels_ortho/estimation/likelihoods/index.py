@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +39,7 @@ from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
 # Chunks of about this many rows keep the work of a low order within the processor's cache.
-_CHUNK_ROWS, _CHUNK_CELLS, _CHAIN_CELLS = 8192, 2**19, 70_000
+_CHUNK_ROWS, _CHUNK_CELLS, _CHAIN_CELLS = 8192, 2**19, 140_000
 # The share of a regressor's variation below which a split's later rows hardly see it.
 _THIN_SHARE = 0.03
 
@@ -57,6 +56,7 @@ class IndexLikelihood(Likelihood):
     """The likelihood of `OrthoFE`, in general code. `fast_paths.py` has its compiled subclasses."""
 
     ridge = 0.0  # added to the diagonal of Sigma_ww, for effects on their typical scale
+    _law_maker: LawMaker | None = None  # it may hold tables, which belong to one fit
 
     def __init__(self, panel: Panel, family: Distribution) -> None:
         self.rows, self.family = panel.rows, family
@@ -74,7 +74,7 @@ class IndexLikelihood(Likelihood):
         self._rules = panel.sample.request.rules
         self.boundary = family.negligible_shape(self.rows.y)
         theta, self._start = self._rough_fit(panel)
-        if family.exact_slopes and family.linear and is_weighted(panel.sample):
+        if family.is_gaussian and is_weighted(panel.sample):
             self.precisions = Precisions(self.rows, panel.blocks, *self.split(theta)[::2])
         problem = family.check_density(self._start)
         if problem is not None:
@@ -135,18 +135,32 @@ class IndexLikelihood(Likelihood):
         out = copy.copy(self)
         family, measured = self.family, self._rules.measured_counts
         out.family = family.for_sample(self.rows.y, units) if measured else copy.copy(family)
-        vars(out).pop("make_law", None)
+        out._law_maker = None
         return out
 
-    @cached_property
+    @property
     def make_law(self) -> LawMaker:
         assert self.rows.lagged is not None
-        return law_maker(self.rows.lagged, self.family, self._start.index_scale)
+        if self._law_maker is None:
+            self._law_maker = law_maker(self.rows.lagged, self.family, self._start.index_scale)
+        return self._law_maker
 
     def histories(self, theta: Array, blocks: Blocks, index: Array) -> Histories:
         rows, (beta, shape, _) = self.rows, self.split(theta)
         assert rows.lagged is not None
         return Histories(self.family, shape, rows.lagged, blocks, rows.y[blocks.rows], index, beta)
+
+    def expected_gaps(self, theta: Array, blocks: Blocks, index: Array) -> Array:
+        """Return how far the features of the rows' pasts lie below what the effects predict.
+
+        A row's term is centred on the predicted ones, since later outcomes would give it a mean.
+        """
+        out = []
+        for where, chunk in self.chunks(blocks, 1):
+            own = index[blocks.starts[where.start] : blocks.starts[where.stop]]
+            histories = self.histories(theta, chunk, own)
+            out.append(self.make_law(histories, get_basis(1, 1), None, None, False).expected_gaps())
+        return np.hstack(out)
 
     def unseen_directions(self, units: Blocks, used: Blocks) -> Array | None:
         rows, k = self.rows, len(self.rows.x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Protocol
 
@@ -101,9 +101,9 @@ class IndexBatch(Batch):
         model, order = self.model, max(self.basis.order, 1)
         histories = model.histories(self.theta, self.blocks, self.index)
         powers = self.powers if self.basis.order else model.powers(self.blocks, order)
-        return model.make_law(histories, get_basis(model.dim, order), powers, powers)
+        return model.make_law(histories, get_basis(model.dim, order), powers, powers, False)
 
-    def _states(self) -> Iterator[State]:
+    def _states(self) -> Iterable[State]:
         return self.law.states()
 
     def nudged(self, step: float) -> Iterator[tuple[Array, IndexBatch]]:
@@ -118,12 +118,7 @@ class IndexBatch(Batch):
 
     def lift(self, coef: Array) -> Array:
         """Map terms of degree 1 to q in the index to the terms in the effects."""
-        if self.powers is None:
-            return coef
-        powers = self.powers[1:]
-        return coef[self.basis.degree[1:] - 1] * powers.reshape(
-            -1, *[1] * (coef.ndim - 2), len(self.y)
-        )
+        return self.basis.lifted(coef, self.powers)
 
     def _sigma(self, terms: RowTerms) -> Array:
         if self.powers is None:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Blocks
-from ...core.basis import Basis
 from ...data.rows import Rows
 from ...families.base import RowTerms
 from .index_batch import IndexBatch
@@ -42,25 +41,15 @@ class RowSlopes(NamedTuple):
         return out if self.diagonal is None else out + self.diagonal * change
 
 
-def _products(basis: Basis) -> list[tuple[int, int, int]]:
-    """List the monomials (a, b, a times b) in which b is not the constant."""
-    return [
-        (a, b, c)
-        for c in range(1, len(basis))
-        for a, b in [(0, c), *basis.pairs[basis.bounds[c] : basis.bounds[c + 1]]]
-    ]
-
-
 def _multiplier_slopes(batch: IndexBatch, slopes: RowTerms) -> Array:
     """Return d lambda / d index = inverse(Sigma_ww) (dw - dSigma_ww lambda), for each row.
 
     The logs of w and of Sigma_ww add over rows, so the derivative of each is the block's whole
     series times that of the row's log.
     """
-    basis, blocks, products = batch.basis, batch.blocks, _products(batch.basis)
-    n_lower = int((basis.degree < basis.order).sum())
+    basis, blocks, n_lower = batch.basis, batch.blocks, batch.basis.n_lower
     shifted = np.zeros((n_lower, len(basis) - 1, len(blocks)))
-    for a, b, c in products:
+    for c, a, b in basis.products:
         if a:
             shifted[1:, b - 1] += batch.sigma[: n_lower - 1, a - 1] * batch.multipliers[c - 1]
         else:
@@ -74,7 +63,7 @@ def _multiplier_slopes(batch: IndexBatch, slopes: RowTerms) -> Array:
         "mkn,akn->amn", slopes.log_kernel, by_degree
     )
     out = np.zeros((len(basis) - 1, len(batch.y)))
-    for a, b, c in products:
+    for c, a, b in basis.products:
         term = inner[a, basis.degree[b] - 1]
         out[c - 1] += term if batch.powers is None else term * batch.powers[b]
     return batch.projection.take(blocks.owners).solve(out)

@@ -55,12 +55,11 @@ class RowShares:
             index += rows.dummies.take(chunk.rows).times(on_levels)
             terms, given = on_shapes @ scores[1 : 1 + on_shapes.shape[1]], index
             if (lagged := rows.lagged) is not None:
-                # Centring on later outcomes would give the rows' terms a mean.
-                steps, seen = lagged.moving.slopes(chunk.rows, on_x), lagged.moving.observed
-                given = index - np.sum(
-                    steps * (seen[:, chunk.rows] - lagged.initial(chunk)), axis=1
-                )
-                terms += np.sum(steps * scores[-len(seen) :], axis=1) if order else 0.0
+                at = likelihood.index(self.theta, chunk, self.effects[:, where])
+                gaps = likelihood.expected_gaps(self.theta, chunk, at)
+                steps = lagged.moving.slopes(chunk.rows, on_x)
+                given = index + np.sum(steps * gaps, axis=1)
+                terms += np.sum(steps * scores[-len(gaps) :], axis=1) if order else 0.0
             index = index - self._fitted(given, chunk, self.effects[:, where])
             out.append(rows.weighted(chunk, terms + index * scores[0]))
         return np.hstack(out)

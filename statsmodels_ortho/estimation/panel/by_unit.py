@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +28,7 @@ from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 # A subsample gives the start. If it is large, a subsample of it does the same for it.
 _COARSE_ROWS, _MAX_STRIDE = 10_000, 32
 _CHUNK_ROWS = 16384
+_LINEAR_REACH = 10 * FORWARD_STEP
 
 
 def moment_values(
@@ -48,6 +50,16 @@ def moment_values(
     return out.T
 
 
+class _Summed(NamedTuple):
+    """The total score where the sandwich took it, and the blocks' slopes in their effects."""
+
+    theta: Array
+    order: int
+    effects: Array
+    total: Array
+    slopes: list[Matrix]
+
+
 class ByUnit(Handling):
     """`prelim` finds the effects. Under splitting it sees other rows of a unit than `blocks` do.
 
@@ -67,7 +79,7 @@ class ByUnit(Handling):
     ) -> None:
         super().__init__(likelihood, units, plan)
         self._design = design
-        self._summed: tuple[Array, int, Array] | None = None  # effects, order and total score
+        self._summed: _Summed | None = None
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary
@@ -153,9 +165,13 @@ class ByUnit(Handling):
         return np.r_[point, self.prelim.start(self.coordinates.theta(point))]
 
     def _total_score(self, theta: Array, effects: Array, order: int) -> Array:
-        # The sandwich asks for the scores and then for the equations, at the same effects.
-        if (known := self._summed) is not None and known[0] is effects and known[1] == order:
-            return known[2]
+        # The sandwich's Jacobian starts from the same point, and the prior moves only the effects.
+        known = self._summed
+        if known is not None and known.order == order and np.array_equal(known.theta, theta):
+            steps = effects - known.effects
+            reach = _LINEAR_REACH * self.likelihood.effect_scale[:, None] * bool(known.slopes)
+            if (np.abs(steps) <= reach).all():
+                return known.total + sum(step @ slope for step, slope in zip(steps, known.slopes))
         return self.likelihood.total_score(theta, self.blocks, effects, self.effective_order(order))
 
     def equations(self, point: Array, order: int) -> Array:
@@ -201,14 +217,18 @@ class ByUnit(Handling):
             out.append((evaluate(nudged) - values) / (FORWARD_STEP * scale))
         return out
 
-    def _through_prior(
+    def _prior_slopes(
         self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
-    ) -> tuple[Array, Array]:
-        """Return (a, B): via the prior mean, block b adds ``B @ a[b]`` to the sum of `values`."""
+    ) -> list[Matrix]:
+        """Return the `_effect_slopes` if there is a prior, through which they would count."""
+        shrunken = isinstance(self.prelim, Shrunken)
+        return self._effect_slopes(effects, values, evaluate) if shrunken else []
+
+    def _through_prior(self, slopes: list[Matrix], n_outputs: int) -> tuple[Array, Array]:
+        """Return (a, B): via the prior mean, block b adds ``B @ a[b]`` to a sum with `slopes`."""
         if not isinstance(self.prelim, Shrunken):
-            return np.zeros((len(self.blocks), 0)), np.zeros((values.shape[1], 0))
-        slopes = enumerate(self._effect_slopes(effects, values, evaluate))
-        response = [slope.T @ self.prelim.mean_response(effect) for effect, slope in slopes]
+            return np.zeros((len(self.blocks), 0)), np.zeros((n_outputs, 0))
+        response = [each.T @ self.prelim.mean_response(place) for place, each in enumerate(slopes)]
         return self.prelim.mean_influence(), np.sum(response, axis=0)
 
     def _scores_with_prior(self, point: Array, order: int) -> tuple[Matrix, Array, Array]:
@@ -219,8 +239,9 @@ class ByUnit(Handling):
             return self.likelihood.scores(theta, self.blocks, at, self.effective_order(order))
 
         values = evaluate(effects)
-        self._summed = effects, order, values.sum(axis=0)
-        return values, *self._through_prior(effects, values, evaluate)
+        slopes = self._prior_slopes(effects, values, evaluate)
+        self._summed = _Summed(theta, order, effects, values.sum(axis=0), slopes)
+        return values, *self._through_prior(slopes, values.shape[1])
 
     def scores(self, point: Array, order: int) -> Scores:
         values, influence, response = self._scores_with_prior(point, order)
@@ -284,7 +305,8 @@ class ByUnit(Handling):
     ) -> tuple[Array, Array]:
         """Return the weighted `_moments`, and what each block adds to their sum via the prior."""
         effects, values, evaluate = self._weighted_moments(point, order, moment, weights)
-        pull, response = self._through_prior(effects, values, evaluate)
+        slopes = self._prior_slopes(effects, values, evaluate)
+        pull, response = self._through_prior(slopes, values.shape[1])
         return values, pull @ response.T
 
     def _moments_in_levels(

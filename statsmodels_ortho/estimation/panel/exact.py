@@ -49,8 +49,7 @@ def exact_fit(likelihood: Likelihood, blocks: Blocks, plan: Plan) -> ExactFit | 
     """Return the exact solution, if the model has one."""
     if not isinstance(likelihood, IndexLikelihood) or plan.kind not in ("shrink", "mle"):
         return None
-    family, static = likelihood.family, likelihood.rows.lagged is None
-    is_exact = family.exact_slopes and static and (likelihood.dim == 1 or family.linear)
+    is_exact = likelihood.exact_slopes and (likelihood.dim == 1 or likelihood.family.linear)
     return ExactFit(likelihood, blocks, plan) if is_exact else None
 
 

@@ -84,8 +84,8 @@ class Autoregression(Law):
 
     def cross(self, tilted: bool = True) -> Array:
         y, index = self.histories.y, self.histories.index
-        own = self.lifted(
-            self.family.row_terms(y, index, self.shape, self.basis.order).cross, slice(None)
+        own = self.basis.lifted(
+            self.family.row_terms(y, index, self.shape, self.basis.order).cross, self.left
         )
         gaps = np.zeros((len(self.basis), *self._observed.shape))
         means = self._means[:, : 1 + self.basis.dim * tilted]

@@ -8,8 +8,9 @@ import numpy as np
 
 from ....core.arrays import Array, flat
 from ....core.compiled import chain_kernels, ordered_chain
+from ....core.projection import packed_pairs
 from ....data.history.spaces import Finite
-from .chain import Chain, Entry, Step, pairs_of
+from .chain import Chain, Entry, Step
 
 
 class FiniteChain(Chain):
@@ -64,13 +65,10 @@ class FiniteChain(Chain):
     def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
         space, order = self._space, self.basis.order
         series, cross = self.family.outcome_series(index.ravel(), self.shape, order)
-        return Step(
-            chain_kernels.finite_moves(flat(series, 2), len(index)),
-            self._successors(len(index)),
-            len(index) + space.n_patterns * (space.most is not None),
-            cross.reshape(order, -1, *index.shape),
-            len(space.outcomes),
-        )
+        moves, kernels = chain_kernels.finite_moves(flat(series, 2), len(index))
+        cross, successors = cross.reshape(order, -1, *index.shape), self._successors(len(index))
+        growth = space.n_patterns * (space.most is not None)
+        return Step(kernels, cross, moves, successors, len(index) + growth)
 
 
 class CompiledChain(FiniteChain):
@@ -80,7 +78,7 @@ class CompiledChain(FiniteChain):
     def _walked(self) -> tuple[Array, Array] | None:
         space, blocks, order = self._space, self.blocks, self.basis.order
         link = self.family.as_ordered(self.shape)
-        if link is None or order > 3 or self.keeps_kernels or not (self.left is self.right is None):
+        if link is None or order > 3 or self.for_kernels or not (self.left is self.right is None):
             return None
         size, places = space.n_patterns, np.zeros(len(self.given), dtype=np.int64)
         if space.most is not None:
@@ -94,7 +92,7 @@ class CompiledChain(FiniteChain):
             *link, self.histories.index, self._observed, self._slopes, blocks.starts,
             table, places, self._successors(count), size, shifts, latest,
         )  # fmt: skip
-        return totals[pairs_of(self.basis, True).place[1:, 1:]], cross[:order]
+        return totals[packed_pairs(order, True)[2]], cross[:order]
 
     @property
     def sigma(self) -> Array:

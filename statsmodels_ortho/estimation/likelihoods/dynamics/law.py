@@ -37,7 +37,10 @@ class Histories:
 
 @dataclass(frozen=True)
 class State:
-    """One past for each row, with the row's index there and its probability under delta."""
+    """One past for each row, with the row's index there and its probability under delta.
+
+    `weight` only ever multiplies series without a constant, so it may lack its top degree.
+    """
 
     past: Array
     gaps: Array  # of the features, from the observed ones
@@ -53,11 +56,11 @@ class Law(ABC):
     index and the shapes, and then that of the index times each feature's gap.
     """
 
-    keeps_kernels = False  # must be set before any use, if `row_kernels` will be asked for
-
     def __init__(
-        self, histories: Histories, basis: Basis, left: Array | None, right: Array | None
-    ) -> None:
+        self, histories: Histories, basis: Basis, left: Array | None, right: Array | None,
+        for_kernels: bool,
+    ) -> None:  # fmt: skip
+        self.for_kernels = for_kernels  # whether `row_kernels` will be asked for
         self.histories, self.basis, self.left, self.right = histories, basis, left, right
         self.family, self.shape = histories.family, histories.shape
         lagged, self.blocks = histories.lagged, histories.blocks
@@ -74,13 +77,6 @@ class Law(ABC):
     def _state(self, past: Array, weight: Array) -> State:
         gaps, index = self.at(self._features(past[:, None]), np.arange(past.shape[1]))
         return State(past, gaps[:, 0], index[0], Series(self.basis, weight))
-
-    def lifted(self, coef: Array, rows: Array | slice) -> Array:
-        """Map terms of degree 1 and up in the index, with the rows last, to the terms in delta."""
-        if self.left is None:
-            return coef
-        powers = self.left[1:, rows]
-        return coef[self.basis.degree[1:] - 1] * np.expand_dims(powers, [*range(1, coef.ndim - 1)])
 
     @property
     @abstractmethod
@@ -101,6 +97,10 @@ class Law(ABC):
     @abstractmethod
     def row_kernels(self, tilted: bool = True) -> Array:
         """Return E[r(delta) r(delta')] - 1, with delta' on one row alone: (order, order, rows)."""
+
+    def expected_gaps(self) -> Array:
+        """Return the features' expectations less their observed values: (features, rows)."""
+        return np.sum([each.gaps * each.weight.value for each in self.states(True)], axis=0)
 
     def information(self) -> Array:
         """Return the expected outer product of each row's scores: (scores, scores, rows)."""

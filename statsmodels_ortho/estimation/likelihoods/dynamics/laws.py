@@ -16,7 +16,7 @@ from .law import Histories, Law
 from .node_chain import NodeChain
 from .node_table import NodeTable
 
-LawMaker = Callable[[Histories, Basis, Array | None, Array | None], Law]
+LawMaker = Callable[[Histories, Basis, Array | None, Array | None, bool], Law]
 
 
 def law_maker(lagged: Lagged, family: Distribution, index_scale: float) -> LawMaker:

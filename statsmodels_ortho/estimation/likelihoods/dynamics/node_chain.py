@@ -35,9 +35,9 @@ class NodeChain(Chain):
 
     def __init__(
         self, histories: Histories, basis: Basis, left: Array | None, right: Array | None,
-        table: NodeTable,
+        for_kernels: bool, table: NodeTable,
     ) -> None:  # fmt: skip
-        super().__init__(histories, basis, left, right)
+        super().__init__(histories, basis, left, right, for_kernels)
         self._table, (self._nodes, self._to_weights) = table, _unit_nodes(n_nodes(basis.order))
         self._z: Array | None = None  # the nodes of the period before: (nodes, blocks)
 
@@ -57,8 +57,10 @@ class NodeChain(Chain):
 
     def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
         table, n_atoms = self._table, len(self._table.atoms)
-        size = n_atoms + (1 if is_last else len(self._nodes))
-        moves, cross, centres, spreads = table.at(index, self.shape, self.basis.order, size)
+        size = 0 if is_last else n_atoms + len(self._nodes)
+        kernels, cross, moves, centres, spreads = table.at(
+            index, self.shape, self.basis.order, size
+        )
         shares = probabilities**2 / np.sum(probabilities**2, axis=0)
         middle = np.sum(shares * centres, axis=0)
         spread = np.sqrt(np.sum(shares * (spreads**2 + 4 * (centres - middle) ** 2), axis=0))
@@ -68,7 +70,7 @@ class NodeChain(Chain):
         middle, half = (low + high) / 2, (high - low) / 2
         chain_kernels.recentre(moves, n_atoms, centres - middle, 1 / half)
         self._z = middle + half * self._nodes[:, None]
-        return Step(moves, np.tile(np.arange(size), (len(index), 1)), size, cross, n_atoms + 1)
+        return Step(kernels, cross, moves, np.tile(np.arange(size), (len(index), 1)), size)
 
     def _left(self, moments: Array) -> Array:
         inside = moments[len(self._table.atoms) :]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from ....core.arrays import Array
+from ....core.arrays import Array, flat
 from ....core.basis import get_basis
 from ....core.compiled.chain_kernels import STENCIL
 from ....core.compiled.chain_kernels import interpolate as read_table
@@ -32,8 +32,9 @@ def n_nodes(order: int) -> int:
 class Tabulated(NamedTuple):
     """The table at some indices. `moves` has the atoms, and then the powers of z less `centres`."""
 
-    moves: Array  # (states, outcomes, pairs, blocks)
-    cross: Array  # (order, scores, states, blocks)
+    kernels: Array  # these three are as in `Step`
+    cross: Array
+    moves: Array
     centres: Array  # of z, off the atoms
     spreads: Array
 
@@ -43,7 +44,7 @@ class _Pieces(NamedTuple):
 
     starts: dict[int, int]
     moves: Array
-    others: Array  # cross, the centre and the spread
+    others: Array  # the kernels, cross, the centre and the spread
 
 
 class NodeTable:
@@ -112,10 +113,11 @@ class NodeTable:
         )
         spreads = (np.sum(reach * powers[5], axis=0) / 15) ** (1 / 6)
         outcomes = np.concatenate([on_atoms, inside[None], inside * powers[: n_nodes(order) - 1]])
-        left, right = np.tril_indices(order + 1)
+        left, right = np.tril_indices(order)
         pairs = ratios[left] * ratios[right] * weights
         moves = outcomes.transpose(2, 0, 1) @ pairs.transpose(2, 1, 0)
-        others = np.column_stack([cross.reshape(len(index), -1), centres, spreads])
+        kernels = np.sum(ratios[left + 1] * ratios[right + 1] * weights, axis=1)
+        others = np.column_stack([kernels.T, cross.reshape(len(index), -1), centres, spreads])
         return moves.reshape(len(index), -1), others
 
     def _filled(self, wanted: Array, step: float, shape: Array, order: int) -> _Pieces:
@@ -154,8 +156,9 @@ class NodeTable:
         starts = np.zeros(used[-1] + 1, dtype=np.int64)
         starts[used] = [table.starts[piece] for piece in (used + low).tolist()]
         at, (n_states, n) = (starts[pieces - low] + within, places - below), index.shape
-        n_pairs = (order + 1) * (order + 2) // 2
-        moves = read_table(table.moves, n_outcomes * n_pairs, *at).reshape(n_states, -1, n_pairs, n)
+        n_pairs = order * (order + 1) // 2
+        moves = read_table(table.moves, n_outcomes * n_pairs, *at)
+        moves = moves.reshape(n_states, n_outcomes, n_pairs, n)
         others = read_table(table.others, table.others.shape[1], *at)
-        cross = others[:, :-2].swapaxes(0, 1).reshape(order, -1, n_states, n)
-        return Tabulated(moves, cross, others[:, -2], others[:, -1])
+        cross = others[:, n_pairs:-2].swapaxes(0, 1).reshape(order, -1, n_states, n)
+        return Tabulated(flat(others[:, :n_pairs], 2), cross, moves, others[:, -2], others[:, -1])
