@@ -30,6 +30,7 @@ class Feature(Enum):
     INEXACT = "a family other than the gaussian and the poisson"
     POISSON = "the poisson family"
     NOT_GAUSSIAN = "a family other than the gaussian"
+    NOT_POISSON = "a family other than the poisson"
     NOT_BINARY = "a family that is not binary"
     ONE_LAG_FAMILY = "a count or a continuous family other than the gaussian"
     NO_LOG_LINK = "a family without a log link"
@@ -43,9 +44,13 @@ class Feature(Enum):
     LARGE_TERMS = "a later term that correct='auto' would take"
     NONROBUST = "cov_type='nonrobust'"
     PARAMETRIC = "the parametric bootstrap"
+    BOOTSTRAP = "the bootstrap"
     GMM = "OrthoGMM"
     UNIT_MOMENTS = "moments with level='unit'"
 
+    HALF_PANEL = "bias_corrected('half_panel')"
+    ANALYTICAL = "bias_corrected('analytical')"
+    TERM_EFFECTS = "term_effects"
     COMPONENTS = "variance_components"
     CHECK = "check_likelihood"
     PREDICTION_ERRORS = "get_prediction"
@@ -87,6 +92,18 @@ _NO_PREDICTION_ERRORS = {
     F.OWN_EFFECTS: "is known only under prelim='shrink', 'split' or 'mle'",
     F.POSTERIOR: "is known only under prelim='shrink', 'split' or 'mle'",
     F.ANY_WEIGHTS: "follows from the likelihood, which has no weights",
+}
+_TRUSTING = "that takes the likelihood to be right, which the correction does not"
+_NOT_AFTER_CORRECTIONS = [
+    (F.HALF_PANEL, F.NONROBUST, _TRUSTING),
+    (F.HALF_PANEL, F.PARAMETRIC, _TRUSTING),
+    (F.ANALYTICAL, F.NONROBUST, _TRUSTING),
+    (F.ANALYTICAL, F.BOOTSTRAP, "it has standard errors of its own, which draws would not follow"),
+]
+_BEFORE_CORRECTIONS = {
+    F.CHECK: "has no likelihood to draw samples from",
+    F.TERM_EFFECTS: "does not correct the levels",
+    F.GMM: "does not correct your moments",
 }
 
 # The first row that applies is the one reported.
@@ -270,6 +287,60 @@ CONFLICTS = [
         for other, why in _NO_PREDICTION_ERRORS.items()
     ),
     Conflict(
+        (F.HALF_PANEL, F.LINKS),
+        "The half-panel jackknife cuts each unit's history in two, and links have no units.",
+        "For a poisson, use 'analytical'.",
+    ),
+    Conflict(
+        (F.HALF_PANEL, F.OWN_EFFECTS),
+        "The half-panel jackknife needs new effects for each half, and yours are for whole units.",
+        "Use prelim='shrink'.",
+    ),
+    *(
+        Conflict(
+            (F.ANALYTICAL, other),
+            "The analytical correction is that of Poisson pseudo-likelihood with all the dummies, "
+            f"so it is not available with {other.value}.",
+            "The default fit corrects the effects' noise there, and 'half_panel' corrects for "
+            "serial errors and feedback.",
+        )
+        for other in (F.NOT_POISSON, F.LAG, F.SLOPES)
+    ),
+    *(
+        Conflict(
+            (F.ANALYTICAL, other),
+            "The analytical correction is that of Poisson pseudo-likelihood with all the dummies, "
+            f"which {other.value} does not give.",
+            "Use prelim='shrink'.",
+        )
+        for other in (F.SPLIT, F.OWN_EFFECTS)
+    ),
+    *(
+        Conflict(
+            (method, other),
+            f"{method.value} does not go with {other.value}: {why}.",
+            "Use cov_type='cluster'.",
+        )
+        for method, other, why in _NOT_AFTER_CORRECTIONS
+    ),
+    *(
+        Conflict(
+            (other, method),
+            f"{other.value} is not available after {method.value}, which {why}.",
+            "Use the uncorrected results for that.",
+            NotAvailableError,
+        )
+        for other, why in _BEFORE_CORRECTIONS.items()
+        for method in (F.HALF_PANEL, F.ANALYTICAL)
+    ),
+    Conflict(
+        (F.EFFECT_AVERAGES, F.HALF_PANEL, F.LATER_TERMS),
+        "Averages of the effects have no half-panel correction beside later group terms, since "
+        "the halves' effects take over a part of those.",
+        "Use the uncorrected results for that.",
+        NotAvailableError,
+    ),
+    Conflict(
         (F.CHECK, F.LINKS),
         "check_likelihood is not available: links have no units.",
         "Compare the default errors with those of cov_type='cluster' instead.",
@@ -323,9 +394,14 @@ class Situation(NamedTuple):
         """What rules out a correction of several terms, if anything does."""
         return next((row[0] for row in HINDRANCES if self.features.issuperset(row)), None)
 
+    def _conflict(self, more: tuple[Feature, ...]) -> Conflict | None:
+        features = self.features.union(more)
+        return next((each for each in CONFLICTS if features.issuperset(each.features)), None)
+
+    def allows(self, *more: Feature) -> bool:
+        return self._conflict(more) is None
+
     def check(self, *more: Feature) -> None:
         """Raise the error of the first conflict among these features and any `more`."""
-        features = self.features.union(more)
-        for conflict in CONFLICTS:
-            if features.issuperset(conflict.features):
-                raise conflict.error(f"{conflict.reason.format_map(self.words)} {conflict.cure}")
+        if conflict := self._conflict(more):
+            raise conflict.error(f"{conflict.reason.format_map(self.words)} {conflict.cure}")

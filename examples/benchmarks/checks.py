@@ -5,6 +5,7 @@ Usage: python examples/benchmarks/checks.py [likelihood] [predictions]
 
 import sys
 
+import dependent_designs
 import numpy as np
 from common import publish, repeat
 from scipy import special
@@ -59,6 +60,17 @@ def overdispersed(rng):
     return panel(rng, "negbin", shape=0.1), "y ~ x | id", {"family": "poisson"}
 
 
+def responding(name):
+    """3,000 units of six modelled rows."""
+    design = dependent_designs.DESIGNS[name]
+
+    def draw(rng):
+        data = dependent_designs.panel(design, 3000, rng, 6).rename(columns={"t": "time"})
+        return data, design.formula, {"family": design.family}
+
+    return draw
+
+
 RIGHT = {
     "probit": as_simulated("probit"),
     "probit, two clusters": as_simulated("probit", effects="clusters"),
@@ -70,14 +82,16 @@ RIGHT = {
     "five trials": trials,
     "probit, workers and firms": workers,
     "probit, dynamic": as_simulated("probit", "y ~ lag(y) + x | id", design="dynamic"),
+    "probit, dynamic, 3,000 units": responding("probit with a lag, right"),
 }
 WRONG = {
     "probit, errors AR(1) of 0.3": autocorrelated,
     "probit, lag of 0.5 left out": as_simulated("probit", design="dynamic"),
     "tobit, skewed errors": skewed_errors,
     "poisson, negbin of alpha 0.1": overdispersed,
+    "probit, feedback, 3,000 units": responding("probit, feedback"),
 }
-SLOW = ("probit, workers and firms", "probit, dynamic")
+SLOW = ("probit, workers and firms", "probit, dynamic", "probit, dynamic, 3,000 units")
 
 
 def fitted(seed, name):
@@ -87,14 +101,14 @@ def fitted(seed, name):
 
 def rejections(seed, name):
     check = fitted(seed, name)[1].check_likelihood(DRAWS, rng=seed, progress=False)
-    return check.pvalue <= 0.05, check.table.pvalue["serial correlation"] <= 0.05
+    return np.r_[check.pvalue, check.table.pvalue[["serial correlation", "feedback"]]] <= 0.05
 
 
 def likelihood():
     for name in RIGHT | WRONG:
         count = SAMPLES // 4 if name in (*WRONG, *SLOW) else SAMPLES
         shares = 100 * repeat(rejections, count, -1, name).mean(axis=0)
-        header = ["design", "samples", "all patterns", "serial correlation"]
+        header = ["design", "samples", "all patterns", "serial correlation", "feedback"]
         title = "Likelihood check, " + ("power" if name in WRONG else "size")
         publish(title, header, [[name, count, *(f"{share:.1f}" for share in shares)]])
 

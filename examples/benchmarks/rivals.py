@@ -38,6 +38,23 @@ def analytical(y, x, unit, mle):
     return beta, beta * (density - bias).sum() / len(y)
 
 
+def with_bandwidth(y, x, unit, mle, bandwidth):
+    """The same for the slopes, allowing for feedback (Fernandez-Val and Weidner, 2016).
+
+    Each unit's rows must be consecutive periods, in order.
+    """
+    index, weight, x_kept, unit_sum = _at(y, x, unit, mle)
+    changes = np.bincount(unit, y)[unit] % np.bincount(unit)[unit] > 0
+    signs, owner, share = 2 * y[changes] - 1, unit[changes], weight / unit_sum(weight)
+    scores = signs * np.exp(stats.norm.logpdf(index) - stats.norm.logcdf(signs * index))
+    within = x_kept - np.column_stack([unit_sum(share * column) for column in x_kept.T])
+    pulls, length = index / 2, unit_sum(np.ones(len(index)))
+    for lag in range(1, bandwidth + 1):
+        earlier = np.roll(scores, lag) * (np.roll(owner, lag) == owner)
+        pulls -= earlier * length / np.maximum(length - lag, 1)
+    return mle - np.linalg.solve(within.T * weight @ within, within.T @ (share * pulls))
+
+
 def analytical_crossed(mle, x, factors, family):
     """The correction of Fernandez-Val and Weidner (2016), with one sum for each group term.
 

@@ -48,6 +48,7 @@ class Sample:
     trials: Array | None = None
     categories: list[Hashable] = field(default_factory=list)  # of an ordered outcome, by code
     category_values: list[int] = field(default_factory=list)  # the same, as `past` holds them
+    unit_shares: Array | None = None  # by row: what its unit counts for, if units were cut
 
     @property
     def positions(self) -> Array:
@@ -100,6 +101,7 @@ class Sample:
             past=None if self.past is None else self.past[:, rows],
             weights=None if self.weights is None else self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
+            unit_shares=None if self.unit_shares is None else self.unit_shares[rows],
         )
 
 

@@ -9,7 +9,7 @@ from ..core.arrays import Array
 from ..data.history.spaces import Linear
 from ..data.inputs.columns import listed
 from ..estimation.likelihoods.index import IndexLikelihood
-from .targets import Derived, Parameters
+from .targets import Derived, Target
 
 
 def persistence_weights(likelihood: IndexLikelihood) -> Array:
@@ -26,8 +26,11 @@ def persistence_weights(likelihood: IndexLikelihood) -> Array:
     return lagged.moving.change(slice(None), np.broadcast_to(gaps, (len(gaps), len(y))))
 
 
-def long_run(likelihood: IndexLikelihood, params: Array) -> tuple[Derived, float]:
-    """Return each other slope over one less the sum of the lags, and that sum at `params`."""
+def long_run(likelihood: IndexLikelihood, source: Target, params: Array) -> tuple[Derived, float]:
+    """Return each other slope over one less the sum of the lags, and that sum at `params`.
+
+    Those are the values of `source`, which a correction may have left NaN in part.
+    """
     lagged, names = likelihood.rows.lagged, np.array(likelihood.names, dtype=object)
     if lagged is None:
         raise UndefinedError(
@@ -45,15 +48,18 @@ def long_run(likelihood: IndexLikelihood, params: Array) -> tuple[Derived, float
     if not len(others):
         raise UndefinedError("The model has only lags of its outcome. Add a regressor.")
     weights = np.pad(by_row.mean(axis=1), (0, len(names) - k))
-    if not (persistence := float(weights @ params)) < 1:
+    lags = np.flatnonzero(lagged.moving.flags)
+    if np.isnan(persistence := float(weights[lags] @ params[lags])):
+        raise UndefinedError("A lag has no coefficient, for a reason that the summary gives.")
+    if persistence >= 1:
         raise UndefinedError(
             f"The lags' coefficients add up to {persistence:.3f}, so effects never settle. Model "
             "the outcome's change instead."
         )
 
     def effects(theta: Array) -> tuple[Array, Array]:
-        rest = 1 - weights @ theta
+        rest = 1 - weights[lags] @ theta[lags]
         values = theta[others] / rest if rest > 0 else np.full(len(others), np.nan)
         return values, (np.eye(len(theta))[others] + np.outer(values, weights)) / rest
 
-    return Derived([Parameters(likelihood.names)], names[others].tolist(), effects), persistence
+    return Derived([source], names[others].tolist(), effects), persistence

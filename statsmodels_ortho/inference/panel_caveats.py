@@ -110,7 +110,7 @@ def _threshold_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: in
     shrunken = system.plan.kind == "shrink" and system.dim == 1 and typical > 1
     if not (ordered and shrunken and typical <= _VERY_SHORT_PANEL and q == _DEFAULT_ORDER):
         return []
-    if not run.converged(q) or system.effective_order(_SETTLED_ORDER) <= q:
+    if not run.converged(q) or system.effective_order(_SETTLED_ORDER) <= q or run.choice:
         return []
     text = f"With about {typical:g} rows per unit, q={q} can leave the thresholds biased"
     if not run.converged(_SETTLED_ORDER):
@@ -124,7 +124,7 @@ def _threshold_notes(run: EstimationRun[PanelSystem], system: PanelSystem, q: in
     )
     if moves.max() < _LARGE_MOVE:
         return [Note(text)]
-    return [Note(f"{text} Fit with q={_SETTLED_ORDER}.", InferenceWarning)]
+    return [Note(f"{text} Fit with q={_SETTLED_ORDER}, or with q='auto'.", InferenceWarning)]
 
 
 def split_average_notes(run: EstimationRun) -> list[Note]:

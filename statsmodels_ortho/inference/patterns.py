@@ -6,14 +6,18 @@ drawn from the fit show what is left of that error.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import special
 
 from .._typing import Column
 from ..core.arrays import Array, Blocks
+from ..data.absorption import Absorber
 from ..data.formula.clock import time_order
 from ..data.inputs.columns import is_missing, rows_text
 from ..data.inputs.frames import aligned
-from ..data.panel import Panel
+from ..data.panel import Panel, absorbing
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.system import PanelSystem
 from .covariance.influence import Influence
@@ -21,7 +25,10 @@ from .targets import Target
 
 SERIAL, OVER_TIME = "serial correlation", "variance over time"
 DISPERSION, SKEWNESS, CURVATURE = "dispersion", "skewness", "curvature in the index"
+FEEDBACK = "feedback"
 _STEP, _LEAST = 1e-5, 1e-12
+# A next value with less than this share of its variation left follows from the present ones.
+_FORESEEN = 1e-6
 
 
 def _deviations(values: Array, units: Blocks, weights: Array | None = None) -> Array:
@@ -45,10 +52,43 @@ def periods(panel: Panel, time: Column | None) -> Array | None:
     return None if values is None else np.unique(values, return_inverse=True)[1][panel.order]
 
 
-class Patterns(Target[PanelSystem]):
-    """The statistics of `check_likelihood`, taken on the sample and on each draw."""
+class _News(NamedTuple):
+    """What the present regressors and the effects do not foretell of the next values."""
 
-    def __init__(self, likelihood: IndexLikelihood, period: Array | None) -> None:
+    names: list[str]
+    values: Array  # (regressors, rows)
+    known: Array  # flags the rows that have a next period
+
+
+def _news(panel: Panel, likelihood: IndexLikelihood, period: Array) -> _News:
+    units, lagged = panel.blocks, panel.rows.lagged
+    order, following = np.lexsort([period, units.owners]), np.full(len(period), -1)
+    follows = np.flatnonzero((np.diff(period[order], prepend=-2) == 1) & (units.position > 0))
+    following[order[follows - 1]] = order[follows]
+    known = (following >= 0) & units.spread(units.sum(following >= 0) > 1)
+    x = likelihood.exogenous(units)
+    given = np.arange(len(x)) if lagged is None else np.flatnonzero(~lagged.moving.flags)
+    if not known.any() or not len(given):
+        return _News([], x[:0], known)
+    both = np.vstack([x, x[given][:, following]])
+    with absorbing():
+        absorber = Absorber(panel.all_dummies, panel.rows.slopes, units, known)
+        variation = absorber.variation(both)
+    both -= panel.all_dummies.times(variation.on_levels.T)
+    both, k = np.array([*map(absorber.within, both)]) * variation.scale[:, None], len(x)
+    inverse = np.linalg.pinv(variation.shares[:k, :k] + _FORESEEN**2 * np.eye(k), hermitian=True)
+    values = both[k:] - variation.shares[k:, :k] @ inverse @ both[:k]
+    kept = np.einsum("kn,kn->k", values, values) > _FORESEEN
+    return _News([panel.names[place] for place in given[kept]], values[kept], known)
+
+
+class Patterns(Target[PanelSystem]):
+    """The statistics of `check_likelihood`, taken on the sample and on each draw.
+
+    They are the `patterns`, and then the feedback to each of the `regressors`.
+    """
+
+    def __init__(self, panel: Panel, likelihood: IndexLikelihood, period: Array | None) -> None:
         """`period` ranks the times of the panel's rows."""
         family, self._period = likelihood.family, period
         counts = family.exact_slopes and family.log_link
@@ -61,7 +101,18 @@ class Patterns(Target[PanelSystem]):
             DISPERSION: counts or pooled,
             SKEWNESS: family.linear,
         }
-        self.names = [name for name in applies if applies[name]]
+        self.patterns = [name for name in applies if applies[name]]
+        self._news = None if period is None else _news(panel, likelihood, period)
+        self.regressors = [] if self._news is None else self._news.names
+        self.names = [*self.patterns, *(f"{FEEDBACK}: {name}" for name in self.regressors)]
+
+    def _feedback(self, residuals: Array, information: Array, units: Blocks) -> Array:
+        """Correlate the residuals with the news in each regressor's next value."""
+        if self._news is None:
+            return np.zeros(0)
+        weights = information * self._news.known + 1e-300
+        news = _deviations(self._news.values, units, weights) * np.sqrt(weights)
+        return news @ residuals / np.sqrt((news**2).sum(axis=1) * (residuals @ residuals))
 
     def _in_time(self, residuals: Array, units: Blocks) -> dict[str, Array]:
         assert self._period is not None
@@ -104,21 +155,29 @@ class Patterns(Target[PanelSystem]):
             found[SKEWNESS] = np.nan
         if self._period is not None:
             found |= self._in_time(residuals, units)
-        if DISPERSION in self.names:
+        if DISPERSION in self.patterns:
             # The expected squares follow the unit's outcomes, as a Poisson's do given their total.
             growth = (family.index_information(index + _STEP, shape) / information - 1) / _STEP
             leverage = information / units.spread(units.sum(information))
             expected = (1 + step * np.where(information > _LEAST, growth, 0.0)) * (1 - leverage)
             found[DISPERSION] = (squares - expected.sum()) / freedom
-        return np.array([found[name] for name in self.names])
+        feedback = self._feedback(residuals, information, units)
+        return np.r_[[found[name] for name in self.patterns], feedback]
 
     def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
         raise NotImplementedError("Patterns are compared with simulated ones, and have no errors.")
 
 
-def simulated_pvalues(observed: Array, draws: Array) -> tuple[Array, float]:
-    """Return each statistic's two-sided p-value, and that of the most extreme among them."""
+def simulated_pvalues(observed: Array, draws: Array, n_last: int = 0) -> tuple[Array, float]:
+    """Return each statistic's two-sided p-value, and that of the most extreme among them.
+
+    The `n_last` are one pattern. Their p-values allow for their number, and so does their weight.
+    """
     pooled = np.vstack([observed, draws])
     distances = np.abs(pooled - pooled.mean(axis=0)) / pooled.std(axis=0)
-    largest = distances.max(axis=1)
-    return (distances >= distances[0]).mean(axis=0), float((largest >= largest[0]).mean())
+    rivals, first = distances.copy(), len(observed) - n_last
+    rivals[:, first:] = distances[:, first:].max(axis=1, initial=0.0, keepdims=True)
+    chances = special.log_ndtr(-rivals)
+    chances[:, first:] += np.log(max(n_last, 1))
+    least = chances.min(axis=1)
+    return (rivals >= distances[0]).mean(axis=0), float((least <= least[0]).mean())

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import threading
 from abc import ABC, abstractmethod
-from typing import ClassVar, Generic, NamedTuple, cast
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, cast
 
 import numpy as np
 
@@ -57,6 +58,9 @@ class CovarianceType(ABC):
     def notes(self, run: EstimationRun, quantity: Quantity, once: Category) -> list[Note]:
         """Describe the errors. What holds for the whole run has the category `once`."""
 
+    def prepare(self, quantities: list[Quantity]) -> None:  # noqa: B027
+        """Announce what will be asked for, if that saves work."""
+
     def drawn(self, run: EstimationRun, quantity: Quantity) -> Array | None:
         """Return the draws of a quantity that results keep, if there are any."""
         return None
@@ -70,17 +74,19 @@ class CovarianceType(ABC):
 class EstimationRun(Generic[Solved]):
     """A system with its solver and its type of covariance. Results ask it for all their numbers."""
 
-    def __init__(self, solver: OrderSolver, cov: CovarianceType, seed: int | None) -> None:
-        self.solver, self.seed = solver, seed
+    def __init__(
+        self, solver: OrderSolver, cov: CovarianceType, options: Mapping[str, Any]
+    ) -> None:
+        self.solver, self.options, self.seed = solver, options, options["rng"]
         self.system = cast(Solved, solver.system)
-        self.parameters, self.equations = (
-            Parameters(self.system.names),
-            Equations(self.system.names),
-        )
+        self.parameters: Target = Parameters(self.system.names)
+        self.equations = Equations(self.system.names)
+        self.correction: Any = None  # what `bias_corrected` applies to every target
         # In a path, one order without a covariance must not cost the others.
         self.lenient = False
         self.reference: OrderSolver | None = None  # the default fit, where it serves as a check
         self.notes: list[Note] = []  # on the choices that the options led to
+        self.choice: Note | None = None  # on the order, under q="auto"
         self.situation = Situation()  # what later calls must combine with
         self.announced = False
         self.obstacles: list[str] = []  # what in the model could keep it from having a root

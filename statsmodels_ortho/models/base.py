@@ -21,6 +21,7 @@ from ..data.inputs.request import Request, formula_request
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import System
 from ..inference.covariance.bootstrapped import bootstrap_settings
+from ..inference.order_choice import chosen_order
 from ..inference.run import CovarianceType, EstimationRun
 from ..results.path import PARAMETERS, OrderPath
 from ..results.saving.freezing import Deferred
@@ -52,6 +53,7 @@ class Fitting(Recorded):
 
     formula: str
     _DEFAULT_OPTIONS: dict[str, Any]
+    _DEFAULT_ORDER = 3
     _TARGET_NAMES: tuple[str, ...] = ()
     _COV_TYPES: tuple[str, ...] = ("cluster", "nonrobust", "bootstrap")
     _CLUSTER_OPTIONS: tuple[str, ...] = ()
@@ -121,14 +123,19 @@ class Fitting(Recorded):
         arguments = {name: value for name, value in arguments.items() if name != "disp"}
         return {"model": Deferred(self), "steps": Deferred([(method, arguments)])}
 
-    def _fit(self, q: int, given: Mapping[str, Any]) -> Any:
-        q = check_integer("q", q, 0)
+    def _fit(self, q: int | str, given: Mapping[str, Any]) -> Any:
+        if isinstance(q, str):
+            check_choice("q, unless it is an integer,", q, ("auto",))
+        else:
+            q = check_integer("q", q, 0)
         options, bootstrap = self._options("fit()", given)
         private = self._copy()
         with _progress(options):
             model, run = private._start(options)
             if bootstrap is not None:
                 bootstrap_settings(run, **bootstrap)  # refuse bad options before the work
+            if isinstance(q, str):  # results record the order itself, and so replay without this
+                q, run.choice = chosen_order(run, self._DEFAULT_ORDER)
             res = model._results(run, q, options, first_time=bootstrap is None)
         res._users_model = self if model is private else None
         _report(options, run, [q])
@@ -243,7 +250,7 @@ def make_run(system: System, cov: CovarianceType, options: Mapping[str, Any]) ->
     start = options["start_params"]
     start = None if start is None else parameter_vector(start, system.names, "start_params")
     solver = OrderSolver(system, aggregate, options["maxiter"], start)
-    return EstimationRun(solver, cov, options["rng"])
+    return EstimationRun(solver, cov, options)
 
 
 def naming(request: Request) -> State:

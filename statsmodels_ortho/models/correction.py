@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._combinations import Feature
+from .._combinations import Feature, Situation
 from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
 from ..data.checks.redundant_levels import connected_sets
@@ -125,8 +125,14 @@ def poisson_notes(sample: Sample, places: tuple[int, ...]) -> list[Note]:
     )
     if _is_full_grid(sample, places):
         return [Note(f"{text} It is slight where most pairs of two terms' levels occur, as here.")]
+    return [Note(f"{text} It can reach a standard error.", SpecificationWarning)]
+
+
+def with_poisson_cure(notes: list[Note], asked: Situation) -> list[Note]:
+    """End the notes on a Poisson's bias with the way to remove it."""
     cure = (
-        "It can reach a standard error. If the outcome is a count, family='negbin' removes it, "
-        "at the price of assuming that distribution."
+        "The results' bias_corrected('analytical') removes it, and corrects the standard errors."
+        if asked.allows(Feature.ANALYTICAL)
+        else "With the default prelim and no unit slopes, bias_corrected('analytical') removes it."
     )
-    return [Note(f"{text} {cure}", SpecificationWarning)]
+    return [*notes[:-1], notes[-1]._replace(text=f"{notes[-1].text} {cure}")]

@@ -29,6 +29,7 @@ from .correction import (
     poisson_notes,
     refuse_many_common_levels,
     wanted_terms,
+    with_poisson_cure,
 )
 from .mixin import OrthoMixin
 
@@ -184,6 +185,10 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         self._crossed = self._crossing_for(wanted_terms(sample, "first" if alone else "auto"))
         return self._panel_for(self._crossed)
 
+    def _take_checked(self, sample: Sample) -> None:
+        self._sample, self._panels = sample, {}
+        self._show(*self._panel_for(self._crossed))
+
     def _arranged(self, crossed: tuple[int, ...]) -> OrthoFE:
         if crossed == self._crossed:
             return self
@@ -223,9 +228,8 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             panel, wanted_terms(sample, "all" if correct == "all" else "auto")
         )
         if self._is_exact and family.log_link and len(crossed) + sample.linked > 1:
-            out = out._replace(
-                notes=out.notes or poisson_notes(panel.sample, crossed), keeps_bias=True
-            )
+            notes = with_poisson_cure(out.notes or poisson_notes(panel.sample, crossed), asked)
+            out = out._replace(notes=notes, keeps_bias=True)
         return model, out
 
     @property

@@ -352,6 +352,11 @@ class OrthoGMM(Fitting, GMM):
             With the covariance of the paper's Theorem 2.
         """
         options |= {"weights": weights, "joint": joint, "start_params": start_params}
+        if isinstance(q, str) and q == "auto":
+            raise ValueError(
+                "q='auto' watches only the likelihood's parameters, and not your moments. Compare "
+                "orders with fit_orders, or pass first_step=model.fit(q='auto') to use that order."
+            )
         if first_step is None:
             return self._fit(3 if q is None else q, options)
         check_keywords("fit(first_step=...)", options, (*_OWN_OPTIONS, "start_params"))

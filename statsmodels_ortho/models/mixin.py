@@ -19,17 +19,16 @@ from ..data.inputs.request import Request, array_request
 from ..data.panel import Panel, plain_panel
 from ..data.sample import OutcomeKind, Sample, read_sample
 from ..estimation.likelihoods.base import Likelihood
-from ..estimation.likelihoods.block import BlockLikelihood, BlockModel
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
 from ..results.saving.freezing import Deferred
-from ..results.saving.state import State
-from .base import COMMON_OPTIONS, DEFAULT_COV_TYPE, Fitting, naming, parameter_vector
+from .base import COMMON_OPTIONS, DEFAULT_COV_TYPE, Fitting
+from .block_members import block_likelihood
 from .correction import Correction, wanted_terms
 from .likelihood_methods import LikelihoodMethods
 from .panel_options import panel_run, prelim_kind
-from .panel_report import group_terms, prediction_form, sample_header
+from .panel_report import fit_state, prediction_form, sample_header
 
 Mixed = TypeVar("Mixed", bound="OrthoMixin")
 
@@ -231,6 +230,18 @@ class OrthoMixin(Fitting, LikelihoodMethods):
     def _adopt(self, sample: Sample) -> None:
         self._show(*self._arrange(sample))
 
+    def _take_checked(self, sample: Sample) -> None:
+        """Take a rearrangement of this model's own sample."""
+        self._adopt(sample)
+
+    def _fit_on(self, sample: Sample, q: int, options: Mapping[str, Any]) -> PanelResults:
+        """Repeat a fit on a rearrangement of its sample, with the default covariance."""
+        model = self._copy()
+        model._take_checked(sample)
+        options = {**options, "cov_type": None, "cov_kwds": {}, "start_params": None}
+        model, run = model._start(options)
+        return model._results(run, q, options, first_time=False)
+
     def _arranged(self: Mixed, crossed: tuple[int, ...]) -> Mixed:
         """Return the model on the rows and columns that suit these crossed terms, or none."""
         return self
@@ -253,35 +264,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
                 f"A regressor has the name of another parameter ({', '.join(extras)}): rename it."
             )
 
-    def _make_likelihood(self) -> Likelihood:
-        names = [*self._panel.names, *self.extra_params_names]
-        loglike, derivatives, draw, row_mean = (
-            getattr(self, name, None)
-            for name in ("block_loglike", "block_derivatives", "block_draw", "row_mean")
-        )
-        if (loglike is None) == (derivatives is None) or self.support is None and draw is None:
-            raise TypeError(
-                f"{type(self).__name__} must define one of block_loglike and block_derivatives, "
-                "and "
-                "also support or block_draw."
-            )
-        if (self.support is not None) + (self.n_nodes is not None) + (self.n_draws is not None) > 1:
-            raise ValueError("Set only one of support, n_nodes and n_draws: each chooses a rule.")
-        start = getattr(self, "start_params", None)
-        start = [0.0] * len(self._panel.names) + [1.0] * self.k_extra if start is None else start
-        effects = list(self.effect_names)
-        first = [0.0] * len(effects) if self.start_effects is None else self.start_effects
-        model = BlockModel(
-            names, effects, parameter_vector(start, names, "start_params"),
-            parameter_vector(first, effects, "start_effects"), loglike, derivatives, draw, row_mean,
-            self.support, self.n_nodes, self.n_draws, self.independent_rows,
-        )  # fmt: skip
-        return BlockLikelihood(self._panel, model)
-
     @property
     def _likelihood(self) -> Likelihood:
         """Built anew each time, since the user may have changed the model's settings."""
-        return self._built or self._make_likelihood()
+        return self._built or block_likelihood(self, self._panel)
 
     @property
     def _situation(self) -> Situation:
@@ -356,35 +342,15 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         self, run: EstimationRun, q: int, options: dict[str, Any], first_time: bool
     ) -> PanelResults:
         panel, (notes, form) = self._panel, self._describe()
-        kind = run.system.plan.kind
-        singletons = int((panel.blocks.sizes == 1).sum())
-        if singletons:
-            text = f"{singletons} unit(s) are singletons, with one row; they are kept."
-            notes = [Note(text), *notes]
-        if q or kind != "mle":
-            notes = [*run.notes, *notes]
-            announce(note for note in run.notes if not run.announced)
-            run.announced = True
-        state: State = {
-            "title": "Fixed-Effect Maximum Likelihood"
-            if (q, kind) == (0, "mle")
-            else "Orthogonalized Fixed-Effect Results",
-            "outcome": panel.sample.outcome_name,
-            "header": self._header(run),
-            "prelim": kind,
-            "crossed": self._crossed,
-            "group_terms": group_terms(panel),
-            **naming(panel.sample.request),
-            "use_t": bool(options["use_t"]),
-            "notes": [note.text for note in panel.notes + notes],
-        }
+        state = fit_state(panel, run, q, notes)
+        state["header"], state["crossed"] = self._header(run), self._crossed
         form = {**form, **prediction_form(panel.sample)}
         deferred = {**self._deferred("fit", {"q": q, **options}), "form": Deferred(form)}
         return PanelResults._from_run(run, q, panel, state, deferred, first_time)
 
     def fit(
         self,
-        q: int = 3,
+        q: int | Literal["auto"] = 3,
         prelim: Prelim = "shrink",
         *,
         correct: Literal["auto", "all", "first"] = "auto",
@@ -403,8 +369,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
 
         Parameters
         ----------
-        q : int
-            The order. 0 plugs the preliminary effects in without correction.
+        q : int or "auto"
+            The order. 0 plugs the preliminary effects in without correction. "auto" starts from 3,
+            and goes up for as long as that removes more bias from the parameters than it adds
+            noise. The results' ``q`` is the order chosen, and their summary says why.
         prelim : {"shrink", "posterior", "mle", "split"}, Series, DataFrame or callable
             The preliminary effects: posterior modes under a normal prior; each unit's whole
             posterior under a prior of flexible shape; each unit's MLE; modes from held-out rows;

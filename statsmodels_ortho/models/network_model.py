@@ -53,6 +53,7 @@ class Prepared(NamedTuple):
 class NetworkModel(Fitting, GenericLikelihoodModel):
     """Reads blocks of members, and fits a subclass's regression on splits of their solo rows."""
 
+    _DEFAULT_ORDER = 4
     _DEFAULT_OPTIONS = {"prelim": "split", **COMMON_OPTIONS}
     _COV_TYPES = ("cluster", "bootstrap")
     _DEFAULT_SPLITS: int
@@ -219,7 +220,7 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
 
     def fit(
         self,
-        q: int = 4,
+        q: int | Literal["auto"] = 4,
         prelim: str | Effects = "split",
         *,
         n_splits: int | None = None,
@@ -237,8 +238,9 @@ class NetworkModel(Fitting, GenericLikelihoodModel):
 
         Parameters
         ----------
-        q : int
-            The order. 0 plugs the preliminary effects in without correction.
+        q : int or "auto"
+            The order. 0 plugs the preliminary effects in without correction. "auto" starts from 4,
+            and goes up for as long as that removes more bias than it adds noise.
         prelim : "split" or Series
             "split" holds one solo output of each member for the blocks, and estimates their
             effect from the rest. A Series gives your own effects by member (in logs for teams);

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._warnings import Note, announce
 from ..data.panel import Panel
 from ..data.sample import Sample
 from ..inference.run import EstimationRun
-from .base import split_header
+from ..results.saving.state import State
+from .base import naming, split_header
 
 
 def _weighting(sample: Sample) -> list[tuple[str, str]]:
@@ -19,7 +21,7 @@ def _weighting(sample: Sample) -> list[tuple[str, str]]:
     return out
 
 
-def group_terms(panel: Panel) -> list[str]:
+def _group_terms(panel: Panel) -> list[str]:
     """Spell the terms as pyfixest does, so that a table gives both packages one row."""
     names = []
     for term in panel.sample.encoder.terms:
@@ -46,6 +48,30 @@ def sample_header(panel: Panel, run: EstimationRun) -> list[tuple[str, str]]:
         ("Prelim", run.system.plan.kind),
         *split_header(run),
     ]
+
+
+def fit_state(panel: Panel, run: EstimationRun, q: int, notes: list[Note]) -> State:
+    """Return what a fit records before it is solved. The run's own notes are issued once."""
+    kind = run.system.plan.kind
+    singletons = int((panel.blocks.sizes == 1).sum())
+    if singletons:
+        text = f"{singletons} unit(s) are singletons, with one row; they are kept."
+        notes = [Note(text), *notes]
+    if q or kind != "mle":
+        notes = [*run.notes, *notes]
+        announce(note for note in run.notes if not run.announced)
+        run.announced = True
+    return {
+        "title": "Fixed-Effect Maximum Likelihood"
+        if (q, kind) == (0, "mle")
+        else "Orthogonalized Fixed-Effect Results",
+        "outcome": panel.sample.outcome_name,
+        "prelim": kind,
+        "group_terms": _group_terms(panel),
+        **naming(panel.sample.request),
+        "use_t": bool(run.options["use_t"]),
+        "notes": [note.text for note in panel.notes + notes],
+    }
 
 
 def prediction_form(sample: Sample) -> dict[str, Any]:

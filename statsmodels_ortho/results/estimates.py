@@ -114,6 +114,11 @@ class Estimates(Reported):
         announce(notes + cov_notes)
         return out
 
+    @classmethod
+    def _quantities(cls, source: Source) -> list[Quantity]:
+        """Return all that these results need a covariance of."""
+        return [source.quantity]
+
     @property
     def _source(self) -> Source:
         if self._live is None:
@@ -188,7 +193,7 @@ class Estimates(Reported):
         settings = bootstrap_settings(
             source.run, n_boot, method, se, n_splits, rng, n_jobs, progress
         )
-        run = bootstrapped(source.run, settings, [source.quantity])
+        run = bootstrapped(source.run, settings, self._quantities(source))
         return self._with_run(run, bootstrap_step(run))
 
     @exclusive

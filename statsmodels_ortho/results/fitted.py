@@ -41,7 +41,11 @@ def averaging_note(over: str, sampled: str) -> Note:
 
 
 def root_notes(run: EstimationRun, q: int) -> list[Note]:
-    """Say what went wrong in the search for a root, if anything."""
+    """Say how the order was chosen, and what went wrong in the search for a root."""
+    return ([] if run.choice is None else [run.choice]) + _search_notes(run, q)
+
+
+def _search_notes(run: EstimationRun, q: int) -> list[Note]:
     solution, system = run.solver.solve(q), run.system
     root = solution.root
     if not root.converged:

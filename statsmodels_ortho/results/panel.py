@@ -27,13 +27,15 @@ from ..inference.components import study
 from ..inference.covariance.bootstrapped import bootstrap_settings, take_draws
 from ..inference.covariance.choice import covariance_choice
 from ..inference.covariance.draws import Quantity
+from ..inference.cures import cures
 from ..inference.long_run import long_run
 from ..inference.panel_caveats import panel_notes, persistence_notes
 from ..inference.patterns import Patterns, periods
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
+from .corrections.corrected import BiasCorrections
 from .effects import labelled_effects
-from .estimates import Source
+from .estimates import Source, Step
 from .fitted import AverageResults, root_notes
 from .likelihood_check import LikelihoodCheck
 from .panel_averages import PanelAverages
@@ -61,7 +63,7 @@ def _indicator_levels(encoder: Encoder) -> list[Levels]:
     return out
 
 
-class PanelResults(PanelAverages, PanelRows, TermTests):
+class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests):
     """A fitted `OrthoFE`, or another model with `OrthoMixin`.
 
     Attributes
@@ -142,7 +144,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
 
     def _on_first_term(self, asker: str) -> PanelResults:
         """Repeat a fit of crossed terms with the first alone corrected."""
-        if self._source.run.system.crossing is None:
+        if self._source.run.system.crossing is None or "correction" in self._state:
             return self
         (method, arguments), *rest = self._deferred["steps"].get()
         steps = Deferred([(method, {**arguments, "correct": "first"}), *rest])
@@ -232,6 +234,7 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
             Its ``plot_coefficients`` draws them along the term.
         """
         run = self._need_root("level").run
+        self._check_offers(Feature.TERM_EFFECTS)
         if not self._state["later_effects"]:
             raise ValueError(
                 "term_effects needs a later group term, as the years in '| id + year'."
@@ -263,12 +266,12 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         """
         run = self._need_root("long-run effect").run
         self._check_offers(Feature.LONG_RUN)
-        target, persistence = long_run(run.system.likelihood, run.system.params(run.point(self.q)))
+        target, persistence = long_run(run.system.likelihood, run.parameters, self._state["params"])
         note = Note(
             f"Each slope is divided by one less the sum of the lags, which is {persistence:.4g}."
         )
         notes = [note, *persistence_notes(run, self.q)]
-        step: tuple[str, dict[str, object]] = "long_run_effects", {}
+        step: Step = "long_run_effects", {}
         return self._derive(AverageResults, target, step, "Long-Run Effects", notes, "coef")
 
     @exclusive
@@ -284,14 +287,15 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
         """Compare patterns within units with those in samples that are drawn from the fit.
 
         The correction assumes the likelihood, and above all that a unit's rows are independent
-        given its effect and any lagged outcome. Each sample is fitted again, so this takes about
-        as long as a bootstrap.
+        given its effect and any lagged outcome, and that no regressor responds to past outcomes.
+        The summary names a cure for each pattern that is rejected. Each sample is fitted again,
+        so this takes about as long as a bootstrap.
 
         Parameters
         ----------
         n_draws : int
         time : str or array_like, optional
-            The periods, if the model was not given them. Serial correlation needs them.
+            The periods, if the model was not given them. Serial correlation and feedback need them.
         rng : int or Generator, optional
             By default the fit's seed, or a new one that the summary prints.
         n_jobs : int, optional
@@ -311,18 +315,16 @@ class PanelResults(PanelAverages, PanelRows, TermTests):
                 "use q of 2 or more, with prelim='shrink', 'posterior' or 'split'."
             )
         check_integer("n_draws", n_draws, 19)
-        target = Patterns(likelihood, periods(panel, time))
+        target = Patterns(panel, likelihood, period := periods(panel, time))
         quantity = Quantity(target, self.q, self.q)
         settings = bootstrap_settings(
             run, n_draws, "parametric", rng=rng, n_jobs=n_jobs, progress=progress
         )
         observed, draws = run.value(quantity), take_draws(run, settings, [quantity])
         notes = [*map(Note, run.system.drawing_assumptions())]
-        if likelihood.exact_slopes:
-            text = "The slopes and their clustered errors need only the right mean in this family."
-            notes.append(Note(f"{text} The effects' moments need the likelihood."))
+        advice = cures(panel, likelihood, run.situation, period)
         return LikelihoodCheck._of(
-            target.names, observed, draws.of(quantity), self._state, settings.seed, notes
+            target, observed, draws.of(quantity), self._state, settings.seed, notes, advice
         )
 
     def variance_components(

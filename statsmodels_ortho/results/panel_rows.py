@@ -23,6 +23,7 @@ from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
 from .panel_fit import PanelFit
 from .prediction.predictor import Predicted, Predictor
 from .saving.replay import exclusive
+from .saving.state import State
 
 
 class Predictions:
@@ -63,6 +64,11 @@ class Predictions:
 class PanelRows(PanelFit):
     """The methods of a panel's results that give a value for each row."""
 
+    @property
+    def _uncorrected(self) -> State:
+        """The effects belong to the parameters that were fitted with them."""
+        return {**self._state, "params": self._state.get("uncorrected", self._state["params"])}
+
     def predict(
         self,
         exog: ArrayLike | None = None,
@@ -96,7 +102,7 @@ class PanelRows(PanelFit):
         """
         check_choice("which", which, ("mean", "linear"))
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
-        return self._predicted(Predictor(self._state, self._form), exog, which, extras).values
+        return self._predicted(Predictor(self._uncorrected, self._form), exog, which, extras).values
 
     def _predicted(
         self, predictor: Predictor, exog: ArrayLike | None, which: str, extras: dict[str, Any]
@@ -154,7 +160,7 @@ class PanelRows(PanelFit):
         check_choice("which", which, ("mean", "linear"))
         run = self._need_root("prediction").run
         self._refuse_prediction_errors(which)
-        predictor = Predictor(self._state, self._form)
+        predictor = Predictor(self._uncorrected, self._form)
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
         found = self._predicted(predictor, exog, "linear", extras)
         index = found.values
@@ -169,7 +175,10 @@ class PanelRows(PanelFit):
         if finite.any():
             rows = found.located(finite)
             noise = IndexErrors(self._panel, run.system, run.point(self.q))
-            errors[finite] = np.sqrt(noise.variances(rows, self._state["cov"][:k, :k]))
+            cov = self._state["cov"]
+            if run.correction is not None:
+                cov = run.covariance(run.correction.original, self.q)
+            errors[finite] = np.sqrt(noise.variances(rows, cov[:k, :k]))
         scale = predictor.mean_and_slope if which == "mean" else _as_it_is
         return Predictions(index, errors, scale, self._distribution)
 
@@ -212,7 +221,7 @@ class PanelRows(PanelFit):
             family = resolve_family(self._form["family"])
             index = self.predict(which="linear").to_numpy()
             variance, finite = np.where(np.isnan(index), np.nan, 0.0), np.isfinite(index)
-            shape = self._state["params"][len(self._state["columns"]) :]
+            shape = self._uncorrected["params"][len(self._state["columns"]) :]
             variance[finite] = family.variance(index[finite], shape)
             if sample.trials is not None:
                 variance /= sample.trials
@@ -232,7 +241,7 @@ class PanelRows(PanelFit):
         panel = self._panel
         rows, weights = panel.rows, panel.sample.weights
         y = rows.y if rows.offset is None else rows.y - rows.offset
-        both = np.array([y, y - self._state["params"][: len(rows.x)] @ rows.x])
+        both = np.array([y, y - self._uncorrected["params"][: len(rows.x)] @ rows.x])
         weights = np.ones(len(y)) if weights is None else weights[panel.order]
         with showing_progress(), absorbing():
             absorber = Absorber(panel.all_dummies, rows.slopes, panel.blocks, weights)

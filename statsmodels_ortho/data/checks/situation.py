@@ -35,11 +35,12 @@ def situation(sample: Sample, family: Distribution | None) -> Situation:
         }
     )
     if family is None:
-        return out.plus(Feature.BLOCK_LIKELIHOOD, Feature.NOT_GAUSSIAN)
+        return out.plus(Feature.BLOCK_LIKELIHOOD, Feature.NOT_GAUSSIAN, Feature.NOT_POISSON)
     return out.where(
         {
             Feature.INEXACT: not family.exact_slopes,
             Feature.POISSON: family.exact_slopes and family.log_link,
+            Feature.NOT_POISSON: not (family.exact_slopes and family.log_link),
             Feature.NOT_GAUSSIAN: not family.is_gaussian,
             Feature.NOT_BINARY: not family.is_binary,
             Feature.ONE_LAG_FAMILY: not family.is_gaussian and family.n_points is None,

@@ -42,6 +42,9 @@ class ExactNodes(Crossed):
             out[1] += self._rank / (2 * sigma2 * out.shape[1])
         return out
 
+    def profiled_index(self, point: Array) -> Array:
+        return self._best.fitted_index(point[: len(self.coordinates)])
+
     def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
         return self._best.row_information(point[: len(self.coordinates)], accuracy)
 

@@ -87,6 +87,10 @@ class Handling(ABC):
     def fitted_index(self, point: Array) -> Array:
         """Return the index of the units' rows, at effects from all of their rows."""
 
+    def profiled_index(self, point: Array) -> Array:
+        """Return an exact family's index at the MLE of all effects, but for the units' own."""
+        return self.fitted_index(point)
+
     @abstractmethod
     def reported_effects(self, point: Array) -> dict[int, Array]:
         """Return each corrected term's effects on the user's scale, by the term's place."""

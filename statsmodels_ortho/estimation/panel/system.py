@@ -32,6 +32,8 @@ class PanelSystem(System):
     bootstrap's samples, and the `exact` solution of a Gaussian or a Poisson panel.
     """
 
+    draw: Draw | None = None  # if the sample is a bootstrap's
+
     def __init__(self, handling: Handling, exact: ExactFit | None = None) -> None:
         self.handling, self.exact, self._boundary = handling, exact, handling.boundary
         self.likelihood = likelihood = handling.likelihood
@@ -63,7 +65,9 @@ class PanelSystem(System):
         return PanelSystem(self.handling.unsplit())
 
     def single_split(self, split: int) -> PanelSystem:
-        return PanelSystem(self.handling.single_split(split))
+        out = PanelSystem(self.handling.single_split(split))
+        out.draw = self.draw
+        return out
 
     def effective_order(self, order: int) -> int:
         return self.handling.effective_order(order)
@@ -215,14 +219,23 @@ class PanelSystem(System):
     def redraw(
         self, point: Array, rng: np.random.Generator, n_splits: int, clusters: Array | None
     ) -> PanelSystem:
-        likelihood, units, drawn = self.likelihood, self.units, None
-        if clusters is None:
-            likelihood = self.handling.simulated(point, rng)
-        else:
-            drawn = _resampled(clusters, rng)
-            units = units.take(drawn.row_numbers)
-        handling = self.handling.on_draw(Draw(point, likelihood, units, drawn, n_splits, rng))
-        return PanelSystem(handling, self.exact and self.exact.on_draw(likelihood, units))
+        if clusters is not None:
+            return self.on_clusters(point, _resampled(clusters, rng), n_splits, rng)
+        likelihood = self.handling.simulated(point, rng)
+        return self._on_draw(Draw(point, likelihood, self.units, None, n_splits, rng))
+
+    def on_clusters(
+        self, point: Array, drawn: Blocks, n_splits: int, rng: np.random.Generator
+    ) -> PanelSystem:
+        """Return the sample of some clusters, each given as a block of its units."""
+        units = self.units.take(drawn.row_numbers)
+        return self._on_draw(Draw(point, self.likelihood, units, drawn, n_splits, rng))
+
+    def _on_draw(self, draw: Draw) -> PanelSystem:
+        exact = self.exact and self.exact.on_draw(draw.likelihood, draw.units)
+        out = PanelSystem(self.handling.on_draw(draw), exact)
+        out.draw = draw
+        return out
 
 
 def _resampled(clusters: Array, rng: np.random.Generator) -> Blocks:

@@ -166,6 +166,22 @@ def effect_moments(
     return Derived([raw], groups.names(names), combine)
 
 
+def with_own_deviations(moments: Target) -> Derived:
+    """Make the standard deviations the roots of the variances, once those have been corrected."""
+    names = moments.names
+    sds = [place for place, name in enumerate(names) if name.startswith("sd")]
+    variances = [names.index("variance" + names[place].removeprefix("sd")) for place in sds]
+
+    def roots(values: Array) -> tuple[Array, Array]:
+        out, jacobian = values.copy(), np.eye(len(values))
+        with np.errstate(invalid="ignore"):
+            out[sds] = np.sqrt(values[variances])
+        jacobian[sds] = jacobian[variances] / (2 * out[sds, None])
+        return out, jacobian
+
+    return Derived([moments], names, roots)
+
+
 def moved_by_origin(
     build: Callable[[Origin], Target], origin: Origin, system: PanelSystem, point: Array
 ) -> list[Unknown]:

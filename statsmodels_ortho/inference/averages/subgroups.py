@@ -22,11 +22,13 @@ class Subgroups(NamedTuple):
 
     codes: Array | None
     labels: list[str]
+    shares: Array | None = None  # of units that count for less than one, as halves do
 
     def masks(self, items: Array) -> Array:
-        if self.codes is None:
-            return np.ones((1, len(items)))
-        return (self.codes[items] == np.arange(len(self.labels))[:, None]).astype(float)
+        out = np.ones((1, len(items)))
+        if self.codes is not None:
+            out = out * (self.codes[items] == np.arange(len(self.labels))[:, None])
+        return out if self.shares is None else out * self.shares[items]
 
     def names(self, names: list[str]) -> list[str]:
         return [name + label for name in names for label in self.labels]
@@ -67,8 +69,10 @@ def _subgroup_factor(panel: Panel, by: Column, unnamed: str, per_unit: bool) -> 
 
 def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
     """Return the combinations of one or several columns that occur."""
+    shares = panel.sample.unit_shares if per_unit else None
+    shares = None if shares is None else shares[panel.order[panel.blocks.starts[:-1]]]
     if by is None:
-        return Subgroups(None, [""])
+        return Subgroups(None, [""], shares)
     parts = several(by, len(panel.sample.request.index))
     if not parts:
         raise ValueError("by is empty: name a column, or leave it out.")
@@ -86,4 +90,4 @@ def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
             f"bin it into {_MAX_SUBGROUPS} or fewer."
         )
     columns = [[f"{f.levels.name}={level}" for level in f.levels[f.codes[firsts]]] for f in factors]
-    return Subgroups(codes, [" | " + ", ".join(cell) for cell in zip(*columns)])
+    return Subgroups(codes, [" | " + ", ".join(cell) for cell in zip(*columns)], shares)

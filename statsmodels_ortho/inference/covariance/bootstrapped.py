@@ -31,6 +31,9 @@ class Bootstrapped(CovarianceType):
         if draws.settings.method == "cluster" and isinstance(dependence, Clusters):
             self.clusters = dependence
 
+    def prepare(self, quantities: list[Quantity]) -> None:
+        self.draws.compute(quantities)
+
     def matrix(self, run: EstimationRun, quantity: Quantity) -> Array:
         return covariance_of(self.draws.of(quantity), self.draws.settings.robust)
 
@@ -116,8 +119,7 @@ def bootstrap_settings(
             f"clusters {clusters.label}. Keep the sandwich, choose other clusters with "
             "get_robustcov_results, or use method='parametric'."
         )
-    if method == "parametric":
-        run.situation.check(Feature.PARAMETRIC)
+    run.situation.where({Feature.PARAMETRIC: method == "parametric"}).check(Feature.BOOTSTRAP)
     if n_splits is None:
         n_splits = min(system.n_splits, _BOOTSTRAP_SPLITS)
     elif not system.random_splits:

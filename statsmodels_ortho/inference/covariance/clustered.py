@@ -19,7 +19,7 @@ from .influence import Influence
 _SMALL_SHARE = 0.02
 
 
-def _influence(run: EstimationRun, expansion: Expansion, at: int) -> Influence:
+def influence_of(run: EstimationRun, expansion: Expansion, at: int) -> Influence:
     return [*expansion.direct, run.linearization(at).influence(expansion.gradient)]
 
 
@@ -29,11 +29,11 @@ class Sandwich(CovarianceType):
     name = "cluster"
 
     def matrix(self, run: EstimationRun, quantity: Quantity) -> Array:
-        return self.dependence.covariance(_influence(run, run.expansion(quantity), quantity.at))
+        return self.dependence.covariance(influence_of(run, run.expansion(quantity), quantity.at))
 
     def of_difference(self, run: EstimationRun, difference: Difference) -> Array:
         at = difference.quantities[0].at
-        return self.dependence.covariance(_influence(run, difference.expansion, at))
+        return self.dependence.covariance(influence_of(run, difference.expansion, at))
 
     def notes(self, run: EstimationRun, quantity: Quantity, once: Category) -> list[Note]:
         return [Note("Standard errors allow for dependence between blocks that share a member.")]
@@ -49,7 +49,7 @@ class Clustered(Sandwich):
         self.clusters, self._found = clusters, dict[Quantity, ClusteredMatrix]()
 
     def matrix(self, run: EstimationRun, quantity: Quantity) -> Array:
-        influence = _influence(run, run.expansion(quantity), quantity.at)
+        influence = influence_of(run, run.expansion(quantity), quantity.at)
         slopes = len(run.system.likelihood.rows.x) if quantity.target is run.parameters else 0
         self._found[quantity] = self.clusters.positive_covariance(influence, slopes)
         return self._found[quantity].matrix

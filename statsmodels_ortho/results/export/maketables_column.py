@@ -19,9 +19,9 @@ class TableColumn(Tested):
 
     @property
     def _order_label(self) -> str:
-        if self.q:
-            return str(self.q)
-        return "MLE" if self._state.get("prelim") == "mle" else "Plug-in"
+        plain = "MLE" if self._state.get("prelim") == "mle" else "Plug-in"
+        correction = self._state.get("correction")
+        return str(self.q or plain) + (f", {correction}" if correction else "")
 
     @property
     def _estimator(self) -> str:

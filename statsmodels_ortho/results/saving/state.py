@@ -47,6 +47,7 @@ class State(TypedDict, total=False):
     group_terms: list[str]  # spelled as in pyfixest, so that tables give both one row
     from_formula: bool
     variable_labels: dict[str, str]  # those that the data carried
+    correction: str  # the method of bias_corrected, as tables name it
 
     # Any fitted model
     effects: pd.Series | pd.DataFrame
@@ -69,6 +70,8 @@ class State(TypedDict, total=False):
     predicted: list[tuple[Array, float]]  # as format 1 recorded separation
     llf: float | None
     density: pd.Series  # of the effects, if it was fitted
+    uncorrected: Array  # the parameters before bias_corrected
+    change_cov: Array  # the covariance of what that changed
 
     # Networks
     rows: Array
@@ -99,6 +102,7 @@ class State(TypedDict, total=False):
 
     # A check of the likelihood
     table: pd.DataFrame
+    feedback: pd.DataFrame
     pvalue: float
     n_draws: int
 
@@ -109,7 +113,7 @@ class State(TypedDict, total=False):
 
 def about_sample(fit: State) -> State:
     """Return what results that derive from a fit take over from it."""
-    return {
+    out: State = {
         "outcome": fit["outcome"],
         "header": fit["header"],
         "nobs": fit["nobs"],
@@ -122,3 +126,4 @@ def about_sample(fit: State) -> State:
         "from_formula": fit.get("from_formula", True),
         "variable_labels": fit.get("variable_labels", {}),
     }
+    return {**out, "correction": fit["correction"]} if "correction" in fit else out

@@ -248,10 +248,15 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
             text = f"Only {df} of the {len(matrix)} restrictions count, since they imply the rest."
             warnings.warn(text, ValueWarning, stacklevel=2)
         self._check_rests_on_data(restrictions)
-        df, value = df_constraints or df, statistic if scalar else np.full((1, 1), statistic)
-        if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=value / df, df_denom=self.df_resid_inference, df_num=df)
-        return ContrastResults(chi2=value, df_denom=df, statistic=value, distribution="chi2")
+        value = statistic if scalar else np.full((1, 1), statistic)
+        return self._joint_test(value, df_constraints or df, self.use_t if use_f is None else use_f)
+
+    def _joint_test(self, statistic: float | Array, df: int, use_f: bool) -> Any:
+        if use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
+        return ContrastResults(
+            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2"
+        )
 
     @property
     def _capacities(self) -> list[Capacity]:

@@ -1,0 +1,1 @@
+"""Corrections of a fit for the bias that no order removes."""

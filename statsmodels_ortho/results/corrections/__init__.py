@@ -1,0 +1,1 @@
+"""Results that are corrected for the bias that no order removes."""
