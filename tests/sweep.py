@@ -25,12 +25,13 @@ OPTIONS = {
     "regressors": ["1", "x", "x + i(g)", *LAG, "x + size + twice", "x + i(age, C(cohort))"],
     "weights": [None, "by_unit", "by_row"],
     "prelim": ["shrink", "mle", "split", "posterior"],
-    "q": [0, 2, 3],
+    "q": [0, 2, 3, "auto"],
     "correct": ["auto", "first", "all"],
     "covariance": ["default", "model", "coarser", "two ways", "nodes", "resampled", "parametric"],
     "use_t": [False, True],
     "rows": ["balanced", "gaps"],
     "engine": ["patsy", "formulaic"],
+    "correction": [None, "half_panel", "analytical"],
 }
 COVARIANCES = {
     "default": {},
@@ -43,6 +44,10 @@ COVARIANCES = {
 }
 LINKS, WEIGHTED = ["nodes(a, b)"], ["by_unit", "by_row"]
 SEVERAL = ["id + time", "id + state^time", "id + firm + time"]
+# These are taken only where they cover more pairs.
+SLOW = ["half_panel", "auto", "posterior", "resampled", "parametric"]
+HALVES = {"correction": ["half_panel"]}
+POISSON = {"correction": ["analytical"], "family": ["poisson"], "terms": SEVERAL + LINKS}
 # What does not combine, and what the error must say.
 REFUSED = [
     ({"regressors": LAG[1:2], "family": ["poisson", "negbin", "tobit"]}, "not supported"),
@@ -65,6 +70,19 @@ REFUSED = [
     ({"covariance": ["model"], "prelim": ["split"]}, "independent blocks"),
     ({"covariance": ["model"], "prelim": ["posterior"]}, "estimation of the prior"),
     ({"covariance": ["model"], "prelim": ["shrink"], "q": [0]}, "At q=0"),
+    (HALVES | {"terms": LINKS}, "links have no units"),
+    (HALVES | {"covariance": ["model", "parametric"]}, "takes the likelihood to be right"),
+    ({"correction": ["analytical"], "family": ["gaussian", *OTHERS]}, "other than the poisson"),
+    (POISSON | {"terms": ["id"]}, "no such bias"),
+    (POISSON | {"terms": ["id[z]"]}, "with unit slopes"),
+    (POISSON | {"regressors": ["1"]}, "no such bias"),
+    (POISSON | {"terms": SEVERAL, "regressors": LAG[:1]}, "with a lagged outcome"),
+    (POISSON | {"terms": SEVERAL, "prelim": ["split"]}, "does not give"),
+    (POISSON | {"q": [0], "prelim": ["shrink"]}, "only with prelim='mle'"),
+    (POISSON | {"terms": SEVERAL, "q": [0], "prelim": ["posterior"], "correct": ["first"]}, "mle"),
+    (POISSON | {"terms": SEVERAL, "covariance": ["model"]}, "takes the likelihood to be right"),
+    (POISSON | {"terms": SEVERAL, "covariance": ["resampled", "parametric"]}, "bootstrap"),
+    (POISSON | {"terms": LINKS, "covariance": ["parametric"]}, "the bootstrap"),
 ]  # fmt: skip
 FIRST = {name: values[0] for name, values in OPTIONS.items()} | {"regressors": "x", "q": 3}
 OWN = Family(
@@ -77,6 +95,14 @@ def is_refused(case):
     return any(all(case.get(k, ()) in rule[k] for k in rule) for rule, _ in REFUSED)
 
 
+def _can_be_completed(case):
+    """The analytical correction has so many rules that two of them can leave a pair no case."""
+    if (refused := is_refused(case)) or case.get("correction") != "analytical":
+        return not refused
+    name = next((name for name in OPTIONS if name not in case), None)
+    return name is None or any(_can_be_completed(case | {name: each}) for each in OPTIONS[name])
+
+
 def pairs_in(case):
     return set(combinations(sorted(case.items(), key=lambda item: item[0]), 2))
 
@@ -86,9 +112,11 @@ def _completed(partial, uncovered, rng):
     case = dict(partial)
     for name in rng.permutation([name for name in OPTIONS if name not in case]).tolist():
         tried = [case | {name: OPTIONS[name][k]} for k in rng.permutation(len(OPTIONS[name]))]
-        if not (allowed := [each for each in tried if not is_refused(each)]):
+        if not (allowed := [each for each in tried if _can_be_completed(each)]):
             return None
-        case = max(allowed, key=lambda each: len(pairs_in(each) & uncovered))
+        case = max(
+            allowed, key=lambda each: (len(pairs_in(each) & uncovered), each[name] not in SLOW)
+        )
     return {name: case[name] for name in OPTIONS}
 
 
@@ -98,7 +126,7 @@ def all_pairs():
         for first, second in combinations(sorted(OPTIONS), 2)
         for a in OPTIONS[first]
         for b in OPTIONS[second]
-        if not is_refused({first: a, second: b})
+        if _can_be_completed({first: a, second: b})
     ]
 
 
@@ -125,6 +153,7 @@ def table(case):
     # So does any split of a unit with a slope.
     hungry = case["regressors"] in LAG or case["terms"] == "id[z]"
     length = 10 if hungry and case["prelim"] == "split" else 6
+    length *= 2 if case["correction"] == "half_panel" else 1
     unit = np.arange(len(a)) if linked else np.repeat(np.arange(120), length)
     n, pair = len(unit), rng.permutation(len(a))[unit]
     data = pd.DataFrame({"id": unit, "a": a[pair], "b": b[pair], "time": np.arange(n) % length})
@@ -162,7 +191,7 @@ def disguised(case, data):
     swap = rng.random(len(data)) < 0.5
     ends = {"a": nodes[data.a.mask(swap, data.b)], "b": nodes[data.b.mask(swap, data.a)]}
     labels = {name: rng.permutation(500)[data[name]] for name in ("id", "state", "firm", "region")}
-    if case["regressors"] not in LAG:
+    if case["regressors"] not in LAG and case["correction"] != "half_panel":
         labels["time"] = (data.time + 2) % data.time.nunique()
     data = data.assign(**ends, **labels, x=data.x * 1e6, twice=data.twice * 1e-3)
     first, *later = case["terms"].split(" + ")
@@ -185,7 +214,8 @@ def fitted(case, data):
     options = {name: case[name] for name in ("q", "prelim", "correct", "use_t")}
     if case["prelim"] == "split" and case["regressors"] not in LAG:
         options["n_splits"] = 2
-    return model.fit(**options, **COVARIANCES[case["covariance"]], rng=0)
+    res = model.fit(**options, **COVARIANCES[case["covariance"]], rng=0)
+    return res.bias_corrected(case["correction"]) if case["correction"] else res
 
 
 def derived(res):

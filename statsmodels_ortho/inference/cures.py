@@ -12,8 +12,8 @@ from ..estimation.likelihoods.index import IndexLikelihood
 from .patterns import CURVATURE, DISPERSION, FEEDBACK, OVER_TIME, SERIAL, SKEWNESS
 
 _ONLY_THE_MEAN = (
-    "The coefficients and their clustered errors hold all the same; the effects' moments and the "
-    "model-based errors do not."
+    "By itself, that does the coefficients and their clustered errors no harm. The effects' "
+    "moments and the model-based errors do suffer."
 )
 
 
@@ -40,13 +40,18 @@ def cures(
     first = "" if panel.sample.period is not None else " Build the model with time= for that."
     halves = (
         f"The units are too short for the half-panel jackknife, which needs {2 * least} rows, so "
-        "this bias cannot be removed here."
+        "that bias cannot be removed here."
     )
     if period is not None and second_halves(panel, period, least).any():
-        halves = "bias_corrected('half_panel') removes most of the bias that this causes."
+        halves = "The results' bias_corrected('half_panel') removes most of that bias."
     serial = f"{halves}{first}"
+    if panel.sample.outcome_lags:
+        serial = (
+            "Lags of the outcome pick up serial errors, and no correction undoes that. Leave them "
+            "out, and check again."
+        )
     if lag := _further_lag(panel, likelihood, situation):
-        serial = f"If past outcomes matter, add {lag} to the formula. If not: {serial}"
+        serial = f"Try adding {lag} to the formula. It may also be that shocks last. {serial}"
     errors = "Transform the outcome, or write a Family whose errors can do that."
     dispersion = "Use family='negbin'."
     if family.is_binary:

@@ -107,12 +107,16 @@ class Patterns(Target[PanelSystem]):
         self.names = [*self.patterns, *(f"{FEEDBACK}: {name}" for name in self.regressors)]
 
     def _feedback(self, residuals: Array, information: Array, units: Blocks) -> Array:
-        """Correlate the residuals with the news in each regressor's next value."""
+        """Test whether the residuals foretell the news in each regressor's next value.
+
+        The statistic is clustered by unit, so that serial errors alone do not set it off.
+        """
         if self._news is None:
             return np.zeros(0)
         weights = information * self._news.known + 1e-300
         news = _deviations(self._news.values, units, weights) * np.sqrt(weights)
-        return news @ residuals / np.sqrt((news**2).sum(axis=1) * (residuals @ residuals))
+        sums = units.sum(news * residuals)
+        return sums.sum(axis=1) / np.linalg.norm(sums, axis=1)
 
     def _in_time(self, residuals: Array, units: Blocks) -> dict[str, Array]:
         assert self._period is not None

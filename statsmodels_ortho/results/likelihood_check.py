@@ -126,8 +126,8 @@ class LikelihoodCheck(Saveable):
         header = ["", "observed", "simulated", "[0.025", "0.975]", "p-value"]
         legend = (
             "Patterns are in the standardized residuals within units. Serial correlation is that "
-            "of neighbouring periods beyond that of any two. Feedback is the correlation with "
-            "a regressor's next value, for the regressor that shows it most. A large sample also "
+            "of neighbouring periods beyond that of any two. Feedback is a z statistic for "
+            "whether they foretell a regressor's next value. A large sample also "
             "rejects flaws that are too small to matter, so read the sizes too."
         )
         top = pairs_table(self._state["header"], "Check of the Likelihood")

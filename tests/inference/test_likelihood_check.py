@@ -1,14 +1,17 @@
 """The check of the likelihood. Its size is measured by a benchmark."""
 
 import pickle
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import fit, movers, panel
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import OrthoFE
-from statsmodels_ortho.inference.patterns import simulated_pvalues
+from statsmodels_ortho.inference.cures import cures
+from statsmodels_ortho.inference.patterns import periods, simulated_pvalues
 
 SERIAL = "serial correlation"
 
@@ -69,3 +72,82 @@ def test_a_biased_fit_cannot_be_checked(data):
     model = OrthoFE.from_formula("y ~ x | id", data, family="probit")
     with pytest.raises(ValueError, match="must not be biased"):
         model.fit(q=0, prelim="mle").check_likelihood()
+
+
+def responding(n_units=400, length=6):
+    """Return a Gaussian panel in which z answers the last outcome, and x does not."""
+    rng = np.random.default_rng(0)
+    x, z, y = rng.normal(size=(3, length, n_units))
+    effect = rng.normal(size=n_units)
+    for t in range(length):
+        z[t] += 0.5 * y[t - 1] * (t > 0)
+        y[t] += x[t] + 0.3 * z[t] + effect
+    time, unit = np.indices(y.shape).reshape(2, -1)
+    return pd.DataFrame({"id": unit, "time": time, "x": x.ravel(), "z": z.ravel(), "y": y.ravel()})
+
+
+def test_feedback_is_found_and_named():
+    data = responding().assign(age=lambda d: d.id % 7 + d.time)
+    res = fit(data, "y ~ x + z + I(age**2) + i(time) | id", "gaussian", time="time")
+    check = pickle.loads(pickle.dumps(res.check_likelihood(39, rng=0)))
+    # Next year's age and dummies follow from this year's, and so cannot respond to anything.
+    assert list(check.feedback.index) == ["x", "z"]
+    assert check.feedback.pvalue["z"] == check.table.pvalue["feedback"] == 0.025
+    assert "feedback to 'z'. The results' bias_corrected('half_panel') removes" in " ".join(
+        check.notes
+    )
+    res = fit(data, "y ~ x + z | id + time", "gaussian", time="time")
+    assert abs(res.bias_corrected("half_panel").params["z"] - 0.3) < abs(res.params["z"] - 0.3) / 2
+
+
+def test_the_feedback_of_least_squares_residuals():
+    data = responding(50, 4).sort_values(["id", "time"])
+    res = fit(data, "y ~ z | id", "gaussian", time="time")
+    e, z = ((data.y - res.params["z"] * data.z).to_numpy(), data.z.to_numpy())
+    e, now, then = (
+        part - part.mean(axis=1, keepdims=True)
+        for part in (e.reshape(-1, 4), z.reshape(-1, 4)[:, :-1], z.reshape(-1, 4)[:, 1:])
+    )
+    news = then - now * (now * then).sum() / (now**2).sum()
+    sums = (news * e[:, :-1]).sum(axis=1)
+    expected = sums.sum() / np.linalg.norm(sums)
+    assert res.check_likelihood(19, rng=0).table.observed["feedback"] == pytest.approx(expected)
+
+
+def test_many_regressors_are_one_pattern():
+    samples = np.random.default_rng(0).normal(size=(200, 12))
+    found = [simulated_pvalues(samples[k], np.delete(samples, k, axis=0), 10) for k in range(200)]
+    ranks = np.arange(1, 201) / 200
+    assert_allclose(sorted(each[2:].min() for each, _ in found), ranks)
+    assert_allclose(sorted(joint for _, joint in found), ranks)
+    # So they take about a third of the rejections, and not ten in twelve.
+    alone = [each[:2].min() < each[2:].min() for each, joint in found if joint <= 0.3]
+    assert 0.5 < np.mean(alone) < 0.8
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize(
+    ("family", "lags", "length", "keywords", "lag", "halves"),
+    [
+        ("probit", "", 6, {}, "lag(y)", True),
+        ("probit", "lag(y) +", 7, {}, "lag(y, 2)", False),
+        ("probit", "", 3, {}, None, False),
+        ("probit", "", 6, {"trials": 2}, None, True),
+        ("oprobit", "", 5, {}, "C(lag(y))", False),
+        ("negbin", "", 6, {}, "np.log1p(lag(y))", True),
+        ("gamma", "", 6, {}, "np.log(lag(y))", True),
+        ("tobit", "lag(y) +", 7, {}, None, False),
+    ],
+)
+def test_the_cures_for_serial_correlation_suit_the_model(
+    family, lags, length, keywords, lag, halves
+):
+    data = panel(family.replace("oprobit", "probit"), 150, length)
+    data["y"] += data.d * (family == "oprobit")
+    res = fit(data, f"y ~ {lags} x | id", family, time="time", **keywords)
+    run, rows = res._source.run, res._panel
+    cure = cures(rows, run.system.likelihood, run.situation, periods(rows, None))[SERIAL]
+    assert re.findall("adding (.*) to the formula", cure) == [lag] * bool(lag)
+    assert ("bias_corrected('half_panel')" in cure) == halves
+    assert not lag or fit(data, f"y ~ {lags} {lag} + x | id", family, time="time").converged
+    assert not halves or res.bias_corrected("half_panel").converged

@@ -41,6 +41,7 @@ def arguments(res, data):
     return {
         "average": [(lambda eta: np.tanh(eta[0] if np.ndim(eta) > 1 else eta),)],
         "average_outcome": [(), ({"x": [0, 1]},), ({"age": [0, 2]},)],
+        "bias_corrected": [("half_panel",), ("analytical",)],
         "bootstrap": [(3,)],
         "check_likelihood": [(19,)],
         "f_test": [(each,)],

@@ -87,7 +87,7 @@ class LevelMatrix:
         return out
 
     def toarray(self) -> Array:
-        return self.times(np.eye(self.size)) if self._factors else self._formed.toarray()
+        return sum((_product(*pair) for pair in self._factors), self._formed).toarray()
 
     def times(self, values: Array, transpose: bool = False) -> Array:
         out = (self._formed.T if transpose else self._formed) @ values

@@ -112,7 +112,7 @@ class _Exact(LevelProducts):
         return self._kernel(self._dense)
 
     def _sandwich(self, left: sparse.csr_array, right: sparse.csr_array) -> Kernel:
-        return self._kernel(self._dense @ ((left.T @ right) @ self._dense))
+        return self._kernel(self._dense @ (left.T @ right).toarray() @ self._dense)
 
     def gains(self, leverages: Array) -> Array:
         """Where a unit alone fixes a level, it has no residual to magnify."""

@@ -46,7 +46,8 @@ class BiasCorrections(PanelFit):
             outcomes. It cuts each unit in two, fits again, and reports
             :math:`\theta + \kappa (\theta - \theta_{halves})`, where :math:`\kappa` is 1 if every
             unit is cut. The model needs ``time=``, and a unit six rows, or four in a Gaussian or
-            Poisson model without lags. The dependence must be stable over time.
+            Poisson model without lags. The dependence must be stable over time. Serial errors
+            beside a lag of the outcome, or beside feedback, leave a bias that it cannot remove.
 
             "analytical" is for a Poisson with crossed terms, such as three-way gravity. It corrects
             the standard errors too.
@@ -157,10 +158,11 @@ class BiasCorrections(PanelFit):
         return pd.DataFrame(columns, self.params.index, copy=True)
 
     def correction_test(self) -> Any:
-        """After ``bias_corrected("half_panel")``, test that it changes no estimate.
+        """After ``bias_corrected("half_panel")``, test that it changes no coefficient.
 
         A rejection says that the fit's bias depends on the panel's length, as it does under serial
-        errors or feedback. Coefficients that drift over time can cause one too.
+        errors or feedback. Coefficients that drift over time can cause one too. Parameters such as
+        ``sigma2`` are left out, unless there are no others; `correction` has their own tests.
 
         Returns
         -------
@@ -169,7 +171,10 @@ class BiasCorrections(PanelFit):
         change, cov = self._change()
         if "change_cov" not in self._state:
             raise NotAvailableError("There is a test only for bias_corrected('half_panel').")
-        if not (known := cov.diagonal() > 0).any():
+        known = cov.diagonal() > 0
+        if known[: (n_slopes := len(self._state["columns"]))].any():
+            known[n_slopes:] = False
+        if not known.any():
             raise UndefinedError("There is no such test: no change has a standard error.")
         rows = np.eye(len(change))[known]
         statistic, df = wald(rows, change[known], np.nan_to_num(cov), self._capacities, False)
@@ -184,6 +189,6 @@ class BiasCorrections(PanelFit):
             for name, line in zip(names, table.to_numpy())
         ]
         with suppress(UndefinedError, NotAvailableError):  # `correction_test` gives the reason
-            title += f" (joint p-value {self.correction_test().pvalue:.3f})"
+            title += f" (coefficients' joint p-value {self.correction_test().pvalue:.3f})"
         header = ["", *table.rename(columns={"pvalue": f"P>|{self._statistic}|"}).columns]
         return [Table(header, rows, title)]

@@ -89,7 +89,7 @@ class HalfPanel(Method):
         self._factor = cutting.extrapolation(panel, second, system.dim)
         self._unknown = cutting.unidentified(panel, halves)
         self._n_lost = len(panel.order) - len(halves.order)
-        if len(self._unknown) == len(system.names):
+        if 0 < len(self._unknown) == len(system.names):
             raise UndefinedError(
                 "There is nothing to correct: no coefficient is identified within halves of the "
                 "units. Report the uncorrected results."
@@ -108,8 +108,9 @@ class HalfPanel(Method):
     def _on_cutting(self, n_cut: int, n_units: int, least: int) -> list[Note]:
         text = (
             "The half-panel jackknife removes the leading bias from serially correlated errors, "
-            "and from regressors that respond to past outcomes. It assumes that the dependence is "
-            "stable over time, and that both halves have the same coefficients."
+            "or from lags and regressors that respond to past outcomes, but not from both at once. "
+            "It assumes that the dependence is stable over time, and that both halves have the "
+            "same coefficients."
         )
         notes = [Note(text)]
         if n_cut < n_units:
