@@ -142,12 +142,14 @@ class Derived(Target):
 
     def expand(self, system: System, point: Array, order: int) -> Expansion:
         jacobian = self._function(self._inputs(system, point, order))[1]
-        blocks = np.split(
-            jacobian, np.cumsum([len(each.names) for each in self.sources])[:-1], axis=1
-        )
-        parts = [each.expand(system, point, order) for each in self.sources]
-        direct = [part for each, block in zip(parts, blocks) for part in mapped(each.direct, block)]
-        return Expansion(direct, jacobian @ np.vstack([each.gradient for each in parts]))
+        ends = np.cumsum([len(each.names) for each in self.sources])[:-1]
+        direct, gradient = [], np.zeros(())
+        for source, block in zip(self.sources, np.split(jacobian, ends, axis=1)):
+            used = np.flatnonzero(block.any(axis=0))  # an undefined input must not spoil the rest
+            part = source.expand(system, point, order).take(used)
+            direct += mapped(part.direct, block[:, used])
+            gradient = gradient + block[:, used] @ part.gradient
+        return Expansion(direct, gradient)
 
 
 class Withheld(Target):

@@ -222,6 +222,14 @@ def test_functions_of_corrected_estimates():
     assert moments["found"]["sd"] ** 2 == pytest.approx(moments["found"]["variance"])
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.InferenceWarning")
+def test_a_variance_below_zero_leaves_the_other_moments_their_errors():
+    data = panel("gaussian", 100, 4)
+    data["y"] -= 0.9 * data.groupby("id").y.transform("mean")
+    moments = corrected(data, "y ~ 1 | id")[1].effect_moments()
+    assert moments.params["variance"] < 0 and moments.bse.isna().tolist() == [False, False, True]
+
+
 def test_a_model_of_ones_own():
     data = panel("probit", 120, 6)
     own = Probit.from_formula("y ~ x | id", data, time="time").fit().bias_corrected("half_panel")

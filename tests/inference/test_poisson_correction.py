@@ -134,6 +134,7 @@ def test_what_is_refused():
         "other than the poisson": fit(data, "y ~ x | id + time", "gaussian"),
         "Without further group terms": fit(data, "y ~ x | id", "poisson"),
         "Without regressors": fit(data, "y ~ 1 | id + time", "poisson"),
+        "up to 2,000 rows": fit(panel("poisson", 3, 2001), "y ~ x | id + g", "poisson", unit="id"),
         "with unit slopes": fit(data, "y ~ x | id[w] + time", "poisson"),
         "only with prelim='mle'": model.fit(0),
         "'split' does not give": model.fit(prelim="split", n_splits=1, rng=0),

@@ -176,7 +176,7 @@ def with_own_deviations(moments: Target) -> Derived:
         out, jacobian = values.copy(), np.eye(len(values))
         with np.errstate(invalid="ignore"):
             out[sds] = np.sqrt(values[variances])
-        jacobian[sds] = jacobian[variances] / (2 * out[sds, None])
+        jacobian[sds, sds], jacobian[sds, variances] = 0.0, 0.5 / out[sds]
         return out, jacobian
 
     return Derived([moments], names, roots)

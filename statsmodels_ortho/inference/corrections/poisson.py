@@ -30,6 +30,7 @@ from ..covariance.influence import Influence, Part
 from ..targets import Expansion, Target
 from .level_products import N_DRAWS, LevelProducts, level_products
 
+MAX_ROWS = 2000  # of a unit, whose block takes time as the cube of that
 _CELLS = 2_000_000
 
 

@@ -16,7 +16,7 @@ from ...data.inputs.columns import listed
 from ...inference.averages.averages import with_own_deviations
 from ...inference.corrections.half_panel import Halves, Jackknifed
 from ...inference.corrections.level_products import N_DRAWS
-from ...inference.corrections.poisson import LessBias, PoissonBias
+from ...inference.corrections.poisson import MAX_ROWS, LessBias, PoissonBias
 from ...inference.covariance.draws import Quantity
 from ...inference.patterns import periods
 from ...inference.targets import Derived, Target
@@ -196,6 +196,12 @@ class Analytical(Method):
             raise UndefinedError(
                 "The analytical correction is that of Poisson pseudo-likelihood, which q=0 gives "
                 "only with prelim='mle'. Use the default q."
+            )
+        if (longest := self._run.system.units.sizes.max()) > MAX_ROWS:
+            raise UndefinedError(
+                f"The analytical correction takes units of up to {MAX_ROWS:,} rows, and one has "
+                f"{longest:,}. Choose a finer term with unit=, or add up the rows that share all "
+                "their levels and regressors, with their number as the exposure."
             )
         self._bias = PoissonBias(panel, self._run.system, self._run.point(fit.q))
         self.parameters = LessBias(self.original, self._bias)
