@@ -66,9 +66,10 @@ def described(draws, truth):
     return [*(f"{100 * each:.1f}" for each in figures), len(draws) - len(done)]
 
 
-def halves():
+def halves(chosen=designs.DESIGNS):
     header = ["design", "estimator", "bias", "spread", "cover", "failed", "test rejects"]
-    for name, design in designs.DESIGNS.items():
+    for name in chosen:
+        design = designs.DESIGNS[name]
         count = SAMPLES // 4 if "firm" in design.formula else SAMPLES
         rows = []
         for estimator, draws in zip(ESTIMATORS, repeat(one_panel, count, -1, name).swapaxes(0, 1)):

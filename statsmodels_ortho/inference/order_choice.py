@@ -66,6 +66,13 @@ def _orders_above(run: EstimationRun, q: int) -> list[int]:
     return [k for k in (q + 1, q + 2) if k <= top and system.effective_order(k) == k]
 
 
+def _worth_taking(moves: list[_Move]) -> _Move | None:
+    """Orders often overshoot by turns, so the further one counts for more than the larger move."""
+    if moves and moves[-1].is_real:
+        return next((move for move in moves[::-1] if move.is_real and move.gain > 0), None)
+    return None
+
+
 def _largest(run: EstimationRun, moves: list[_Move]) -> str:
     move = max(moves, key=lambda each: each.size.max())
     name = run.system.names[move.size.argmax()]
@@ -84,8 +91,10 @@ def _reason_to_stop(run: EstimationRun, above: list[int], moves: list[_Move]) ->
     if max(move.size.max(initial=0.0) for move in moves) <= _SETTLED:
         orders = " or ".join(str(move.order) for move in moves)
         return Note(f"no estimate moves by over {_SETTLED} standard errors at q={orders}.")
-    if not any(move.is_real for move in moves):
-        return Note(f"{_largest(run, moves)}, but that is within its noise.")
+    if not moves[-1].is_real:
+        undone = f"q={moves[-1].order} does not bear that out"
+        why = undone if moves[0].is_real else "that is within its noise"
+        return Note(f"{_largest(run, moves)}, but {why}.")
     text = (
         f"{_largest(run, moves)}, but adds more noise than it removes bias. Compare the orders "
         "with fit_orders."
@@ -107,9 +116,8 @@ def chosen_order(run: EstimationRun, default: int) -> tuple[int, Note]:
             if not _has_root(run, order):
                 break
             moves.append(_move(run, q, order))
-        if not (better := [move for move in moves if move.is_real and move.gain > 0]):
+        if (best := _worth_taking(moves)) is None:
             break
-        best = max(better, key=lambda move: move.gain)
         steps.append(f"From q={q}, {_largest(run, [best])}.")
         q = best.order
     text, category = _reason_to_stop(run, above, moves)

@@ -10,6 +10,7 @@ from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
 from ..families.exponential import Poisson
 from ..families.ordered import Ordered
+from .covariance.draws import Quantity
 from .crossed_caveats import thin_level_notes
 from .long_run import persistence_weights
 from .run import EstimationRun
@@ -30,8 +31,9 @@ def persistence_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
     weights = persistence_weights(likelihood).mean(axis=1)
     k = len(weights)
     found = run.converged(q)
-    point = run.point(q) if found else np.zeros(len(system.coordinates))  # zero is least squares
-    persistence = weights @ system.coordinates.theta(point)[:k]
+    theta = system.coordinates.theta(np.zeros(len(system.coordinates)))  # least squares
+    theta = run.value(Quantity(run.parameters, q, q)) if found else theta
+    persistence = weights @ np.nan_to_num(theta[:k])
     advice = (
         "Near a unit root the corrected equations are almost flat, and can have several roots or "
         "none. Model the outcome's change instead, or compare with an estimator that uses "
@@ -40,7 +42,7 @@ def persistence_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
     if not found:
         text = f"The outcome is persistent: its lags have {persistence:.2f} before any correction."
         return [Note(f"{text} {advice}", InferenceWarning)] if persistence > 0.5 else []
-    error = np.sqrt(weights @ run.covariance(run.parameters, q)[:k, :k] @ weights)
+    error = np.sqrt(weights @ np.nan_to_num(run.covariance(run.parameters, q)[:k, :k]) @ weights)
     if abs(persistence) < _PERSISTENT and not abs(persistence) + 3 * error >= 1:
         return []
     text = (

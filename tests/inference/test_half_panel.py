@@ -230,6 +230,14 @@ def test_a_variance_below_zero_leaves_the_other_moments_their_errors():
     assert moments.params["variance"] < 0 and moments.bse.isna().tolist() == [False, False, True]
 
 
+def test_the_warning_of_a_unit_root_is_for_the_corrected_lag():
+    data = panel("gaussian", 300, 9).assign(y=lambda d: (d.y - d.effect).groupby(d.id).cumsum())
+    with pytest.warns(InferenceWarning, match="unit root"):
+        found = corrected(data.assign(x=data.x - data.effect / 2), "y ~ lag(y) + x | id")[1]
+    (note,) = [text for text in found.notes if "unit root" in text]
+    assert f"persistence is {found.params['lag(y)']:.3f}" in note
+
+
 def test_a_model_of_ones_own():
     data = panel("probit", 120, 6)
     own = Probit.from_formula("y ~ x | id", data, time="time").fit().bias_corrected("half_panel")

@@ -78,6 +78,16 @@ def test_it_does_not_chase_noise(size, noise, error, why, monkeypatch):
     assert res.q == 3 and why in reason(res)
 
 
+@pytest.mark.parametrize(("second", "chosen"), [(0.6, 5), (0.1, 3)])
+def test_it_does_not_stop_at_an_order_that_overshoots(second, chosen, monkeypatch):
+    def move(run, low, high):
+        size = {(3, 4): 1.0, (3, 5): second}.get((low, high), 0.0)
+        return order_choice._Move(high, *np.array([[size], [0.05], [1.0]]))
+
+    monkeypatch.setattr(order_choice, "_move", move)
+    assert model_of("logit", 8).fit(q="auto").q == chosen
+
+
 @pytest.mark.parametrize(("failing", "chosen"), [(4, 3), (3, 2)])
 def test_an_order_without_a_root_is_reported(failing, chosen, monkeypatch):
     root = Ladder.root

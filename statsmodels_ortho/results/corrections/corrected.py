@@ -17,6 +17,7 @@ from ..._warnings import Note
 from ...core.arrays import Array
 from ...inference.covariance.bootstrapped import Bootstrapped
 from ...inference.covariance.draws import Quantity
+from ...inference.panel_caveats import persistence_notes
 from ...inference.run import EstimationRun
 from ...inference.targets import Target
 from ...inference.wald import wald
@@ -50,7 +51,7 @@ class BiasCorrections(PanelFit):
             beside a lag of the outcome, or beside feedback, leave a bias that it cannot remove.
 
             "analytical" is for a Poisson with crossed terms, such as three-way gravity. It corrects
-            the standard errors too.
+            the standard errors too. For links, model-based errors give way to clusters by node.
 
         Returns
         -------
@@ -78,6 +79,7 @@ class BiasCorrections(PanelFit):
         situation, drawn = run.situation.plus(kind.feature), isinstance(run.cov, Bootstrapped)
         trusting = Feature.PARAMETRIC if drawn else Feature.NONROBUST
         situation.where({Feature.BOOTSTRAP: drawn, trusting: run.cov.clusters is None}).check()
+        outdated = [note.text for note in persistence_notes(run, self.q)]
         correction, run = kind(self), copy.copy(run)
         run.correction, run.parameters, run.situation = correction, correction.parameters, situation
         state: State = {
@@ -87,10 +89,12 @@ class BiasCorrections(PanelFit):
             "correction": correction.label,
             "uncorrected": self._state["params"],
             "llf": None,
+            "notes": [text for text in self._state["notes"] if text not in outdated],
         }
         if kind.feature is Feature.ANALYTICAL:
             self._without_bias_of_terms(run, state)
-        notes = [*correction.notes, Note("Effects and single predictions are not corrected.")]
+        notes = [*correction.notes, *persistence_notes(run, self.q)]
+        notes.append(Note("Effects and single predictions are not corrected."))
         deferred = self._then(("bias_corrected", {"method": method}))
         out = self._build(Source(run, run.parameters, self.q), state, deferred, notes, False)
         out._users_model = self._users_model
