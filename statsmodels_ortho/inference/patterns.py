@@ -172,13 +172,18 @@ class Patterns(Target[PanelSystem]):
         raise NotImplementedError("Patterns are compared with simulated ones, and have no errors.")
 
 
+def distances_from_mean(observed: Array, draws: Array) -> Array:
+    """Return them in standard deviations, for the sample and then for each draw."""
+    pooled = np.vstack([observed, draws])
+    return np.abs(pooled - pooled.mean(axis=0)) / pooled.std(axis=0)
+
+
 def simulated_pvalues(observed: Array, draws: Array, n_last: int = 0) -> tuple[Array, float]:
     """Return each statistic's two-sided p-value, and that of the most extreme among them.
 
     The `n_last` are one pattern. Their p-values allow for their number, and so does their weight.
     """
-    pooled = np.vstack([observed, draws])
-    distances = np.abs(pooled - pooled.mean(axis=0)) / pooled.std(axis=0)
+    distances = distances_from_mean(observed, draws)
     rivals, first = distances.copy(), len(observed) - n_last
     rivals[:, first:] = distances[:, first:].max(axis=1, initial=0.0, keepdims=True)
     chances = special.log_ndtr(-rivals)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
 from .._warnings import ConvergenceWarning, Note, announce
 from ..core.arrays import Array
 from ..data.inputs.columns import listed
-from ..inference.patterns import FEEDBACK, SERIAL, Patterns, simulated_pvalues
+from ..inference.patterns import FEEDBACK, SERIAL, Patterns, distances_from_mean, simulated_pvalues
 from .export.summaries import Cell, Summary, Table, pairs_table, rounded
 from .saving.freezing import Deferred
 from .saving.state import State
@@ -70,10 +72,8 @@ class LikelihoodCheck(Saveable):
             raise ValueError(
                 "The units have too few rows, or too little variation, for any pattern."
             )
-        names = [name for name, flag in zip(target.patterns, defined) if flag]
-        regressors = [
-            n for n, flag in zip(target.regressors, defined[len(target.patterns) :]) if flag
-        ]
+        names = [*compress(target.patterns, defined)]
+        regressors = [*compress(target.regressors, defined[len(target.patterns) :])]
         observed, draws = observed[defined], draws[:, defined]
         kept = draws[np.isfinite(draws).all(axis=1)]
         if len(kept) < len(draws) / 2:
@@ -94,10 +94,8 @@ class LikelihoodCheck(Saveable):
         table = pd.DataFrame(np.transpose(columns), names + regressors, _COLUMNS)
         table, feedback = table.iloc[: len(names)].copy(), table.iloc[len(names) :]
         if regressors:
-            distances = np.abs(observed - kept.mean(axis=0)) / kept.std(axis=0)
-            table.loc[FEEDBACK] = feedback.iloc[
-                np.lexsort([-distances[len(names) :], feedback.pvalue])[0]
-            ]
+            distances = distances_from_mean(observed, kept)[0]
+            table.loc[FEEDBACK] = feedback.iloc[distances[len(names) :].argmax()]
         notes += remarks + _advice(table, feedback, cures)
         header = [
             ("Dep. Variable", fit["outcome"]),
@@ -124,11 +122,12 @@ class LikelihoodCheck(Saveable):
             [name, *map(rounded, line)] for name, line in zip(table.index, table.to_numpy())
         ]
         header = ["", "observed", "simulated", "[0.025", "0.975]", "p-value"]
+        feedback = "Feedback is a z statistic for whether they foretell a regressor's next value. "
+        feedback *= FEEDBACK in table.index
         legend = (
             "Patterns are in the standardized residuals within units. Serial correlation is that "
-            "of neighbouring periods beyond that of any two. Feedback is a z statistic for "
-            "whether they foretell a regressor's next value. A large sample also "
-            "rejects flaws that are too small to matter, so read the sizes too."
+            f"of neighbouring periods beyond that of any two. {feedback}"
+            "A large sample also rejects flaws that are too small to matter, so read the sizes too."
         )
         top = pairs_table(self._state["header"], "Check of the Likelihood")
         return Summary([top, Table(header, rows)], [legend, *self._state["notes"]])

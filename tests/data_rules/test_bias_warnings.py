@@ -50,7 +50,7 @@ def test_a_poisson_with_crossed_terms_is_neither_corrected_nor_exact(correct):
     model = OrthoFE.from_formula(
         "y ~ x | worker + firm", movers("poisson", 600, 90), family="poisson"
     )
-    with pytest.warns(SpecificationWarning, match="bias from 'firm' at every q.*negbin"):
+    with pytest.warns(SpecificationWarning, match="bias from 'firm' at every q.*'analytical'"):
         res = model.fit(correct=correct)
     found = res.q_diagnostic()
     assert res.corrected_terms == ["worker"] and not found.exact and np.isnan(found.pvalue)

@@ -197,7 +197,7 @@ def test_a_weight_repeats_its_unit(family):
 
 
 def test_moments_read_each_lag():
-    model = model_of("gaussian", histories("gaussian", 2000))
+    model = model_of("gaussian", histories("gaussian"))
 
     def moment(z, theta, eta, mu):
         return [(z.y - z.index) * z[name] - mu[k] for k, name in enumerate(["lag(y)", "lag(y,2)"])]

@@ -83,7 +83,7 @@ class HalfPanel(Method):
             raise UndefinedError(f"The halves of the units cannot be fitted. {error}") from error
         run, halves = self._fit._source.run, self._fit._panel
         if not self._fit.converged:
-            why = run.solver.obstacle or "Try another q, or a simpler model."
+            why = run.solver.obstacle or " ".join(["Try another q or prelim.", *run.obstacles])
             raise UndefinedError(f"The halves of the units have no root at q={fit.q}. {why}")
         self._halves = Halves(run, *cutting.places_in(panel, halves))
         self._factor = cutting.extrapolation(panel, second, system.dim)
