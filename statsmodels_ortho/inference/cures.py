@@ -52,7 +52,8 @@ def cures(
         )
     if lag := _further_lag(panel, likelihood, situation):
         serial = f"Try adding {lag} to the formula. It may also be that shocks last. {serial}"
-    errors = "Transform the outcome, or write a Family whose errors can do that."
+    skewed = "Transform the outcome, or write a Family with skewed errors."
+    unstable = "Rescale the outcome so that its spread is stable, or fit shorter spans of time."
     dispersion = "Use family='negbin'."
     if family.is_binary:
         dispersion = (
@@ -65,6 +66,6 @@ def cures(
         FEEDBACK: f"{halves}{first}",
         CURVATURE: f"Add powers or interactions of the regressors.{link}",
         DISPERSION: f"{_ONLY_THE_MEAN} For those: {dispersion}" if exact else dispersion,
-        SKEWNESS: _ONLY_THE_MEAN if exact else errors,
-        OVER_TIME: _ONLY_THE_MEAN if exact else errors,
+        SKEWNESS: _ONLY_THE_MEAN if exact else skewed,
+        OVER_TIME: _ONLY_THE_MEAN if exact else unstable,
     }

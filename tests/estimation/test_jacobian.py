@@ -210,3 +210,15 @@ def test_a_search_that_fails_is_repeated_with_differences(monkeypatch):
 
     monkeypatch.setattr(PanelSystem, "jacobian", useless)
     assert_allclose(model.fit().params, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["id", "id[w]"])
+def test_the_priors_columns_from_the_slopes_that_the_sandwich_has(terms):
+    run = fit(panel("probit", 200, 8), f"y ~ x | {terms}")._source.run
+    point = run.point(3)
+    run.system.scores(point, 3)
+    found, expected = (
+        each.jacobian(point, 3).columns for each in (run.system, run.system.unsplit())
+    )
+    assert abs(expected[0, 1:]).max() > 1e-3
+    assert_allclose(found, expected, rtol=2e-3, atol=2e-5)

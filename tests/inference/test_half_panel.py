@@ -112,6 +112,21 @@ def test_short_units_stay_whole_and_the_change_is_scaled_up():
         corrected(data[(data.time < 3) | (data.id < 30)], "y ~ x | id")
 
 
+def test_weights_act_as_copies_of_units():
+    data = panel("gaussian", 90, 8).query("time < 3 or id % 2 == 0")
+    copies = data[data.id % 2 == 0].assign(id=lambda d: d.id + 1000)
+    weighted = corrected(data, weights=2 - data.id % 2)[1]
+    copied = corrected(pd.concat([data, copies], ignore_index=True))[1]
+    assert_allclose(weighted.params, copied.params)
+
+
+def test_the_mean_of_one_split_draws_as_the_pool_does():
+    model = corrected(panel("gaussian", 60, 8))[0].model
+    fits = (model.fit(2, "split", n_splits=1, aggregate=how, rng=0) for how in ("mean", "pool"))
+    mean, pool = (res.bias_corrected("half_panel").bootstrap(3).bootstrap_draws for res in fits)
+    assert_allclose(mean, pool, rtol=1e-6)
+
+
 def test_a_cut_falls_between_periods():
     data = panel("gaussian", 60, 8).assign(
         time=lambda d: np.array([0, 0, 1, 1, 1, 2, 2, 2])[d.time]

@@ -100,6 +100,9 @@ def test_release_0_2(name):
         unchanged = ["plug_in", "homoskedastic"]
         assert_allclose(today.comparison[unchanged], saved.comparison[unchanged], rtol=1e-6)
         assert (abs(today.params - saved.params) / saved.bse).max() < 0.1
+    elif name == "check":  # it has gained a last line
+        assert list(today.table.index) == [*saved.table.index, "feedback"] and saved.feedback.empty
+        assert_allclose(today.table[:-1], saved.table, rtol=1e-6, atol=1e-6)
     else:
         assert_numbers(today, name, release_0_2)
 
