@@ -66,10 +66,9 @@ def described(draws, truth):
     return [*(f"{100 * each:.1f}" for each in figures), len(draws) - len(done)]
 
 
-def halves(chosen=designs.DESIGNS):
+def halves():
     header = ["design", "estimator", "bias", "spread", "cover", "failed", "test rejects"]
-    for name in chosen:
-        design = designs.DESIGNS[name]
+    for name, design in designs.DESIGNS.items():
         count = SAMPLES // 4 if "firm" in design.formula else SAMPLES
         rows = []
         for estimator, draws in zip(ESTIMATORS, repeat(one_panel, count, -1, name).swapaxes(0, 1)):

@@ -26,11 +26,7 @@ def _at(y, x, unit, beta):
 
 def analytical(y, x, unit, mle):
     """The analytical correction of Fernandez-Val (2009), for strictly exogenous regressors."""
-    index, weight, x_kept, unit_sum = _at(y, x, unit, mle)
-    share = weight / unit_sum(weight)
-    within = x_kept - np.column_stack([unit_sum(share * column) for column in x_kept.T])
-    beta = mle - np.linalg.solve(within.T * weight @ within, within.T @ (share * index) / 2)
-
+    beta = with_bandwidth(y, x, unit, mle, 0)
     index, weight, _, unit_sum = _at(y, x, unit, beta)
     density, information = stats.norm.pdf(index), unit_sum(weight)
     effect_bias = unit_sum(weight * index) / (2 * information**2)

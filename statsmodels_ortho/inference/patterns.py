@@ -52,6 +52,12 @@ def periods(panel: Panel, time: Column | None) -> Array | None:
     return None if values is None else np.unique(values, return_inverse=True)[1][panel.order]
 
 
+def _in_turn(period: Array, units: Blocks) -> tuple[Array, Array]:
+    """Order each unit's rows in time, and flag those that come one period after the row before."""
+    order = np.lexsort([period, units.owners])
+    return order, (np.diff(period[order], prepend=-2) == 1) & (units.position > 0)
+
+
 class _News(NamedTuple):
     """What the present regressors and the effects do not foretell of the next values."""
 
@@ -62,9 +68,8 @@ class _News(NamedTuple):
 
 def _news(panel: Panel, likelihood: IndexLikelihood, period: Array) -> _News:
     units, lagged = panel.blocks, panel.rows.lagged
-    order, following = np.lexsort([period, units.owners]), np.full(len(period), -1)
-    follows = np.flatnonzero((np.diff(period[order], prepend=-2) == 1) & (units.position > 0))
-    following[order[follows - 1]] = order[follows]
+    (order, follows), following = _in_turn(period, units), np.full(len(period), -1)
+    following[order[:-1][follows[1:]]] = order[follows]
     known = (following >= 0) & units.spread(units.sum(following >= 0) > 1)
     x = likelihood.exogenous(units)
     given = np.arange(len(x)) if lagged is None else np.flatnonzero(~lagged.moving.flags)
@@ -120,9 +125,8 @@ class Patterns(Target[PanelSystem]):
 
     def _in_time(self, residuals: Array, units: Blocks) -> dict[str, Array]:
         assert self._period is not None
-        order = np.lexsort([self._period, units.owners])
+        order, follows = _in_turn(self._period, units)
         residuals, period, sizes = residuals[order], self._period[order], units.sizes
-        follows = (np.diff(period, prepend=-2) == 1) & (units.position > 0)
         squares = units.sum(residuals**2)
         any_pair = (units.sum(residuals) ** 2 - squares) / np.maximum(sizes * (sizes - 1), 1)
         follows &= units.spread(sizes > 2)

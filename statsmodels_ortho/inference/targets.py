@@ -116,7 +116,17 @@ class Equations(Parameters):
         return Expansion(self.direct(system, point, order), system.named_gradient(point, order))
 
 
-class Derived(Target):
+class Composed(Target[Solved]):
+    """A target whose expansion is made from those of others."""
+
+    @abstractmethod
+    def expand(self, system: Solved, point: Array, order: int) -> Expansion: ...
+
+    def direct(self, system: Solved, point: Array, order: int) -> Influence:
+        return self.expand(system, point, order).direct
+
+
+class Derived(Composed):
     """A smooth function of other targets, with its Jacobian."""
 
     def __init__(
@@ -137,9 +147,6 @@ class Derived(Target):
     def estimate(self, system: System, point: Array, order: int) -> Array:
         return self._function(self._inputs(system, point, order))[0]
 
-    def direct(self, system: System, point: Array, order: int) -> Influence:
-        return self.expand(system, point, order).direct
-
     def expand(self, system: System, point: Array, order: int) -> Expansion:
         jacobian = self._function(self._inputs(system, point, order))[1]
         ends = np.cumsum([len(each.names) for each in self.sources])[:-1]
@@ -152,7 +159,7 @@ class Derived(Target):
         return Expansion(direct, gradient)
 
 
-class Withheld(Target):
+class Withheld(Composed):
     """A target with NaN in the place of the outputs that are not identified."""
 
     def __init__(self, source: Target, flags: Array) -> None:
@@ -164,9 +171,6 @@ class Withheld(Target):
 
     def estimate(self, system: System, point: Array, order: int) -> Array:
         return np.where(self._flags, np.nan, self.source.estimate(system, point, order))
-
-    def direct(self, system: System, point: Array, order: int) -> Influence:
-        return self.expand(system, point, order).direct
 
     def expand(self, system: System, point: Array, order: int) -> Expansion:
         direct, gradient = self.source.expand(system, point, order)

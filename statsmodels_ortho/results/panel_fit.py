@@ -84,7 +84,7 @@ class PanelFit(FitResults):
 
     def _check_offers(self, method: Feature) -> None:
         """Refuse a method that does not combine with this fit."""
-        situation = self._with_data._situation.with_prelim(self.prelim)
         if "correction" in self._state:
-            situation = self._source.run.situation
-        situation.check(method)
+            self._source.run.situation.check(method)
+        else:
+            self._with_data._situation.with_prelim(self.prelim).check(method)

@@ -22,7 +22,7 @@ from ..covariance.clusters import Clusters, Way
 from ..covariance.draws import Quantity, evaluate
 from ..covariance.influence import Influence, Part
 from ..run import EstimationRun
-from ..targets import Expansion, Target
+from ..targets import Composed, Expansion, Target
 
 
 class Halves:
@@ -69,7 +69,7 @@ class Halves:
         return [Part(values, keys[own]) for values, own in parts]
 
 
-class Jackknifed(Target[PanelSystem]):
+class Jackknifed(Composed[PanelSystem]):
     """A target, plus `factor` times its excess over the same `on_halves`.
 
     Outputs are matched by name. Those that the halves lack, or that are `withheld`, are NaN.
@@ -88,9 +88,6 @@ class Jackknifed(Target[PanelSystem]):
         own = self._source.estimate(system, point, order)
         other = np.append(self._halves.value(self._on_halves, system, order), np.nan)
         return own + self._factor * (own - other[self._places])
-
-    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        return self.expand(system, point, order).direct
 
     def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
         (own, gradient), factor = self._source.expand(system, point, order), self._factor

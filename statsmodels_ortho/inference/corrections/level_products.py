@@ -57,11 +57,13 @@ class LevelProducts(ABC):
     def _within(self, values: Array) -> Array:
         return values - self.units.spread(self.units.sum(values * self._shares))
 
-    def _by_unit(self, residuals: Array) -> sparse.csr_array:
-        """Return each unit's pull on the levels, from residuals over the roots of the weights."""
+    def _pulls(self, residuals: Array) -> Array:
+        """Return each row's pull on its levels, from residuals over the roots of the weights."""
         pulls = residuals * self.roots
-        pulls -= self._shares * self.units.spread(self.units.sum(pulls))
-        return self.dummies.summed(pulls, self.units.starts)
+        return pulls - self._shares * self.units.spread(self.units.sum(pulls))
+
+    def _by_unit(self, residuals: Array) -> sparse.csr_array:
+        return self.dummies.summed(self._pulls(residuals), self.units.starts)
 
     def residuals(self, x: Array) -> tuple[Array, Array]:
         """Return what all terms leave of `x`, times the roots, and its coefficients on levels."""
@@ -144,7 +146,7 @@ class _Random(LevelProducts):
     def _inverse(self) -> Kernel:  # type: ignore[override]
         rng = np.random.default_rng(0)
         signs = (rng.choice([-1.0, 1.0], len(self.roots)) for _ in range(N_DRAWS))
-        solved = self._solve(np.transpose([self._by_unit(each).sum(axis=0) for each in signs]))
+        solved = self._solve(np.transpose([self.dummies.totals(self._pulls(z)) for z in signs]))
         return self._kernel(solved, solved)
 
     def _sandwich(self, left: sparse.csr_array, right: sparse.csr_array) -> Kernel:

@@ -26,8 +26,8 @@ from ...core.arrays import Array, spans
 from ...core.levels.dummies import Dummies
 from ...data.panel import Panel
 from ...estimation.panel.system import PanelSystem
-from ..covariance.influence import Influence, Part
-from ..targets import Expansion, Target
+from ..covariance.influence import Part
+from ..targets import Composed, Expansion, Target
 from .level_products import N_DRAWS, LevelProducts, level_products
 
 MAX_ROWS = 2000  # of a unit, whose block takes time as the cube of that
@@ -101,7 +101,7 @@ class PoissonBias:
         self.is_random = products.is_random
 
 
-class LessBias(Target[PanelSystem]):
+class LessBias(Composed[PanelSystem]):
     """A target at the corrected coefficients."""
 
     def __init__(self, source: Target, bias: PoissonBias) -> None:
@@ -110,9 +110,6 @@ class LessBias(Target[PanelSystem]):
 
     def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         return self._source.estimate(system, point + self._bias.shift, order)
-
-    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        return self.expand(system, point, order).direct
 
     def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
         (direct, gradient), units = self._source.expand(system, point, order), system.units

@@ -129,6 +129,10 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
     def _check_rests_on_data(self, restrictions: Restrictions) -> None:
         """Warn of restrictions that hold or fail by an arbitrary choice of the fit."""
 
+    def _need_estimates(self) -> None:
+        if not self.converged:
+            raise ValueError(f"There is no test, since the fit at q={self.q} found no root.")
+
     def _to_test(
         self, r_matrix: str | ArrayLike, cov_p: ArrayLike | None
     ) -> tuple[Restrictions, Array, Array, Array]:
@@ -230,8 +234,7 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         -------
         ContrastResults
         """
-        if not self.converged:
-            raise ValueError(f"There is no test, since the fit at q={self.q} found no root.")
+        self._need_estimates()
         restrictions, params, cov, lacking = self._to_test(r_matrix, cov_p)
         matrix, gaps = restrictions.matrix, restrictions.matrix @ params - restrictions.values
         if (lacking := lacking & matrix.any(axis=0)).any():

@@ -140,8 +140,7 @@ class TermTests(PanelFit):
         PairwiseTests
             With the table in ``result_frame``.
         """
-        if not self.converged:
-            raise ValueError(f"There is no test, since the fit at q={self.q} found no root.")
+        self._need_estimates()
         terms = self._terms()
         if not terms:
             raise ValueError("The model has no regressors, so there are no levels to compare.")
