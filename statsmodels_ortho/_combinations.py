@@ -75,19 +75,11 @@ F = Feature
 HINDRANCES = [
     (F.GMM,),
     (F.SLOPES,),
-    (F.WEIGHTS, F.INEXACT),
-    (F.WEIGHTS, F.LAG),
     (F.OWN_EFFECTS,),
     (F.SPLIT,),
     (F.POSTERIOR,),
 ]
 _FIRST = "correct='first', which corrects only the unit and leaves the bias from the other terms."
-_BY_UNIT = {
-    (F.BLOCK_LIKELIHOOD,): "With your own likelihood",
-    (F.INEXACT,): "In the {family} family",
-    (F.LAG,): "With a lagged outcome",
-    (F.SLOPES, F.POISSON): "With unit slopes in the poisson family",
-}
 _NO_PREDICTION_ERRORS = {
     F.OWN_EFFECTS: "is known only under prelim='shrink', 'split' or 'mle'",
     F.POSTERIOR: "is known only under prelim='shrink', 'split' or 'mle'",
@@ -143,20 +135,10 @@ CONFLICTS = [
         FormulaError,
     ),
     Conflict(
-        (F.LINKS, F.WEIGHTS, F.INEXACT),
-        "In the {family} family, links cannot be weighted: they form one block, which is "
-        "corrected as a whole.",
-        "Leave weights out, or use the gaussian or the poisson family.",
-    ),
-    *(
-        Conflict(
-            (F.ROW_WEIGHTS, *others),
-            f"The weights vary within {{varying}}. {case}, the correction rests on the joint "
-            "likelihood of a unit's rows, so a weight can only apply to the whole unit.",
-            "Give each unit one weight, such as its first or its mean. If they count a binary "
-            "outcome's trials, use trials=.",
-        )
-        for others, case in _BY_UNIT.items()
+        (F.ROW_WEIGHTS, F.BLOCK_LIKELIHOOD),
+        "The weights vary within {varying}. Your own likelihood is that of a whole unit, so a "
+        "weight can only apply to the whole unit.",
+        "Give each unit one weight, such as its first or its mean, or write the model as a Family.",
     ),
     Conflict(
         (F.EXPOSURE, F.NO_LOG_LINK),
@@ -225,6 +207,12 @@ CONFLICTS = [
         (F.NONROBUST, F.WEIGHTS, F.NOT_GAUSSIAN),
         "cov_type='nonrobust' is not available with weights, which are no part of the likelihood "
         "outside the gaussian family.",
+        "Use the default cov_type.",
+    ),
+    Conflict(
+        (F.NONROBUST, F.ROW_WEIGHTS, F.LAG),
+        "cov_type='nonrobust' is not available with weights that vary within a unit, which are no "
+        "part of the likelihood of a model with a lagged outcome.",
         "Use the default cov_type.",
     ),
     Conflict(

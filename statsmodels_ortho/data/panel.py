@@ -105,7 +105,7 @@ def plain_panel(sample: Sample) -> Panel:
     x = in_order(sample.x, order)
     rows = Rows(
         sample.y[order], x, np.zeros(len(x)), sample.slopes[:, order], Dummies.none(len(order)),
-        unit_weights=divided(sample, order, blocks)[1],
+        unit_weights=divided(sample, order, blocks, None)[1],
     )  # fmt: skip
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
@@ -249,7 +249,8 @@ def assembled(panel: Arranged, screening: Screening, family: Distribution) -> Pa
     offset = None if sample.offset is None else sample.offset[order]
     rows = Rows(
         sample.y[order], x, centre, panel.slopes, absorber.dummies, offset,
-        read_lagged(sample, family, order, blocks, columns), *divided(sample, order, blocks),
+        read_lagged(sample, family, order, blocks, columns),
+        *divided(sample, order, blocks, family),
     )  # fmt: skip
     basis = np.eye(len(panel.x)) if estimable.basis is None else estimable.basis
     basis = basis[np.ix_(columns, columns)]

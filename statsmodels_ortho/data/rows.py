@@ -15,8 +15,9 @@ from .history.lagged import Lagged
 class Rows:
     """Rows are sorted by unit, and matrices are (columns, rows).
 
-    A row counts for its entry in `pooled` times its unit's in `unit_weights`. The first belongs to
-    the block's likelihood, and the second multiplies all that the block adds to any sum.
+    A row counts for the product of three things. `pooled` belongs to the block's likelihood.
+    `within_weights` multiply what the row adds to a sum once it is corrected, and `unit_weights`
+    all that its block adds.
     """
 
     y: Array
@@ -29,6 +30,7 @@ class Rows:
     # How many outcomes each row is the mean of: its trials, or its weight over its unit's.
     pooled: Array | None = None
     unit_weights: Array | None = None  # they average 1 over the rows
+    within_weights: Array | None = None  # each row's weight over its unit's, unless it is pooled
 
     def regressors(self, rows: Array | slice) -> Array:
         """Return ``x[:, rows]``, by a way that is several times faster for scattered rows."""
@@ -37,6 +39,11 @@ class Rows:
     def totals(self, rows: Array | slice, values: Array) -> Array:
         """Turn values for one outcome of each row into those for all of its outcomes."""
         return values if self.pooled is None else values * self.pooled[rows]
+
+    def in_averages(self, rows: Array | slice, values: Array) -> Array:
+        """Return the `totals`, as they count within their unit."""
+        values = self.totals(rows, values)
+        return values if self.within_weights is None else values * self.within_weights[rows]
 
     def counts(self, blocks: Blocks) -> Array:
         """Return the number of outcomes in each block."""
@@ -56,8 +63,15 @@ class Rows:
             return values
         return values * blocks.spread(self.block_weights(blocks))
 
+    def outer_weights(self, blocks: Blocks) -> Array | None:
+        """Return the part of each row's weight that the likelihood does not hold, if any."""
+        if self.within_weights is None:
+            return None if self.unit_weights is None else blocks.spread(self.block_weights(blocks))
+        return self.weighted(blocks, self.within_weights[blocks.rows])
+
     def weights(self, blocks: Blocks) -> Array | None:
         """Return what each row counts for, unless all count alike."""
-        if self.pooled is None and self.unit_weights is None:
-            return None
-        return self.totals(blocks.rows, blocks.spread(self.block_weights(blocks)))
+        outer = self.outer_weights(blocks)
+        if outer is None:
+            return None if self.pooled is None else self.pooled[blocks.rows]
+        return self.totals(blocks.rows, outer)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, Blocks
+from ..families.base import Distribution
 from .inputs.columns import listed, rows_text
 from .sample import Sample
 
@@ -50,19 +51,28 @@ def units_of_varying_weight(sample: Sample) -> pd.Index:
     return units[np.unique(codes[_varies(sample.weights, some[codes])])]
 
 
-def divided(sample: Sample, order: Array, blocks: Blocks) -> tuple[Array | None, Array | None]:
-    """Return the `pooled` and the `unit_weights` of the sample's rows, in the panel's order."""
-    pooled = None if sample.trials is None else sample.trials[order]
+def divided(
+    sample: Sample, order: Array, blocks: Blocks, family: Distribution | None
+) -> tuple[Array | None, Array | None, Array | None]:
+    """Return the `pooled`, `unit_weights` and `within_weights` of the rows, in the panel's order.
+
+    Where the coefficients are free of the effects, the likelihood itself can hold the weights.
+    """
+    trials = None if sample.trials is None else sample.trials[order]
     if not is_weighted(sample):
-        return pooled, None
+        return trials, None, None
     assert sample.weights is not None
-    weights = sample.weights[order] / sample.weights.max()
-    weights /= weights.mean()
-    if sample.linked:
-        return weights, None
-    by_unit = blocks.mean(weights)
-    within = weights / blocks.spread(by_unit)
-    return within if _varies(within, 1.0).any() else pooled, by_unit
+    within, by_unit = sample.weights[order] / sample.weights.max(), None
+    within /= within.mean()
+    if not sample.linked:
+        by_unit = blocks.mean(within)
+        within /= blocks.spread(by_unit)
+    if family is None or not _varies(within, 1.0).any():
+        return trials, by_unit, None
+    exact = family.exact_slopes and (family.linear or not len(sample.slopes))
+    return (
+        (within, by_unit, None) if exact and not sample.outcome_lags else (trials, by_unit, within)
+    )
 
 
 def weight_of_one(unit_weights: Array | None) -> float:

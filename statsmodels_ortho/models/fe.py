@@ -70,8 +70,8 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
     offset, exposure : array_like or float, optional
         Added to the index, the exposure in logs.
     weights : array_like, optional
-        Their scale does not matter, and a weight of zero drops its row. The gaussian and poisson
-        families take any; the others need one weight for each unit, and then correct only the unit.
+        One for each row. Their scale does not matter, and a weight of zero drops its row. With a
+        lagged outcome, they must not depend on earlier outcomes.
     trials : array_like or int, optional
         For probit, logit and cloglog: the outcome is then the count of successes in so many trials.
     missing : {"drop", "raise"}

@@ -382,9 +382,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         correct : {"auto", "all", "first"}
             Which group terms to orthogonalize: the unit and every term with more levels than 0.2
             times the root of the rows; all terms; or the unit alone. The others' levels are
-            ordinary parameters. With unit slopes, "split", your own effects, or weights outside
-            the static gaussian and poisson models, "auto" acts as "first" and warns, and "all" is
-            refused.
+            ordinary parameters. With unit slopes, "split", "posterior" or your own effects, "auto"
+            acts as "first" and warns, and "all" is refused.
         n_splits : int
             Under "split", the number of random half splits, each used both ways (10).
         aggregate : {"pool", "mean"}

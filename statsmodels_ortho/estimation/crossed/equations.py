@@ -24,6 +24,7 @@ from .information import Information
 from .levels import Levels
 from .modes import CHUNK_ROWS, Mode, Outcomes, Prior, joint_mode, variance_equations
 from .projection import CrossedProjection, RowSums, dynamic_sums, static_sums
+from .weighting import WeightedInformation, Weighting
 
 # The least and the most that the effects and the multipliers may err, relative to their size.
 _FINE, _ROUGH = 1e-9, 1e-3
@@ -57,6 +58,10 @@ class CrossedEquations(Handling):
         self._x, self._common = rows.regressors(units.rows), rows.dummies.take(units.rows)
         self._n_variances = len(self.levels.spans) * (plan.kind == "shrink")
         self._lagged, self._shapes = rows.lagged, slice(1, 1 + len(self.names) - k)
+        weights = rows.outer_weights(units)
+        self._weighting = None
+        if weights is not None:
+            self._weighting = Weighting(self.levels.graph, rows, units, weights)
         self._found: _Found | None = None
         self._warm: Array | None = None  # the multipliers last found
 
@@ -87,11 +92,13 @@ class CrossedEquations(Handling):
         base, shape = likelihood.common_index(theta, rows), likelihood.split(theta)[1]
         sizes = None if likelihood.rows.pooled is None else likelihood.rows.pooled[rows]
         outcomes = Outcomes(likelihood.family, likelihood.rows.y[rows], base, shape, sizes)
-        prior = self.prior(point)
+        prior, maximized = self.prior(point), outcomes
+        if prior.is_flat:
+            maximized = outcomes._replace(sizes=likelihood.rows.weights(self.units))
         for start in self._starts(theta):
             try:
                 mode = joint_mode(
-                    self.levels, outcomes, prior, start, self._scale, self._accuracy**0.5
+                    self.levels, maximized, prior, start, self._scale, self._accuracy**0.5
                 )
             except np.linalg.LinAlgError as error:
                 self.note_trouble(error)
@@ -156,8 +163,11 @@ class CrossedEquations(Handling):
         return found.projections[order]
 
     def row_scores(self, point: Array, order: int) -> Array:
-        """Return each row's share of u*_q, in the order of `theta_columns`."""
-        return self.projection(point, order).scores
+        """Return each row's weighted share of u*_q, in the order of `theta_columns`."""
+        return self._weighted(self.projection(point, order).scores)
+
+    def _weighted(self, values: Array) -> Array:
+        return values if self._weighting is None else values * self._weighting.weights
 
     @contextmanager
     def roughly(self, accuracy: float) -> Iterator[None]:
@@ -186,7 +196,8 @@ class CrossedEquations(Handling):
 
     def loglike(self, point: Array) -> float:
         outcomes, index = self.found(point).outcomes, self.fitted_index(point)
-        return float(outcomes.family_of().logpdf(outcomes.y, index, *outcomes.shape).sum())
+        by_row = outcomes.family_of().logpdf(outcomes.y, index, *outcomes.shape)
+        return float(self._weighted(by_row).sum())
 
     def unbounded(self, point: Array) -> Array:
         return (self.found(point).mode.reliability < 1 - 1e-4) & (self.plan.kind == "mle")
@@ -229,13 +240,29 @@ class CrossedEquations(Handling):
         except np.linalg.LinAlgError as error:
             self.note_trouble(error)
             return np.full(len(point), np.nan)
-        on_x = self._x @ scores[0] + self._through_pasts(scores)
-        totals = np.r_[on_x, scores[self._shapes].sum(axis=1), self._common.totals(scores[0])]
+        x, for_levels = self._x, scores[0]
+        if order and (weighting := self._weighting) is not None:
+            x = weighting.x
+            for_levels = weighting.demeaned(for_levels) if self._common.width else for_levels
+        on_x = x @ scores[0] + self._through_pasts(scores)
+        totals = np.r_[on_x, scores[self._shapes].sum(axis=1), self._common.totals(for_levels)]
         mean = self.coordinates.gradient(point, self._recombined(totals)) / scores.shape[1]
         return np.r_[mean, self.variance_equations(point)[0]]
 
     def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
         """Return the information in the named coordinates, and in the common levels as they are."""
+        rows, x = self._weighted(self._by_row(point, observed)), self._axes.T @ self._x
+        return Information(self.levels.graph, rows, x, self._common, accuracy)
+
+    def _with_instruments(self, point: Array, accuracy: float) -> Information:
+        assert self._weighting is not None
+        rows, x = self._by_row(point, observed=False), self._axes.T @ self._x
+        return WeightedInformation(
+            self.levels.graph, rows, x, self._common, accuracy, self._weighting, self._axes
+        )
+
+    def _by_row(self, point: Array, observed: bool) -> Array:
+        """Return each row's information about its index and the shapes' coordinates."""
         index, outcomes = self.fitted_index(point), self.found(point).outcomes
         family, y, shape = outcomes.family_of(), outcomes.y, outcomes.shape
         parts = [
@@ -247,8 +274,7 @@ class CrossedEquations(Handling):
             before, after = (family.scores(y, index + side * step, shape) for side in (-1, 1))
             rows[0] = (before - after) / (2 * step)
         scales = self._score_scales(point)
-        rows *= np.outer(scales, scales)[..., None]
-        return Information(self.levels.graph, rows, self._axes.T @ self._x, self._common, accuracy)
+        return rows * np.outer(scales, scales)[..., None]
 
     def _score_scales(self, point: Array) -> Array:
         return np.r_[1.0, self.coordinates.jacobian(point).diagonal()[len(self._x) :]]

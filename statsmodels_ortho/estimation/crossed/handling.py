@@ -40,6 +40,7 @@ class Crossed(CrossedEquations):
         self.bootstrap_methods = ("parametric",) if crossing.linked else ("parametric", "cluster")
         self._root: Array | None = None  # the last one, of any order
         self._profile: tuple[tuple[bytes, bool], Information] | None = None
+        self._instruments: tuple[bytes, Information] | None = None
         self._named_slopes: dict[tuple[bytes, int], Array] = {}
         self._source: tuple[Array, Array] | None = None  # a point, and its index
 
@@ -69,7 +70,11 @@ class Crossed(CrossedEquations):
 
     def demeaning(self, point: Array, order: int) -> Information:
         """Return the `profile` for the sandwich. The MLE's levels follow its observed Hessian."""
-        return self.profile(point, observed=(order, self.plan.kind) == (0, "mle"))
+        if self._weighting is None or not order:
+            return self.profile(point, observed=(order, self.plan.kind) == (0, "mle"))
+        if self._instruments is None or self._instruments[0] != point.tobytes():
+            self._instruments = point.tobytes(), self._with_instruments(point, 1e-7)
+        return self._instruments[1]
 
     def gradient(self, function: Callable[[Array], Array], point: Array, order: int) -> Array:
         """Differentiate in the named coordinates alone, with all else following them.
@@ -155,16 +160,18 @@ class Crossed(CrossedEquations):
         slopes = self.named_gradient(point, order)[:, :m]
         return replace(scores, mix=-np.linalg.solve(slopes, scores.mix[:m]))
 
-    def _named_weights(self, point: Array, part: slice) -> Iterator[Array]:
+    def _named_weights(self, point: Array, order: int, part: slice) -> Iterator[Array]:
         """Yield each named equation's weights on some rows' scores: (scores, rows)."""
         k, scales, rows = len(self._x), self._score_scales(point), self.units.row_numbers[part]
-        for place, on_index in enumerate(self.profile(point).demeaned[:, part]):
+        weighting = self._weighting
+        profile = self.profile(point) if weighting is None else self.demeaning(point, order)
+        for place, on_index in enumerate(profile.demeaned[:, part]):
             out = np.outer(scales * (np.arange(len(scales)) == 1 + place - k), np.ones(len(rows)))
             out[0] = on_index
             if self._lagged is not None:
                 axis = self.coordinates.matrix[:k, place]
                 out = np.vstack([out, self._lagged.moving.slopes(rows, axis)])
-            yield out
+            yield out if weighting is None else out * weighting.weights[part]
 
     def equation_variance(self, point: Array, order: int) -> Array:
         """Return the model's variance of the named equations' sums."""
@@ -174,18 +181,21 @@ class Crossed(CrossedEquations):
         else:
             out = np.zeros((len(self.names),) * 2)
             for part, histories in self._histories(point, 1):
-                weights = np.array([*self._named_weights(point, part)])
+                weights = np.array([*self._named_weights(point, order, part)])
                 rows = histories.tilts[0].law.information()
                 out += np.einsum("pan,abn,qbn->pq", weights, rows, weights, optimize=True)
         if order and len(out):
             projection = self.projection(point, order)
-            gains = [*map(projection.gain, self._named_weights(point, slice(None)))]
+            gains = [*map(projection.gain, self._named_weights(point, order, slice(None)))]
             out -= projection.products(np.array(gains))
         return out
 
     def information(self, point: Array, order: int) -> Bordered:
         m, out = len(self.names), np.eye(len(self.coordinates))
         out[:m, :m] = self.equation_variance(point, order) * self.likelihood.count_size
+        if self._weighting is not None:  # the equations' variance is then not their slope
+            slopes = self.named_gradient(point, order)[:, :m] * self.units.starts[-1]
+            out[:m, :m] = slopes.T @ np.linalg.solve(out[:m, :m], slopes)
         return Bordered(out)
 
     def reported_effects(self, point: Array) -> dict[int, Array]:
@@ -230,28 +240,29 @@ class Crossed(CrossedEquations):
                 value, gain = summand.moment(
                     Unprojected(likelihood, theta, where, chunk, effects, order)
                 )
-                yield where, value, [(codes[:, where], gain)]
+                weights = likelihood.rows.block_weights(chunk)
+                yield where, value * weights, [(codes[:, where], gain * weights)]
             return
         for where, histories in self._histories(point, order):
             chunk = blocks.take(np.arange(where.start, where.stop))
-            gains = []
+            gains, weights = [], likelihood.rows.block_weights(chunk)
             for terms in sharing_a_law(self._repeats):
                 states = histories.tilts[terms[0]].states
                 batch = Unprojected(likelihood, theta, where, chunk, effects, order, states)
                 value, gain = summand.moment(batch)
-                gains.append((codes[terms, where], gain))
-            yield where, value, gains
+                gains.append((codes[terms, where], gain * weights))
+            yield where, value * weights, gains
 
     def _shared(self, by_unit: Array) -> Array:
         """Divide the units' values among their rows, if those are the pieces."""
         return self.units.spread(by_unit / self.units.sizes) if self.by_row else by_unit
 
     def counts(self, summand: Summand) -> Array:
+        rows, units = self.likelihood.rows, self.units
         if summand.per_unit:
-            return self._shared(summand.masks(self.units.unit)).T
-        pieces = self.pieces
-        masks = summand.masks(pieces.row_numbers)
-        return pieces.sum(self.likelihood.rows.totals(pieces.rows, masks)).T
+            return self._shared(summand.masks(units.unit) * rows.block_weights(units)).T
+        masks = rows.in_averages(units.rows, summand.masks(units.row_numbers))
+        return self.pieces.sum(rows.weighted(units, masks)).T
 
     def sums(self, point: Array, order: int, summand: Summand) -> Array:
         """A row's moment is corrected for each of its levels, and a unit's for its own."""

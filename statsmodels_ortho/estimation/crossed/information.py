@@ -59,31 +59,47 @@ class Information:
         out[k:, k:] += self._rows[1:, 1:].sum(axis=-1)
         return out
 
+    def _of_common(self, levels: Array) -> Array:
+        """Return the rows' weights in a combination of the common levels' equations."""
+        return self._less_corrected(self._common.times(levels))
+
     @cached_property
     def _among_common(self) -> Array:
         common, out = self._common, np.empty((self._common.width,) * 2)
         for place, unit in enumerate(np.eye(common.width)):
-            out[place] = common.totals(self.weights * self._less_corrected(common.times(unit)))
+            out[:, place] = common.totals(self.weights * self._of_common(unit))
         # A level that a resample lacks, or whose rows say nothing, stays where it is.
         least = 1e-9 * common.totals(self.weights) + 1e-12 * self.weights.mean()
-        return (out + out.T) / 2 + np.diag(least)
+        return out + np.diag(least)
+
+    @property
+    def pulls(self) -> Array:
+        """How each named equation falls as each row's index rises, given the corrected levels."""
+        out = self._partly_demeaned * self.weights
+        out[len(self._x) :] += self._rows[0, 1:]
+        return out
 
     @cached_property
     def _with_common(self) -> Array:
-        pulls = self._partly_demeaned * self.weights
-        pulls[len(self._x) :] += self._rows[0, 1:]
+        pulls = self.pulls
         return np.reshape([*map(self._common.totals, pulls)], (len(pulls), self._common.width))
 
     @property
     def matrix(self) -> Array:
         """The information about the named parameters, and then the common levels."""
         named, cross = self.products(self._partly_demeaned), self._with_common
-        return np.block([[named, cross], [cross.T, self._among_common]])
+        among = (self._among_common + self._among_common.T) / 2
+        return np.block([[named, cross], [cross.T, among]])
+
+    @cached_property
+    def _mixes(self) -> Array:
+        """What the named equations must lose of the common levels', to be free of those."""
+        return np.linalg.solve(self._among_common, self._with_common.T)
 
     @cached_property
     def on_common(self) -> Array:
         """How much of each named parameter the common levels can stand in for: (levels, named)."""
-        return np.linalg.solve(self._among_common, self._with_common.T)
+        return self._mixes
 
     @cached_property
     def demeaned(self) -> Array:
@@ -91,9 +107,12 @@ class Information:
 
         A shape has its own score besides.
         """
+        return self._without_common()
+
+    def _without_common(self) -> Array:
         out = self._partly_demeaned.copy()
-        for line, levels in zip(out, self.on_common.T) if self._common.width else ():
-            line -= self._less_corrected(self._common.times(levels))
+        for line, levels in zip(out, self._mixes.T) if self._common.width else ():
+            line -= self._of_common(levels)
         return out
 
     def fitted(self, pull: Array) -> Array:
@@ -114,4 +133,4 @@ class Information:
         if not self._common.width:
             return fit
         levels = np.linalg.solve(self._among_common, self._common.totals(pull - self.weights * fit))
-        return fit + self._less_corrected(self._common.times(levels))
+        return fit + self._of_common(levels)

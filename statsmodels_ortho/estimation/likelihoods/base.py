@@ -188,6 +188,10 @@ class Likelihood(ABC):
         """Return the likelihood to use when the effects do not move with theta."""
         return self
 
+    def with_weighted_density(self) -> Likelihood:
+        """Return the likelihood whose maximum in the effects is the weighted MLE."""
+        return self
+
     def absorbed_weights(self, theta: Array) -> Array:
         """Return b such that a unit's effect offsets b times its mean regressors."""
         return np.zeros(len(self.rows.x))

@@ -117,11 +117,11 @@ class FastPoisson(_Remembering):
         out /= self.family.count_size
         return out
 
-    def row_weights(
+    def _plain_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
         if not (order and self.exact_slopes) or np.isnan(self._base(theta, blocks.rows)).any():
-            yield from super().row_weights(theta, blocks, effects, order)
+            yield from super()._plain_weights(theta, blocks, effects, order)
             return
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
             y, base = self._events(chunk), self._base(theta, chunk.rows)
@@ -151,7 +151,7 @@ class FastBinaryModes(_Remembering):
         return _table(link), link, y, base, np.array(effects[0]), chunk.starts
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
-        if order > 3:
+        if order > 3 or self.rows.pooled is not None:
             return super().log_series(theta, blocks, effects, order)
         out = np.empty((order + 1, len(blocks)))
         for where, chunk in blocks.chunks(_CHUNK_ROWS):
@@ -202,16 +202,16 @@ class FastBinary(FastBinaryModes):
                 low, high = where.start + part.where.start, where.start + part.where.stop
                 yield part._replace(where=slice(low, high))
 
-    def row_weights(
+    def _plain_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
         def compiled(where: slice, chunk: Blocks, terms: _BlockTerms) -> RowWeights:
             weights = binary_kernels.project_rows(terms.by_row, terms.multipliers, chunk.starts)
             return RowWeights(where, chunk, weights[None])
 
-        return self._by_chunk(compiled, super().row_weights, theta, blocks, effects, order)
+        return self._by_chunk(compiled, super()._plain_weights, theta, blocks, effects, order)
 
-    def row_slopes(
+    def _plain_slopes(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowSlopes]:
         def compiled(where: slice, chunk: Blocks, terms: _BlockTerms) -> RowSlopes:
@@ -224,7 +224,7 @@ class FastBinary(FastBinaryModes):
             )  # fmt: skip
             return RowSlopes(where, chunk, diagonal[None], left[:order, None], right[:order])
 
-        return self._by_chunk(compiled, super().row_slopes, theta, blocks, effects, order)
+        return self._by_chunk(compiled, super()._plain_slopes, theta, blocks, effects, order)
 
     def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         _, _, by_row, covered = binary_kernels.block_terms(*self._arguments(theta, blocks, effects))

@@ -35,6 +35,7 @@ from .dynamics.laws import LawMaker, law_maker
 from .dynamics.simulation import drawn_in_turn
 from .index_batch import IndexBatch
 from .precisions import Precisions
+from .reweighting import Reweighting
 from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
@@ -189,6 +190,13 @@ class IndexLikelihood(Likelihood):
         out.coordinates = replace(self.coordinates, matrix=matrix)
         return out
 
+    def with_weighted_density(self) -> IndexLikelihood:
+        out, rows = copy.copy(self), self.rows
+        if rows.within_weights is not None:
+            sizes = rows.totals(slice(None), rows.within_weights)
+            out.rows = replace(rows, pooled=sizes, within_weights=None)
+        return out
+
     def family_of(self, rows: Array | slice) -> Distribution:
         """Return the family of some rows, which may each be the mean of several outcomes."""
         return pooled(self.family, self.rows.pooled, rows)
@@ -272,6 +280,8 @@ class IndexLikelihood(Likelihood):
     def loglike(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         index, family = self.index(theta, blocks, effects), self.family_of(blocks.rows)
         by_row = family.logpdf(self.rows.y[blocks.rows], index, *self.split(theta)[1])
+        if self.rows.within_weights is not None:
+            by_row = by_row * self.rows.within_weights[blocks.rows]
         return blocks.sum(by_row) * self.rows.block_weights(blocks)
 
     def batches(
@@ -290,13 +300,30 @@ class IndexLikelihood(Likelihood):
     def row_weights(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowWeights]:
-        for batch in self._score_batches(theta, blocks, effects, order):
-            yield RowWeights(batch.where, batch.blocks, batch.row_scores())
+        """Yield the rows' shares of u*_q, with any weights that differ within their units."""
+        for part in self._plain_weights(theta, blocks, effects, order):
+            if self.rows.within_weights is not None:
+                weights = Reweighting(self.rows, part.blocks, order).of_scores(part.weights)
+                part = part._replace(weights=weights)
+            yield part
 
     def row_slopes(
         self, theta: Array, blocks: Blocks, effects: Array, order: int
     ) -> Iterator[RowSlopes]:
         """Yield the derivative of `row_weights` in the rows' index."""
+        for part in self._plain_slopes(theta, blocks, effects, order):
+            plain = self.rows.within_weights is None
+            yield part if plain else Reweighting(self.rows, part.blocks, order).of_slopes(part)
+
+    def _plain_weights(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowWeights]:
+        for batch in self._score_batches(theta, blocks, effects, order):
+            yield RowWeights(batch.where, batch.blocks, batch.row_scores())
+
+    def _plain_slopes(
+        self, theta: Array, blocks: Blocks, effects: Array, order: int
+    ) -> Iterator[RowSlopes]:
         scale = self._start.index_scale
         for batch in self._score_batches(theta, blocks, effects, order):
             static = self.rows.lagged is None or not order

@@ -199,8 +199,9 @@ class IndexBatch(Batch):
     def _need_single_outcomes(self) -> None:
         if self.model.rows.pooled is not None:
             raise ValueError(
-                "With trials, or weights that vary within a unit, a moment must have level='row' "
-                "and cannot read z.y. Give each trial a row, or each unit one weight."
+                "With trials, or weights that vary within a unit of a gaussian or poisson model, a "
+                "moment must have level='row' and cannot read z.y. Give each trial a row, or each "
+                "unit one weight."
             )
 
     def _outcome_gain(self, function: RowFunction, index: Array, past: Array | None) -> Series:
@@ -238,7 +239,8 @@ class IndexBatch(Batch):
             states = ((gain_at(each.index, each.past), each.weight) for each in self._states())
             gain = np.sum([((each - each.value) * weight).coef for each, weight in states], axis=0)
         parts = (
-            self.model.rows.totals(self.blocks.rows, part) for part in (observed.value, gain[1:])
+            self.model.rows.in_averages(self.blocks.rows, part)
+            for part in (observed.value, gain[1:])
         )
         return Moment(*map(self.blocks.sum, parts))
 

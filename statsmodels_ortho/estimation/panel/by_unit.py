@@ -90,7 +90,7 @@ class ByUnit(Handling):
         elif plan.by_unit is not None:
             self.prelim = Given(likelihood, held, plan.by_unit)
         else:
-            self.prelim = Maximised(likelihood, held)
+            self.prelim = Maximised(likelihood.with_weighted_density(), held)
 
     def unsplit(self) -> ByUnit:
         return ByUnit(self.likelihood, self.units, Plan("shrink"), self._design)
@@ -275,7 +275,8 @@ class ByUnit(Handling):
         theta, effects = self.coordinates.theta(point), self._unit_effects(point)
         for where, chunk in self.units.chunks(_CHUNK_ROWS):
             weights = likelihood.row_information(theta, chunk, effects[:, where])
-            x, weights = likelihood.rows.x[:, chunk.rows], likelihood.rows.weighted(chunk, weights)
+            x, outer = likelihood.rows.x[:, chunk.rows], likelihood.rows.outer_weights(chunk)
+            weights = weights if outer is None else weights * outer
             sums, total = chunk.weighted_sums(x, weights[None])[:, 0], chunk.sum(weights) + 1e-300
             if by_row:
                 parts.append((x - chunk.spread(sums / total)) ** 2 * weights)
@@ -330,7 +331,7 @@ class ByUnit(Handling):
 
     def _row_counts(self, summand: Summand) -> Array:
         blocks = self.blocks
-        return self.likelihood.rows.totals(blocks.rows, summand.masks(blocks.row_numbers))
+        return self.likelihood.rows.in_averages(blocks.rows, summand.masks(blocks.row_numbers))
 
     def counts(self, summand: Summand) -> Array:
         if summand.per_unit:

@@ -129,7 +129,7 @@ class IndexDerivatives:
         if not isinstance(self.prelim, Solved):
             return None
         prior = self.point[len(self._theta) :]
-        return EffectResponse(self.likelihood, self.prelim, self._theta, prior)
+        return EffectResponse(self.prelim, self._theta, prior)
 
     def _partial(self, products: CrossProducts) -> list[ThetaColumns]:
         """Add the derivative at fixed effects, and return each block's in each of its effects."""

@@ -26,9 +26,9 @@ class EffectResponse:
         Those of the prior's equations, summed over blocks.
     """
 
-    def __init__(
-        self, likelihood: IndexLikelihood, prelim: Solved, theta: Array, prior: Array
-    ) -> None:
+    def __init__(self, prelim: Solved, theta: Array, prior: Array) -> None:
+        likelihood = prelim.likelihood
+        assert isinstance(likelihood, IndexLikelihood)
         modes, basis = prelim.modes, get_basis(likelihood.dim, 3)
         on_gap, on_hessian = prelim.equation_slopes(prior)
         on_effects, direct = on_gap.copy(), np.zeros((len(prior), len(theta)))
