@@ -45,6 +45,10 @@ class Feature(Enum):
     NONROBUST = "cov_type='nonrobust'"
     PARAMETRIC = "the parametric bootstrap"
     BOOTSTRAP = "the bootstrap"
+    CRV2 = "cov_type='cluster-crv2'"
+    CRV3 = "cov_type='cluster-crv3'"
+    WILD = "wild_test"
+    SEVERAL_WAYS = "clusters in several ways, or by nodes"
     GMM = "OrthoGMM"
     UNIT_MOMENTS = "moments with level='unit'"
 
@@ -86,11 +90,28 @@ _NO_PREDICTION_ERRORS = {
     F.ANY_WEIGHTS: "follows from the likelihood, which has no weights",
 }
 _TRUSTING = "that takes the likelihood to be right, which the correction does not"
+_OWN_LEVERAGES = "its standard errors make up for the units' leverages already"
 _NOT_AFTER_CORRECTIONS = [
     (F.HALF_PANEL, F.NONROBUST, _TRUSTING),
     (F.HALF_PANEL, F.PARAMETRIC, _TRUSTING),
     (F.ANALYTICAL, F.NONROBUST, _TRUSTING),
     (F.ANALYTICAL, F.BOOTSTRAP, "it has standard errors of its own, which draws would not follow"),
+    (F.ANALYTICAL, F.CRV2, _OWN_LEVERAGES),
+    (F.ANALYTICAL, F.CRV3, _OWN_LEVERAGES),
+    (F.ANALYTICAL, F.WILD, _OWN_LEVERAGES),
+]
+_OVERLAPPING = {
+    F.LINKS: "Use cov_type='cluster'.",
+    F.SEVERAL_WAYS: "Cluster in the way that has fewest clusters, with get_robustcov_results.",
+}
+_NOT_REGRESSIONS = [
+    (F.BLOCK_LIKELIHOOD,),
+    (F.INEXACT,),
+    (F.LAG,),
+    (F.SLOPES, F.POISSON),
+    (F.SPLIT,),
+    (F.OWN_EFFECTS,),
+    (F.HALF_PANEL,),
 ]
 _BEFORE_CORRECTIONS = {
     F.CHECK: "has no likelihood to draw samples from",
@@ -226,6 +247,25 @@ CONFLICTS = [
         "the estimation of the prior.",
         "Use the default cov_type, or 'bootstrap'.",
         UndefinedError,
+    ),
+    *(
+        Conflict(
+            (method, other),
+            f"{method.value} needs clusters that do not overlap, so it is not available with "
+            f"{other.value}.",
+            cure,
+        )
+        for method in (F.CRV2, F.CRV3, F.WILD)
+        for other, cure in _OVERLAPPING.items()
+    ),
+    *(
+        Conflict(
+            (F.CRV2, *others),
+            "cov_type='cluster-crv2' is for least squares and Poisson pseudo-likelihood, so it is "
+            f"not available with {' and '.join(other.value for other in others)}.",
+            "Use cov_type='cluster-crv3'.",
+        )
+        for others in _NOT_REGRESSIONS
     ),
     Conflict(
         (F.PARAMETRIC, F.CALLABLE),

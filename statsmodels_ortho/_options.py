@@ -30,6 +30,9 @@ def check_choice(name: str, value: object, valid: Collection[str]) -> str:
 
 def check_cov_type(value: object, valid: Collection[str]) -> str:
     """As `check_choice`, but a request for robust errors must not be sent to "nonrobust"."""
+    found = re.fullmatch(r"cr?v?([23])", str(value), re.IGNORECASE)
+    if found and (spelled := f"cluster-crv{found[1]}") in valid:
+        raise ValueError(f"cov_type={value!r} is written {spelled!r} here, as in statsmodels.")
     if re.fullmatch(r"robust|het.*|hc\d|white|sandwich|crv\d?|hac.*", str(value), re.IGNORECASE):
         raise ValueError(
             f"cov_type must be one of {', '.join(map(repr, valid))}, not {value!r}. Use 'cluster', "

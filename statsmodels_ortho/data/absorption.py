@@ -109,6 +109,19 @@ class Absorber:
             kernels.remove_direction(out[None], direction, self.blocks.starts)
         return out
 
+    def residuals(self, lines: Array) -> tuple[Array, Array]:
+        """Return what all effects leave of some lines, times the roots, and their levels."""
+        out, width = flat(lines * self.roots), self.dummies.width
+        for direction in self._basis:
+            kernels.remove_direction(out, direction, self.blocks.starts)
+        totals = np.zeros((len(out), width + 1))
+        if width:
+            kernels.add_by_level(out, self.roots, self.dummies.codes, totals)
+        levels = self._solve(totals[:, :-1].T)
+        for line, own in zip(out, levels.T) if width else ():
+            line -= self.within(self.dummies.times(own))
+        return out, levels
+
     def _solve(self, totals: Array) -> Array:
         return totals if self.levels is None or not totals.size else self.levels.solve(totals)
 

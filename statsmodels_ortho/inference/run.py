@@ -19,6 +19,7 @@ from ..estimation.solving.system import Solved
 from .covariance.clusters import Clusters
 from .covariance.draws import Quantity, evaluate
 from .covariance.influence import Dependence, Linearization
+from .freedom import Freedom
 from .targets import Equations, Expansion, Parameters, Target
 from .wald import Capacity, capacities
 
@@ -42,6 +43,7 @@ class CovarianceType(ABC):
 
     name: ClassVar[str]
     clusters: Clusters | None = None
+    uses_t = False  # whether Student's t is the default
 
     def __init__(self, dependence: Dependence) -> None:
         self.dependence = dependence
@@ -60,6 +62,10 @@ class CovarianceType(ABC):
 
     def prepare(self, quantities: list[Quantity]) -> None:  # noqa: B027
         """Announce what will be asked for, if that saves work."""
+
+    def freedom(self, quantity: Quantity) -> Freedom | None:
+        """Return what gives each test its own degrees of freedom, once `matrix` has been asked."""
+        return None
 
     def drawn(self, run: EstimationRun, quantity: Quantity) -> Array | None:
         """Return the draws of a quantity that results keep, if there are any."""

@@ -57,6 +57,10 @@ class Target(ABC, Generic[Solved]):
         """Return the model's covariance of what `order` adds to the order below, if it is known."""
         return None
 
+    def counts(self, system: Solved) -> Array | None:
+        """Return what each block counts for in each output, if the outputs are means."""
+        return None
+
     def by_block(self, system: Solved, point: Array, order: int) -> Array | None:
         """Return each block's share of the estimate, for targets that the user shapes."""
         return None
@@ -168,6 +172,9 @@ class Withheld(Composed):
 
     def notes(self, system: System, point: Array, order: int) -> list[Note]:
         return self.source.notes(system, point, order)
+
+    def counts(self, system: System) -> Array | None:
+        return self.source.counts(system)
 
     def estimate(self, system: System, point: Array, order: int) -> Array:
         return np.where(self._flags, np.nan, self.source.estimate(system, point, order))

@@ -81,6 +81,14 @@ def wald(
     matrix: Array, gaps: Array, covariance: Array, limits: list[Capacity], are_averages: bool
 ) -> Wald:
     """Test ``gaps = matrix @ estimates - values``. Restrictions that others imply do not count."""
+    gaps = standardized(matrix, gaps, covariance, limits, are_averages)[1]
+    return Wald(float(gaps @ gaps), len(gaps))
+
+
+def standardized(
+    matrix: Array, gaps: Array, covariance: Array, limits: list[Capacity], are_averages: bool
+) -> tuple[Array, Array]:
+    """Return the same hypothesis as uncorrelated restrictions of variance 1, and their gaps."""
     errors = np.sqrt(covariance.diagonal())
     errors = np.where(errors > 0, errors, errors.max() or 1.0)
     rows, gaps = _independent(matrix, gaps, errors)
@@ -88,7 +96,7 @@ def wald(
     gaps, top = vectors.T @ gaps, values.max(initial=1.0)
     if are_averages:  # some add up to a constant, as the categories' probabilities do
         implied = (values < ROUNDING * top) & (np.abs(gaps) < _ROUNDING_GAP)
-        values, gaps = values[~implied], gaps[~implied]
+        values, gaps, vectors = values[~implied], gaps[~implied], vectors[:, ~implied]
     for limit in limits:
         if problem := limit.problem(len(values)):
             raise UndefinedError(f"There is no such test: {problem}")
@@ -107,4 +115,4 @@ def wald(
         raise UndefinedError(
             f"There is no such test: the covariance of these estimates is all but singular. {cure}"
         )
-    return Wald(float(gaps**2 @ (1 / values)), len(values))
+    return (vectors / np.sqrt(values)).T @ rows / errors, gaps / np.sqrt(values)

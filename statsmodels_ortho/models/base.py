@@ -99,12 +99,9 @@ class Fitting(Recorded):
         stated = options["cov_type"] is not None and not isinstance(options["cov_type"], Unstated)
         cov_type = check_cov_type(options["cov_type"], self._COV_TYPES) if stated else "cluster"
         cov_kwds = dict(options["cov_kwds"] or {})
-        valid = {
-            "cluster": self._CLUSTER_OPTIONS,
-            "nonrobust": (),
-            "bootstrap": _BOOTSTRAP_OPTIONS + self._CLUSTER_OPTIONS[:1],
-        }
-        check_keywords(f"cov_kwds for cov_type={cov_type!r}", cov_kwds, valid[cov_type])
+        special = {"nonrobust": (), "bootstrap": _BOOTSTRAP_OPTIONS + self._CLUSTER_OPTIONS[:1]}
+        valid = special.get(cov_type, self._CLUSTER_OPTIONS)
+        check_keywords(f"cov_kwds for cov_type={cov_type!r}", cov_kwds, valid)
         bootstrap = None
         if cov_type == "bootstrap":
             if cov_kwds.get("method") == "parametric" and "groups" in cov_kwds:

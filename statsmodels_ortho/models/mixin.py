@@ -19,6 +19,7 @@ from ..data.inputs.request import Request, array_request
 from ..data.panel import Panel, plain_panel
 from ..data.sample import OutcomeKind, Sample, read_sample
 from ..estimation.likelihoods.base import Likelihood
+from ..inference.covariance.choice import CLUSTERED_TYPES
 from ..inference.run import EstimationRun
 from ..results.panel import PanelResults
 from ..results.path import OrderPath
@@ -108,6 +109,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         **COMMON_OPTIONS,
     }
     _TARGET_NAMES = ("margeff", "effect_moments")
+    _COV_TYPES = (*CLUSTERED_TYPES, "nonrobust", "bootstrap")
     _CLUSTER_OPTIONS = ("groups", "use_correction")
     _KEYWORDS: tuple[str, ...] = (
         "groups",
@@ -357,7 +359,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         n_splits: int | None = None,
         aggregate: Literal["pool", "mean"] | None = None,
         rng: Seed = None,
-        cov_type: Literal["cluster", "nonrobust", "bootstrap"] = DEFAULT_COV_TYPE,
+        cov_type: str = DEFAULT_COV_TYPE,
         cov_kwds: Mapping[str, Any] | None = None,
         start_params: Params | None = None,
         maxiter: int = 100,
@@ -390,8 +392,10 @@ class OrthoMixin(Fitting, LikelihoodMethods):
             Sum the splits' equations and solve once (the default), or average their roots.
         rng : int or Generator
             Seeds the splits and any bootstrap. By default a seed is drawn and printed.
-        cov_type : {"cluster", "nonrobust", "bootstrap"}
-            The sandwich (the default), the model-based covariance, or the bootstrap. With
+        cov_type : str
+            "cluster", the sandwich, is the default. "cluster-crv2", "cluster-crv3" and "cluster-jk"
+            are for few clusters; see the results' ``get_robustcov_results``. "nonrobust" is the
+            model-based covariance, and "bootstrap" the bootstrap. With
             ``nodes()``, "cluster" allows for links that share a node. If it is left out there, the
             covariance is model-based or, with weights, robust by link.
         cov_kwds : dict
@@ -407,8 +411,8 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         disp : bool
             Print how the search ended.
         use_t : bool
-            Use Student's t and F, with the clusters less one as degrees of freedom, in place
-            of the normal and chi-squared distributions.
+            Use Student's t and F, with the results' ``df_inference``, in place of the normal and
+            chi-squared distributions. The covariances for few clusters do so by default.
 
         Returns
         -------

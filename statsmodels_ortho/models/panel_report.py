@@ -69,7 +69,7 @@ def fit_state(panel: Panel, run: EstimationRun, q: int, notes: list[Note]) -> St
         "prelim": kind,
         "group_terms": _group_terms(panel),
         **naming(panel.sample.request),
-        "use_t": bool(run.options["use_t"]),
+        "use_t": run.cov.uses_t if run.options["use_t"] is None else bool(run.options["use_t"]),
         "notes": [note.text for note in panel.notes + notes],
     }
 

@@ -67,7 +67,10 @@ class Estimates(Reported):
         The rows and the units (or members) used.
     cov_type : str
     df_resid_inference : int
-        The degrees of freedom of t and F tests: the clusters less one, or else ``df_resid``.
+        The clusters less one, or else ``df_resid``.
+    df_inference : Series
+        The degrees of freedom of each estimate's t test. They are `df_resid_inference`, except
+        under CRV2 and CRV3, where each estimate and each test has its own.
     notes : list of str
         The remarks under the summary.
     bootstrap_draws : DataFrame or None
@@ -93,7 +96,7 @@ class Estimates(Reported):
         run, target, q = source.run, source.target, source.q
         params, cov = run.value(source.quantity), run.covariance(target, q)
         found = bool(np.isfinite(params).any()) or not len(params) and run.converged(q)
-        clusters = run.cov.clusters
+        clusters, freedom = run.cov.clusters, run.cov.freedom(source.quantity)
         cov_notes = run.covariance_notes(source.quantity, first_time)
         state = {
             **state,
@@ -104,6 +107,8 @@ class Estimates(Reported):
             "converged": found,
             "cov_type": run.cov.name,
             "df_inference": state["df_resid"] if clusters is None else clusters.count - 1,
+            "freedom": freedom and tuple(freedom),
+            "df_by_estimate": None if freedom is None else freedom.by_estimate(),
             "clusters": [(w.name, w.count) for w in clusters.ways] if clusters else [],
             "draws": run.cov.drawn(run, source.quantity) if found else None,
             "notes": state["notes"] + [note.text for note in notes],

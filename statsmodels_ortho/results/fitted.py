@@ -19,15 +19,17 @@ from .plots import figures
 from .saving.freezing import Deferred
 from .saving.replay import model_of
 from .saving.state import State, about_sample
+from .testing.wild_test import WildTests
 
 Derived = TypeVar("Derived", bound=Estimates)
 
 
-class AverageResults(Estimates):
+class AverageResults(WildTests):
     """Orthogonalized averages. Their standard errors include the estimation of theta.
 
     They have the attributes and methods that all results share: ``params``, ``bse``,
-    ``conf_int``, ``t_test``, ``summary``, ``bootstrap``, ``q_diagnostic`` and the rest.
+    ``conf_int``, ``t_test``, ``wild_test``, ``summary``, ``bootstrap``, ``q_diagnostic`` and the
+    rest.
     """
 
     _kind = "average"

@@ -25,7 +25,7 @@ from ..estimation.panel.system import PanelSystem
 from ..inference.common_levels import common_levels
 from ..inference.components import study
 from ..inference.covariance.bootstrapped import bootstrap_settings, take_draws
-from ..inference.covariance.choice import covariance_choice
+from ..inference.covariance.choice import CLUSTERED_TYPES, covariance_choice
 from ..inference.covariance.draws import Quantity
 from ..inference.cures import cures
 from ..inference.long_run import long_run
@@ -44,6 +44,7 @@ from .saving.freezing import Deferred
 from .saving.replay import exclusive, replay
 from .saving.state import Levels, State
 from .testing.term_tests import TermTests
+from .testing.wild_test import WildTests
 
 
 def _cap_notes(system: PanelSystem, q: int) -> list[Note]:
@@ -63,7 +64,7 @@ def _indicator_levels(encoder: Encoder) -> list[Levels]:
     return out
 
 
-class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests):
+class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTests):
     """A fitted `OrthoFE`, or another model with `OrthoMixin`.
 
     Attributes
@@ -165,7 +166,7 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests):
     @exclusive
     def get_robustcov_results(
         self,
-        cov_type: Literal["cluster", "nonrobust"] = "cluster",
+        cov_type: str = "cluster",
         use_t: bool | None = None,
         *,
         groups: Column | None = None,
@@ -178,20 +179,26 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests):
 
         Parameters
         ----------
-        cov_type : {"cluster", "nonrobust"}
-            As in ``fit``. For the bootstrap, call `bootstrap`.
+        cov_type : {"cluster", "cluster-crv2", "cluster-crv3", "cluster-jk", "nonrobust"}
+            "cluster" is the sandwich, and "nonrobust" the model-based covariance. The others are
+            for few or uneven clusters, in one way, and give each test its own degrees of freedom.
+            CRV2 makes the residuals up for their cluster's leverage, in the gaussian and poisson
+            families. CRV3 leaves each cluster out in turn, in any family, and takes the spread of
+            the estimates around the whole sample's; "cluster-jk" takes it around their mean. For
+            the bootstrap, call `bootstrap`.
         use_t : bool, optional
-            By default as in these results.
+            By default True for CRV2 and CRV3, and else as in these results.
         groups : str, array_like or list of those, optional
-            The clusters, in one way or in several; by default the units. In the gaussian and
-            poisson families they can be any variables. In the others each must hold whole units,
-            or else whole levels of another corrected term beside one that holds whole units.
+            The clusters, in one way or in several. By default they are the units or, for CRV2 and
+            CRV3, those of these results. In the gaussian and poisson families they can be any
+            variables. In the others, one way must hold whole units.
             ``"nodes(a, b)"`` ties the rows that share a value in either column. For links that is
             the default here, and is also what ``["a", "b"]`` means.
         use_correction : bool, optional
             Multiply variances by G / (G - 1), where G is the smallest number of clusters in any
             way, as is the default. If every way cuts across units, they are also multiplied by
-            the rows over the rows less the effects of the units that are cut.
+            the rows over the rows less the effects of the units that are cut. CRV3's factor is
+            (G - 1) / G, and CRV2 has none.
 
         Returns
         -------
@@ -199,14 +206,15 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests):
         """
         check_keywords("get_robustcov_results()", unknown, ("groups", "use_correction"))
         if cov_type is not None:  # as saved calls spell the fit's default
-            check_cov_type(cov_type, ("cluster", "nonrobust"))
+            check_cov_type(cov_type, (*CLUSTERED_TYPES, "nonrobust"))
         if cov_type == "nonrobust" and (groups is not None or use_correction is not None):
             raise ValueError("groups and use_correction would be ignored with 'nonrobust'.")
         run, sample = self._need_root("covariance").run, self._panel.sample
         columns = cluster_columns(groups, sample)
         choice = covariance_choice(
-            self._panel, run.system, cov_type, columns, use_correction, run.situation
-        )
+            self._panel, run.system, cov_type, columns, use_correction, run.situation,
+            run.cov.dependence,
+        )  # fmt: skip
         arguments = {
             "cov_type": cov_type,
             "use_t": use_t,
@@ -214,7 +222,7 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests):
             "use_correction": use_correction,
         }
         out = self._with_run(run.with_covariance(choice), ("get_robustcov_results", arguments))
-        out.use_t = self.use_t if use_t is None else use_t
+        out.use_t = choice.uses_t or self.use_t if use_t is None else use_t
         return out
 
     @exclusive

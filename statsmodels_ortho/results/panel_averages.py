@@ -19,15 +19,16 @@ from ..inference.averages.origin import Origin
 from ..inference.covariance.draws import Quantity
 from ..inference.run import EstimationRun
 from ..inference.targets import Target, identified
-from .estimates import Estimates, Step
+from .estimates import Step
 from .fitted import AverageResults, averaging_note
 from .panel_fit import PanelFit
 from .saving.freezing import Deferred
 from .saving.replay import exclusive
 from .saving.state import State
+from .testing.wild_test import WildTests
 
 
-class MarginalEffects(Estimates):
+class MarginalEffects(WildTests):
     """Average marginal effects, with the names that statsmodels' margins use.
 
     Attributes

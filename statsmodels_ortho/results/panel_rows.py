@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._combinations import Feature
 from .._errors import NotAvailableError
@@ -180,7 +181,8 @@ class PanelRows(PanelFit):
                 cov = run.covariance(run.correction.original, self.q)
             errors[finite] = np.sqrt(noise.variances(rows, cov[:k, :k]))
         scale = predictor.mean_and_slope if which == "mean" else _as_it_is
-        return Predictions(index, errors, scale, self._distribution)
+        distribution = stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        return Predictions(index, errors, scale, distribution)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:

@@ -25,6 +25,10 @@ class Reported(TableColumn):
     def _statistic(self) -> str:
         return "t" if self.use_t else "z"
 
+    @property
+    def _shows_df(self) -> bool:
+        return self.use_t and self._freedom is not None
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates, standard errors, tests and intervals as a DataFrame."""
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
@@ -78,6 +82,9 @@ class Reported(TableColumn):
             f"[{alpha / 2:g}",
             f"{1 - alpha / 2:g}]",
         ]
+        if self._shows_df:
+            header.append("df")
+            rows = [[*row, rounded(df, 1)] for row, df in zip(rows, self.df_inference)]
         top = pairs_table(self._header(yname), title or self._state["title"])
         own = Table(header, rows)  # type: ignore[arg-type]
         return Summary([top, own, *self._further_tables(names)], self.notes)
@@ -98,6 +105,8 @@ class Reported(TableColumn):
         top, own = plain._parts[:2]
         assert own.header is not None
         estimates = Reported.summary_frame(self, alpha).set_axis([row[0] for row in own.rows])
+        if self._shows_df:
+            estimates["df"] = self.df_inference.to_numpy()
         estimates.columns = ["Coef.", "Std.Err.", *own.header[3:]]
         return FrameSummary(
             [pd.DataFrame(top.rows), estimates], top.title, self.notes, float_format

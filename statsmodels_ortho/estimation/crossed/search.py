@@ -32,6 +32,8 @@ class _Scoring:
                 return value, value
             if np.abs(theta - self._taken_at).max(initial=0) > _STALE:
                 self._taken_at, self._jacobian = theta, crossed.expected_jacobian(point)
+                holding = self._system.holding
+                self._jacobian[: len(holding), : len(holding)] -= holding
             slopes = crossed.variance_equations(point)[1]
         return value, linalg.block_diag(self._jacobian, np.diag(slopes))
 

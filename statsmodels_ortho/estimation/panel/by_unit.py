@@ -391,7 +391,9 @@ class ByUnit(Handling):
         stride = min(int(self.blocks.starts[-1]) // enough, len(self.units) // 1000, _MAX_STRIDE)
         if stride < 4:
             return None
-        kept = np.arange(0, len(self.units), stride)
+        return self._on_units(np.arange(0, len(self.units), stride))
+
+    def _on_units(self, kept: Array) -> ByUnit:
         chosen = (np.arange(self.n_folds)[:, None] * len(self.units) + kept).ravel()
         return self._on_folds(self.units.take(kept), chosen, self.plan.n_splits)
 
@@ -405,6 +407,8 @@ class ByUnit(Handling):
         return self.likelihood.simulate(theta, self.units, effects, rng)
 
     def on_draw(self, draw: Draw) -> ByUnit:
+        if draw.rng is None and self.plan.kind == "split":
+            return self._on_units(draw.units.unit)
         plan = replace(self.plan, n_splits=draw.n_splits)
-        folds = plan.folds(draw.likelihood, draw.units, draw.rng)
+        folds = None if draw.rng is None else plan.folds(draw.likelihood, draw.units, draw.rng)
         return ByUnit(draw.likelihood, draw.units, plan, self._design, folds)

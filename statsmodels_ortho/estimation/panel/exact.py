@@ -19,6 +19,7 @@ from ..likelihoods.base import Likelihood
 from ..likelihoods.index import IndexLikelihood
 from ..solving.solver import Root
 from ..solving.system import Scores
+from .handling import Draw
 from .plan import LEVELS_PER_ROOT_OF_ROWS, Plan
 
 # Newton's method leaves about the square of its last step.
@@ -28,6 +29,8 @@ _NO_EVENTS = -40.0
 # Once the coefficients rest, a Poisson fit ends if a step gains less than this per event. Bootstrap
 # draws are not screened for separation, so some of their levels may drift on for ever.
 _LEAST_GAIN, _LEAST_GAIN_IN_DRAWS = 1e-18, 1e-9
+# This keeps the coefficients where they are, in directions that a jackknife's sample leaves free.
+_HOLDING_RIDGE = 1e-8
 
 
 class _Unsolved(Exception):
@@ -59,7 +62,7 @@ class ExactFit:
     def __init__(self, likelihood: Likelihood, blocks: Blocks, plan: Plan) -> None:
         assert isinstance(likelihood, IndexLikelihood)
         self.likelihood, self.blocks, self.plan = likelihood, blocks, plan
-        self.coordinates, self._is_draw = likelihood.coordinates, False
+        self.coordinates, self._is_draw, self._ridge = likelihood.coordinates, False, 0.0
         self._found: _Fit | None = None
         self._source: ExactFit | None = None  # whose residuals give a resample its sigma2
 
@@ -99,7 +102,8 @@ class ExactFit:
         slopes = rows.slopes[:, blocks.rows]
         absorber = Absorber(self._dummies, slopes, blocks.renumbered(), weights)
         variation = absorber.variation(self._x)
-        if variation.absorbed.any() or not variation.all_keep(TOLERANCE / 1000):
+        flat = variation.absorbed.any() or not variation.all_keep(TOLERANCE / 1000)
+        if flat and not self._ridge:
             raise _Unsolved("the equations are flat in some direction")
         return absorber, variation
 
@@ -110,7 +114,7 @@ class ExactFit:
         absorber, variation = known or self._absorb(np.ones(len(y)) if weights is None else weights)
         rest = absorber.within(y - self._index(slopes, levels))
         for iteration in range(1, 4):  # noqa: B007
-            on_x, on_levels = absorber.regress(rest, self._x, variation)
+            on_x, on_levels = absorber.regress(rest, self._x, variation, self._ridge)
             slopes, levels, before = slopes + on_x, levels + on_levels, rest
             rest = absorber.within(y - self._index(slopes, levels))
             if np.linalg.norm(rest - before) <= _LAST_STEP * np.linalg.norm(rest):
@@ -148,7 +152,7 @@ class ExactFit:
             means, value = self._means(self._index(slopes, levels), counts)
             absorber, variation = self._absorb(means)
             rest = (y - means) / np.maximum(absorber.roots, 1e-150)
-            on_x, on_levels = absorber.regress(rest, self._x, variation)
+            on_x, on_levels = absorber.regress(rest, self._x, variation, self._ridge)
             slope_size = np.abs(on_x * self._spreads).max(initial=0)
             size = max(slope_size, np.abs(on_levels).max(initial=0))
             gain = (y - means) @ (on_x @ self._x + self._dummies.times(on_levels))
@@ -230,11 +234,12 @@ class ExactFit:
     def theta_found(self) -> Array | None:
         return self._found and self._theta(self._found, self.likelihood.dim)
 
-    def on_draw(self, likelihood: Likelihood, units: Blocks) -> ExactFit:
-        out, plan = ExactFit(likelihood, units, self.plan), self.plan
+    def on_draw(self, draw: Draw) -> ExactFit:
+        out, plan = ExactFit(draw.likelihood, draw.units, self.plan), self.plan
+        out._ridge = _HOLDING_RIDGE if draw.held is not None and draw.held.size else 0.0
         out._is_draw, n = True, self.blocks.starts[-1]
         crowded = len(plan.corrected) > 1 or self._dummies.width > LEVELS_PER_ROOT_OF_ROWS * n**0.5
-        if crowded and likelihood is self.likelihood:
+        if crowded and draw.likelihood is self.likelihood:
             out._source = self
         return out
 

@@ -37,14 +37,19 @@ class Summand(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """A bootstrap sample from the fit at `point`. If units were resampled, `clusters` has them."""
+    """A bootstrap sample from the fit at `point`. If units were resampled, `clusters` has them.
+
+    A jackknife's has no `rng`, and keeps the fit's splits. Its named coordinates stay at `point`
+    along the columns of `held`, about which it says nothing.
+    """
 
     point: Array
     likelihood: Likelihood
     units: Blocks
     clusters: Blocks | None
     n_splits: int
-    rng: np.random.Generator
+    rng: np.random.Generator | None
+    held: Array | None = None
 
 
 class Handling(ABC):

@@ -99,7 +99,14 @@ class PanelSystem(System):
             out = out + self._completion(len(out)) @ (self._whole.equations(point, order) - out)
         if boundary.reached(point):
             out[boundary.place] = -boundary.height(point)
+        if self.draw is not None and (m := len(self.holding)):
+            out[:m] -= self.holding @ (point - self.draw.point)[:m]
         return out
+
+    @property
+    def holding(self) -> Array:
+        held = None if self.draw is None else self.draw.held
+        return super().holding if held is None else held @ held.T
 
     def _index_jacobian(self, point: Array, order: int) -> Bordered:
         out = self.handling.index_jacobian(point, order)
@@ -115,6 +122,7 @@ class PanelSystem(System):
             columns[m - 1] = 0.0
             if block is not None:
                 block.top[m - 1] = 0.0
+        columns[: len(self.holding), : len(self.holding)] -= self.holding
         return Bordered(columns, block)
 
     @cached_property
@@ -225,14 +233,22 @@ class PanelSystem(System):
         return self._on_draw(Draw(point, likelihood, self.units, None, n_splits, rng))
 
     def on_clusters(
-        self, point: Array, drawn: Blocks, n_splits: int, rng: np.random.Generator
+        self, point: Array, drawn: Blocks, n_splits: int, rng: np.random.Generator | None
     ) -> PanelSystem:
         """Return the sample of some clusters, each given as a block of its units."""
         units = self.units.take(drawn.row_numbers)
         return self._on_draw(Draw(point, self.likelihood, units, drawn, n_splits, rng))
 
+    def without(self, rows: Array, point: Array, held: Array) -> PanelSystem:
+        """Return the sample without some flagged rows, as a `Draw` of the jackknife."""
+        sizes = self.units.sizes - self.units.sum(rows).astype(np.int64)
+        kept = np.flatnonzero(sizes)
+        units = Blocks(np.flatnonzero(~rows), offsets(sizes[kept]), kept)
+        drawn = Blocks(kept, np.array([0, len(kept)]), np.arange(1))
+        return self._on_draw(Draw(point, self.likelihood, units, drawn, self.n_splits, None, held))
+
     def _on_draw(self, draw: Draw) -> PanelSystem:
-        exact = self.exact and self.exact.on_draw(draw.likelihood, draw.units)
+        exact = self.exact and self.exact.on_draw(draw)
         out = PanelSystem(self.handling.on_draw(draw), exact)
         out.draw = draw
         return out

@@ -130,6 +130,11 @@ class System(ABC):
         raise NotImplementedError
 
     @property
+    def holding(self) -> Array:
+        """What the leading equations lose per step, to fix directions that the data leave free."""
+        return np.zeros((0, 0))
+
+    @property
     def trouble(self) -> str | None:
         """Why `equations` last failed, if an inner solver stopped short."""
         return None

@@ -53,7 +53,7 @@ class Average(Target[PanelSystem]):
             pull = partial(origin.pull, system, point) if origin.centred else None
         return Summand(moment, self._per_unit, self._groups.masks, pull)
 
-    def _counts(self, system: PanelSystem) -> Array:
+    def counts(self, system: PanelSystem) -> Array:
         """Return each piece's weighted count in each output."""
         counts = system.handling.counts(Summand(self._moment, self._per_unit, self._groups.masks))
         return np.tile(counts, len(self.names) // counts.shape[1])
@@ -76,7 +76,7 @@ class Average(Target[PanelSystem]):
     def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         sums = self.by_block(system, point, order).sum(axis=0)
         with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
-            return sums / self._counts(system).sum(axis=0)
+            return sums / self.counts(system).sum(axis=0)
 
     def check(self, system: PanelSystem, point: Array, order: int, units: pd.Index) -> None:
         """Refuse an average that is not finite, naming units."""
@@ -96,7 +96,7 @@ class Average(Target[PanelSystem]):
             )
 
     def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        counts, summand = self._counts(system), self.summand(system, point)
+        counts, summand = self.counts(system), self.summand(system, point)
         with np.errstate(all="ignore"):
             values, keys = system.handling.influence_on_sums(point, order, summand, counts)
         return [Part(values / counts.sum(axis=0), keys)]
@@ -116,7 +116,7 @@ class Average(Target[PanelSystem]):
 
         others = np.r_[point[:m], point[m + len(levels) :]]
         gradient = forward_jacobian(estimate, others, estimate(others))
-        in_levels = in_levels / self._counts(system).sum(axis=0)[:, None]
+        in_levels = in_levels / self.counts(system).sum(axis=0)[:, None]
         return Expansion(direct, np.hstack([gradient[:, :m], in_levels, gradient[:, m:]]))
 
     def _through_origin(
@@ -137,5 +137,5 @@ class Average(Target[PanelSystem]):
         self, system: PanelSystem, point: Array, order: int
     ) -> Array | None:
         out = system.handling.last_correction_variance(point, order, self.summand(system, point))
-        total = self._counts(system).sum(axis=0)
+        total = self.counts(system).sum(axis=0)
         return None if out is None else out / np.outer(total, total)

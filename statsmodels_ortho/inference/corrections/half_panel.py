@@ -84,6 +84,9 @@ class Jackknifed(Composed[PanelSystem]):
         places = {name: k for k, name in enumerate(on_halves.names) if name not in withheld}
         self._places = np.array([places.get(name, -1) for name in self.names], dtype=int)
 
+    def counts(self, system: PanelSystem) -> Array | None:
+        return self._source.counts(system)
+
     def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         own = self._source.estimate(system, point, order)
         other = np.append(self._halves.value(self._on_halves, system, order), np.nan)

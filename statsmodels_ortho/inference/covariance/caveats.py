@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from ..._combinations import Feature
 from ..._warnings import Note
 from ...data.inputs.columns import listed
 from ..crossed_caveats import dependence_notes
@@ -18,15 +19,24 @@ _FEW_CLUSTERS = 30
 _FEW_EFFECTIVE = 5.0
 
 
+def _cure(run: EstimationRun, clusters: Clusters) -> str:
+    """Name the methods for few clusters that go with this fit, if any do."""
+    situation = run.situation.where({Feature.SEVERAL_WAYS: clusters.overlap})
+    if Feature.GMM in situation.features or not situation.allows(Feature.CRV3):
+        return ""
+    kinds = "'cluster-crv3'" + " or 'cluster-crv2'" * situation.allows(Feature.CRV2)
+    return f" Use wild_test(), or get_robustcov_results with {kinds}."
+
+
 def cluster_notes(
     run: EstimationRun, clusters: Clusters, order: int, once: Category, resampled: bool
 ) -> list[Note]:
     """Warn of clusters that are too few or too uneven, or that share levels."""
-    system = run.system
+    system, cure = run.system, _cure(run, clusters)
     notes = [Note(text, once) for text in dependence_notes(system, clusters, resampled)]
     if clusters.count < _FEW_CLUSTERS:
         text = f"With only {clusters.count} clusters, standard errors tend to be too small."
-        notes.append(Note(text, once))
+        notes.append(Note(text + cure, once))
     if order not in run.effective_clusters:
         run.effective_clusters[order] = effective_clusters(system, run.point(order), clusters)
     counts = run.effective_clusters[order]
@@ -37,9 +47,9 @@ def cluster_notes(
         text = (
             f"One or a few clusters dominate what is known about {listed(thin)}: the effective "
             f"number of clusters is as low as {counts.min():.1f}. Clustered standard errors are "
-            "then too small; compare them with those of cov_type='nonrobust', or of a parametric "
-            "bootstrap."
+            "then too small."
         )
+        text += cure or " Compare with cov_type='nonrobust', or with a parametric bootstrap."
         # The rare levels of a factor are seldom what a model is fitted for.
         terms = [re.sub(r"\[.*?\]", "[]", name) for name in system.names]
         only_levels = all(terms.count(terms[system.names.index(name)]) > 1 for name in thin)

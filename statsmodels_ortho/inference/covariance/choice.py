@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._combinations import Feature, Situation
@@ -13,13 +15,19 @@ from ...data.panel import Panel
 from ...estimation.likelihoods.index import IndexLikelihood
 from ...estimation.panel.system import PanelSystem
 from ...families.base import Distribution
+from ..few_clusters.covariances import BiasReduced, CentredJackknife, Jackknife, Leveraged
 from ..run import CovarianceType
 from .clustered import Clustered
 from .clusters import Clusters, Way
+from .influence import Dependence
 from .model_based import ModelBased
 
 # Each further way doubles the terms of the covariance.
 _MAX_WAYS = 6
+_FOR_FEW_CLUSTERS: dict[str, type[Leveraged]] = {
+    kind.name: kind for kind in (BiasReduced, Jackknife, CentredJackknife)
+}
+CLUSTERED_TYPES = ("cluster", *_FOR_FEW_CLUSTERS)
 
 
 def _units_cut(codes: Array, units: Blocks) -> Array:
@@ -109,6 +117,11 @@ def _given_clusters(
     return Clusters(tuple(ways), correction, True, n_rows / max(n_rows - absorbed, 1))
 
 
+def check_one_way(asked: Situation, clusters: Clusters, method: Feature) -> None:
+    """Refuse a method for few clusters where it does not apply."""
+    asked.where({Feature.SEVERAL_WAYS: clusters.overlap}).check(method)
+
+
 def covariance_choice(
     panel: Panel,
     system: PanelSystem,
@@ -116,16 +129,29 @@ def covariance_choice(
     columns: list[ClusterColumn],
     use_correction: bool | None,
     asked: Situation,
+    before: Dependence | None = None,
 ) -> CovarianceType:
     """`columns` are the user's cluster variables. Without any, the units are the clusters.
 
-    Links are clustered by their nodes, but only if `cov_type` asks for clusters.
+    Links are clustered by their nodes, but only if `cov_type` asks for clusters. The types for few
+    clusters keep those of the covariance `before`.
     """
     sample, correction = panel.sample, use_correction is None or bool(use_correction)
     if sample.linked and cov_type == "cluster" and not columns:
         columns = [own_nodes(sample)]
+    name = "link" if sample.linked else sample.encoder.terms[0].name
+    clusters = Clusters((Way(name, np.arange(len(system.units))),), correction)
     if columns:
-        return Clustered(_given_clusters(columns, panel, system, correction))
+        clusters = _given_clusters(columns, panel, system, correction)
+    if kind := _FOR_FEW_CLUSTERS.get(cov_type or ""):
+        if isinstance(before, Clusters) and not columns:
+            clusters = replace(before, correction=correction)
+        check_one_way(asked, clusters, kind.feature)
+        if kind is BiasReduced and use_correction is not None:
+            raise ValueError("use_correction would be ignored: CRV2 has no small-sample factor.")
+        return kind(clusters)
+    if columns:
+        return Clustered(clusters)
     weighted = Feature.WEIGHTS in asked.features
     if cov_type == "nonrobust":
         # The posterior is refused order by order, so that a path keeps its estimates.
@@ -136,6 +162,4 @@ def covariance_choice(
             "use_correction would be ignored, since links have model-based errors by default. "
             "Pass cov_type='cluster' too."
         )
-    name = "link" if sample.linked else sample.encoder.terms[0].name
-    units = Clusters((Way(name, np.arange(len(system.units))),), correction)
-    return ModelBased(units) if model_based else Clustered(units)
+    return ModelBased(clusters) if model_based else Clustered(clusters)

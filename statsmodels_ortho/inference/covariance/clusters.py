@@ -97,9 +97,14 @@ class Clusters:
         return any(way.n_cut or way.varies for way in self.ways)
 
     @property
+    def overlap(self) -> bool:
+        """Whether a row can be in more than one cluster."""
+        return len(self.ways) > 1 or self.ways[0].of_nodes
+
+    @property
     def is_plain(self) -> bool:
         """Whether there is one way, of whole units."""
-        return len(self.ways) == 1 and not self.by_row and not self.ways[0].of_nodes
+        return not (self.overlap or self.by_row)
 
     @property
     def count(self) -> int:

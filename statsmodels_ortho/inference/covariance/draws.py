@@ -67,12 +67,18 @@ class DrawPlan:
     hints: Mapping[int, Root]
     settings: BootstrapSettings
     quantities: list[Quantity]
+    title = "Bootstrap"
+
+    def sample(self, number: int) -> tuple[System, Mapping[int, Root]]:
+        """Return one draw's system, and the roots that its search starts from."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(number,)))
+        system = self.system.redraw(self.source, rng, self.settings.n_splits, self.clusters)
+        return system, self.hints
 
     def draw(self, number: int, known: dict[int, Root]) -> tuple[list[Array], dict[int, Root]]:
         """Return the quantities' values in one draw, and its roots for later ones to reuse."""
-        rng = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(number,)))
-        system = self.system.redraw(self.source, rng, self.settings.n_splits, self.clusters)
-        solver = OrderSolver(system, self.aggregate, self.maxiter, hints=self.hints)
+        system, hints = self.sample(number)
+        solver = OrderSolver(system, self.aggregate, self.maxiter, hints=hints)
         solver.expect(max(quantity.at for quantity in self.quantities))
         solutions = {order: Solution(root) for order, root in known.items()}
         with np.errstate(all="ignore"):
@@ -170,7 +176,7 @@ class Draws:
         self.job.quantities, finished = quantities, []
         results = _run(self.job, self.roots)
         try:
-            with counting_draws(len(self.roots), "Bootstrap", self.settings.progress) as bar:
+            with counting_draws(len(self.roots), self.job.title, self.settings.progress) as bar:
                 for result in results:
                     finished.append(result)
                     bar.update()

@@ -17,6 +17,7 @@ from ..._warnings import Note
 from ...core.arrays import Array
 from ...inference.covariance.bootstrapped import Bootstrapped
 from ...inference.covariance.draws import Quantity
+from ...inference.few_clusters.covariances import Leveraged
 from ...inference.panel_caveats import persistence_notes
 from ...inference.run import EstimationRun
 from ...inference.targets import Target
@@ -79,6 +80,9 @@ class BiasCorrections(PanelFit):
         situation, drawn = run.situation.plus(kind.feature), isinstance(run.cov, Bootstrapped)
         trusting = Feature.PARAMETRIC if drawn else Feature.NONROBUST
         situation.where({Feature.BOOTSTRAP: drawn, trusting: run.cov.clusters is None}).check()
+        if isinstance(run.cov, Leveraged):
+            situation.check(run.cov.feature)
+            run = run.with_covariance(type(run.cov)(run.cov.clusters))
         outdated = [note.text for note in persistence_notes(run, self.q)]
         correction, run = kind(self), copy.copy(run)
         run.correction, run.parameters, run.situation = correction, correction.parameters, situation
@@ -182,7 +186,7 @@ class BiasCorrections(PanelFit):
             raise UndefinedError("There is no such test: no change has a standard error.")
         rows = np.eye(len(change))[known]
         statistic, df = wald(rows, change[known], np.nan_to_num(cov), self._capacities, False)
-        return self._joint_test(statistic, df, self.use_t)
+        return self._joint_test(statistic, df, self.use_t, rows)
 
     def _further_tables(self, names: list[str]) -> list[Table]:
         if "correction" not in self._state:

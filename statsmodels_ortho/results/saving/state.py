@@ -36,6 +36,8 @@ class State(TypedDict, total=False):
     n_groups: int
     df_resid: int
     df_inference: int
+    freedom: tuple[Array, ...] | None  # the fields of a Freedom, under CRV2 and CRV3
+    df_by_estimate: Array | None
     title: str
     outcome: str
     label: str  # of the column of estimates
@@ -105,6 +107,10 @@ class State(TypedDict, total=False):
     feedback: pd.DataFrame
     pvalue: float
     n_draws: int
+
+    # A wild bootstrap, with the keys of a statistic, its p-value and its draws
+    nulls: Array
+    inversion: tuple[Array, float, bool]  # the draws at any null, the error, and if they are all
 
     # A path
     diagnostics: dict[str, dict[int, Any]]

@@ -20,6 +20,7 @@ from ..._warnings import InferenceWarning, warn
 from ...core.arrays import Array
 from ...data.inputs.columns import listed
 from ...inference.covariance.spread import failed
+from ...inference.freedom import Freedom
 from ...inference.wald import Capacity, capacities, contrast_errors, wald
 from ..export.escaped_names import Heading, for_summary_col
 from ..saving.freezing import Deferred
@@ -54,6 +55,7 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         self.notes: list[str] = state["notes"] + state["cov_notes"]
         self.df_model, self.df_resid = len(names), state["df_resid"]
         self.df_resid_inference: int = state["df_inference"]
+        self.df_inference = pd.Series(self._df_by_estimate, names, dtype=float, copy=True)
         draws = state["draws"]
         self.bootstrap_draws = (
             None if draws is None else pd.DataFrame(draws, columns=names, copy=True)
@@ -80,8 +82,21 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         }
 
     @property
+    def _freedom(self) -> Freedom | None:
+        fields = self._state.get("freedom")
+        return None if fields is None else Freedom(*fields)
+
+    @property
+    def _df_by_estimate(self) -> Array | int:
+        own = self._state.get("df_by_estimate")
+        if own is None:
+            return self.df_resid_inference
+        return np.where(np.isnan(self._state["cov"].diagonal()), np.nan, own)
+
+    @property
     def _distribution(self) -> Any:
-        return stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        """That of each estimate's test."""
+        return stats.t(self._df_by_estimate) if self.use_t else stats.norm
 
     def _names_only(self) -> SimpleNamespace:
         names = list(self.params.index)
@@ -210,6 +225,9 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
             self._check_rests_on_data(Restrictions(matrix[[row]], values[[row]]))
         sd = sd if len(sd) > 1 else sd[None]  # the shapes that statsmodels gives
         found = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
+        if cov_p is None and (freedom := self._freedom) is not None:
+            each = [freedom.of(row[None]) for row in matrix]
+            found["df_denom"] = np.array(each) if len(each) > 1 else each[0]
         if self.use_t if use_t is None else use_t:
             return ContrastResults(t=(effect - values) / sd, **found)
         return ContrastResults(statistic=(effect - values) / sd, distribution="norm", **found)
@@ -228,7 +246,8 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
 
         They are written as for `t_test`, and the other arguments are those of statsmodels.
         Restrictions that the others imply do not count. The test is refused if there are no more
-        clusters than restrictions, or if their covariance is all but singular.
+        clusters than restrictions, or if their covariance is all but singular. Under CRV2 and CRV3,
+        F is Hotelling's approximation, with degrees of freedom that depend on the restrictions.
 
         Returns
         -------
@@ -237,11 +256,7 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         self._need_estimates()
         restrictions, params, cov, lacking = self._to_test(r_matrix, cov_p)
         matrix, gaps = restrictions.matrix, restrictions.matrix @ params - restrictions.values
-        if (lacking := lacking & matrix.any(axis=0)).any():
-            raise UndefinedError(
-                f"There is no such test: {listed(self.params.index[lacking])} has no standard "
-                "error, for a reason that the summary's notes give. Leave it out."
-            )
+        self._refuse_lacking(matrix, lacking, "standard error")
         if invcov is None:
             limits = self._capacities if cov_p is None else []
             statistic, df = wald(matrix, gaps, cov, limits, self._state["label"] != "coef")
@@ -252,14 +267,34 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
             warnings.warn(text, ValueWarning, stacklevel=2)
         self._check_rests_on_data(restrictions)
         value = statistic if scalar else np.full((1, 1), statistic)
-        return self._joint_test(value, df_constraints or df, self.use_t if use_f is None else use_f)
+        own = matrix if cov_p is None and invcov is None else None
+        use_f = self.use_t if use_f is None else use_f
+        return self._joint_test(value, df_constraints or df, use_f, own)
 
-    def _joint_test(self, statistic: float | Array, df: int, use_f: bool) -> Any:
-        if use_f:
+    def _refuse_lacking(self, matrix: Array, lacking: Array, what: str) -> None:
+        if (lacking := lacking & matrix.any(axis=0)).any():
+            raise UndefinedError(
+                f"There is no such test: {listed(self.params.index[lacking])} has no {what}, for a "
+                "reason that the summary's notes give. Leave it out."
+            )
+
+    def _joint_test(
+        self, statistic: float | Array, df: int, use_f: bool, matrix: Array | None
+    ) -> Any:
+        """`matrix` has the restrictions, if they are tested by the results' own covariance."""
+        if not use_f:
+            return ContrastResults(
+                chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2"
+            )
+        if matrix is None or (freedom := self._freedom) is None:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
-        return ContrastResults(
-            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2"
-        )
+        # The statistic is taken for Hotelling's T-squared.
+        if not (left := (whole := freedom.of(matrix)) - df + 1) > 0:
+            raise UndefinedError(
+                f"There is no such test: the clusters give {whole:.1f} degrees of freedom, which "
+                f"cannot bear {df} restrictions. Test fewer at once, or use wild_test()."
+            )
+        return ContrastResults(F=statistic * left / (whole * df), df_denom=left, df_num=df)
 
     @property
     def _capacities(self) -> list[Capacity]:

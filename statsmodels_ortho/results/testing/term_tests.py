@@ -80,7 +80,7 @@ class TermTests(PanelFit):
         rows = [self._test_of_term(name, restrictions) for name, restrictions in tests]
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         table = pd.DataFrame(rows, [name for name, _ in tests], columns)
-        table = table.astype(dict.fromkeys(columns[2:], int))
+        table = table.astype(dict.fromkeys(columns[2 : 3 if self._freedom else 4], int))
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def _test_of_term(self, name: str, restrictions: object) -> list[float]:

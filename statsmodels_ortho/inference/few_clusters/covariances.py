@@ -1,0 +1,187 @@
+"""CRV2 and CRV3: clustered covariances that allow for each cluster's leverage.
+
+References
+----------
+MacKinnon, J., M. Nielsen and M. Webb (2023). Fast and Reliable Jackknife and Bootstrap Methods for
+Cluster-Robust Inference. Journal of Applied Econometrics 38(5).
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..._combinations import Feature
+from ..._errors import UndefinedError
+from ..._warnings import ConvergenceWarning, InferenceWarning, Note
+from ...core.arrays import Array
+from ...data.inputs.columns import listed
+from ..covariance.clustered import Sandwich
+from ..covariance.clusters import Clusters
+from ..covariance.draws import Quantity
+from ..freedom import Freedom
+from ..run import Category, EstimationRun
+from .leverage import Leverages
+from .parts import ClusterInfluences, Parts
+from .refits import Refits
+from .working import WHOLE
+
+_ONE_CLUSTER = (
+    "Its error cannot be told from that cluster's own shocks. Choose finer clusters with "
+    "get_robustcov_results, if their errors are independent."
+)
+
+
+class _Found(NamedTuple):
+    freedom: Freedom
+    lacking: Array  # flags the outputs that rest on one cluster
+    notes: list[Note]
+
+
+class Leveraged(Sandwich):
+    """The diagnostic, which compares moments at one root, keeps the plain sandwich."""
+
+    clusters: Clusters
+    uses_t = True
+    feature: ClassVar[Feature]
+    power: ClassVar[float]
+
+    def __init__(self, clusters: Clusters) -> None:
+        super().__init__(clusters)
+        self.clusters, self._found = clusters, dict[Quantity, _Found]()
+        self._roots: dict[int, tuple[ClusterInfluences, Leverages]] = {}
+
+    def _at(self, run: EstimationRun, at: int) -> tuple[ClusterInfluences, Leverages]:
+        if at not in self._roots:
+            influences = ClusterInfluences(run, self.clusters, at)
+            leverages = Leverages(influences.working, influences.slopes, self.power)
+            self._roots[at] = influences, leverages
+        return self._roots[at]
+
+    @abstractmethod
+    def _deviations(
+        self, run: EstimationRun, quantity: Quantity, parts: Parts, linear: Array
+    ) -> tuple[Array, list[Note]]:
+        """Return the rows whose products make the covariance, from the adjusted influences."""
+
+    def matrix(self, run: EstimationRun, quantity: Quantity) -> Array:
+        if run.correction is not None and quantity.target is run.correction.original:
+            return super().matrix(run, quantity)  # single predictions are not corrected
+        influences, leverages = self._at(run, quantity.at)
+        parts = influences.parts(run, quantity)
+        others = np.where(parts.shares < 1 - WHOLE, 1 - parts.shares, np.nan)
+        linear = leverages.adjusted @ parts.loadings.T + parts.rest / others**self.power
+        for cluster, directions in leverages.lost.items():
+            linear[cluster, parts.rests_on(directions)] = np.nan
+        deviations, notes = self._deviations(run, quantity, parts, linear)
+        rest_df = np.maximum(1 / ((parts.shares**2).sum(axis=0) + 1e-300) - 1, 1.0)
+        freedom = Freedom(
+            leverages.own, leverages.shared, leverages.metric, parts.loadings,
+            parts.share_of_rest, np.minimum(rest_df, self.clusters.count - 1),
+        )  # fmt: skip
+        lacking = np.isnan(deviations).any(axis=0) & np.isfinite(run.value(quantity))
+        self._found[quantity] = _Found(freedom, lacking, notes)
+        return deviations.T @ deviations
+
+    def freedom(self, quantity: Quantity) -> Freedom | None:
+        return self._found[quantity].freedom if quantity in self._found else None
+
+    def _cure(self, run: EstimationRun, quantity: Quantity) -> str:
+        return _ONE_CLUSTER
+
+    def notes(self, run: EstimationRun, quantity: Quantity, once: Category) -> list[Note]:
+        if quantity not in self._found:
+            return [Note(f"There are no standard errors. {run.undefined[quantity.order]}", once)]
+        _, lacking, notes = self._found[quantity]
+        if not lacking.any():
+            return notes
+        names = listed(np.array(quantity.target.names, dtype=object)[lacking])
+        text = (
+            f"{names} has no standard error: it rests on a single cluster of "
+            f"{self.clusters.ways[0].name}, as with one treated state. {self._cure(run, quantity)}"
+        )
+        return [*notes, Note(text, InferenceWarning)]
+
+
+class BiasReduced(Leveraged):
+    """CRV2, which is unbiased if the errors are independent and have the model's variances."""
+
+    name, feature, power = "cluster-crv2", Feature.CRV2, 0.5
+
+    def _deviations(
+        self, run: EstimationRun, quantity: Quantity, parts: Parts, linear: Array
+    ) -> tuple[Array, list[Note]]:
+        if not self._at(run, quantity.at)[0].working.complete:
+            raise UndefinedError(
+                "The clusters share too many levels for the leverages that 'cluster-crv2' needs. "
+                "Use 'cluster-crv3', or wild_test()."
+            )
+        text = (
+            f"Standard errors are clustered by {self.clusters.label}, and allow for each cluster's "
+            "leverage (CRV2)."
+        )
+        return linear, [Note(text)]
+
+    def _cure(self, run: EstimationRun, quantity: Quantity) -> str:
+        if not quantity.target.has_moments:
+            return _ONE_CLUSTER
+        return "If it averages over several such clusters, 'cluster-crv3' can give it one."
+
+
+class Jackknife(Leveraged):
+    """CRV3: the spread of the estimates without each cluster, around the whole sample's."""
+
+    name, feature, power = "cluster-crv3", Feature.CRV3, 1.0
+    about_mean = False
+
+    def __init__(self, clusters: Clusters) -> None:
+        super().__init__(clusters)
+        self._refits: dict[int, Refits] = {}
+
+    def _refits_at(self, run: EstimationRun, at: int) -> Refits:
+        if at not in self._refits:
+            influences, leverages = self._at(run, at)
+            # Only least squares and the Poisson can lose some of a unit's rows.
+            plain = run.system.exact is not None and run.correction is None
+            possible = plain or not self.clusters.by_row
+            self._refits[at] = Refits(run, at, influences.working, leverages, possible)
+        return self._refits[at]
+
+    def _deviations(
+        self, run: EstimationRun, quantity: Quantity, parts: Parts, linear: Array
+    ) -> tuple[Array, list[Note]]:
+        refits, estimate = self._refits_at(run, quantity.at), run.value(quantity)
+        errors = np.sqrt((parts.loadings**2).sum(axis=1) + (parts.rest**2).sum(axis=0))
+        values, moved = refits.of(quantity, errors)
+        at, count = refits.clusters, self.clusters.count
+        linear[at] = np.where(np.isfinite(values), estimate - values, linear[at])
+        linear[at] = np.where(moved, np.nan, linear[at])
+        factor = (count - 1) / count if self.clusters.correction else 1.0
+        deviations = (linear - self.about_mean * linear.mean(axis=0)) * np.sqrt(factor)
+        failed = (np.isnan(values) & np.isfinite(linear[at] + estimate)).any(axis=1)
+        return deviations, self._on_method(run, quantity.at, len(at), int(failed.sum()))
+
+    def _on_method(self, run: EstimationRun, at: int, n_refits: int, n_failed: int) -> list[Note]:
+        text = f"Standard errors are from a jackknife over {self.clusters.label} (CRV3)."
+        if n_refits < self.clusters.count:
+            text += (
+                f" The {n_refits} with most leverage were left out by refitting, and the others"
+                if n_refits
+                else " They were left out"
+            )
+            complete = self._at(run, at)[0].working.complete
+            text += " by one Newton step" + ("." if complete else " that holds the levels fixed.")
+        failure = (
+            f"Without {n_failed} of the clusters the fit has no root, as when a regressor then "
+            "predicts the outcome perfectly. One Newton step stands in for each, which can make "
+            "the standard errors too small. Compare with wild_test()."
+        )
+        return [Note(text), *([Note(failure, ConvergenceWarning)] if n_failed else [])]
+
+
+class CentredJackknife(Jackknife):
+    """The same around the mean of those estimates, as in statsmodels."""
+
+    name, about_mean = "cluster-jk", True

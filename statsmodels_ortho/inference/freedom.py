@@ -1,0 +1,63 @@
+"""Degrees of freedom that depend on what is tested, for covariances from few clusters.
+
+The estimated covariance is matched to a Wishart by its mean and its total variance, under working
+errors that are independent. For one restriction that is Satterthwaite's rule.
+
+References
+----------
+Pustejovsky, J. and E. Tipton (2018). Small-Sample Methods for Cluster-Robust Variance Estimation
+and Hypothesis Testing in Fixed Effects Models. Journal of Business & Economic Statistics 36(4).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+
+
+class Freedom(NamedTuple):
+    """What results keep, so that any test has its degrees of freedom without the data.
+
+    The first three are those of `Leverages`. An estimate moves with the slopes by its `loadings`.
+    The share `rest` of its variance is like that of a mean, which has `rest_df`.
+    """
+
+    own: Array
+    shared: Array
+    metric: Array
+    loadings: Array
+    rest: Array
+    rest_df: Array
+
+    def _of_slopes(self, rows: Array) -> float:
+        rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+        own, left = rows @ self.own @ rows.T, rows @ self.shared
+        alone = own - left @ self.metric @ left.swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(alone.sum(axis=0))
+        if not (kept := values > 1e-10 * max(values.max(), 1.0)).any():
+            return np.nan
+        white = (vectors[:, kept] / np.sqrt(values[kept])).T
+        own, alone, left = white @ own @ white.T, white @ alone @ white.T, white @ left
+        right, total = left @ self.metric, 0.0
+        # Sums over all pairs of clusters, as if none had an `own` part; that is mended below.
+        for place in range(len(white)):
+            first, second = (np.tensordot(each[:, place], each, (0, 0)) for each in (left, right))
+            total += np.sum(first * (second + second.transpose(2, 1, 0)))
+        for sign, each in ((1, alone), (-1, own - alone)):
+            total += sign * (np.sum(each**2) + np.sum(np.trace(each, axis1=1, axis2=2) ** 2))
+        return len(white) * (len(white) + 1) / total
+
+    def of(self, restrictions: Array) -> float:
+        """Return the degrees of freedom of the covariance of ``restrictions @ estimates``."""
+        used = restrictions.any(axis=0)
+        if not used.any():
+            return np.nan
+        rest, rest_df = self.rest[used].max(), self.rest_df[used].min()
+        slopes = self._of_slopes(restrictions @ self.loadings) if rest < 1 else np.nan
+        return float(rest_df if np.isnan(slopes) else 1 / ((1 - rest) / slopes + rest / rest_df))
+
+    def by_estimate(self) -> Array:
+        return np.array([self.of(row[None]) for row in np.eye(len(self.rest))])
