@@ -37,6 +37,8 @@ class Target(ABC, Generic[Solved]):
 
     names: list[str]
     has_moments = True  # of its own; else it is a function of the parameters alone
+    # Whether it sees the effects by themselves, and not only in the index of observed rows.
+    reads_effects = False
 
     @abstractmethod
     def estimate(self, system: Solved, point: Array, order: int) -> Array:
@@ -56,6 +58,10 @@ class Target(ABC, Generic[Solved]):
     def last_correction_variance(self, system: Solved, point: Array, order: int) -> Array | None:
         """Return the model's covariance of what `order` adds to the order below, if it is known."""
         return None
+
+    def settled(self, corrected: Target) -> Target:
+        """Restore any ties among the outputs, once each has been `corrected` by itself."""
+        return corrected
 
     def counts(self, system: Solved) -> Array | None:
         """Return what each block counts for in each output, if the outputs are means."""
@@ -141,6 +147,7 @@ class Derived(Composed):
     ) -> None:
         self.sources, self.names, self._function = sources, names, function
         self.has_moments = any(each.has_moments for each in sources)
+        self.reads_effects = any(each.reads_effects for each in sources)
 
     def notes(self, system: System, point: Array, order: int) -> list[Note]:
         return [note for each in self.sources for note in each.notes(system, point, order)]
@@ -168,7 +175,10 @@ class Withheld(Composed):
 
     def __init__(self, source: Target, flags: Array) -> None:
         self.source, self.names, self._flags = source, source.names, flags
-        self.has_moments = source.has_moments
+        self.has_moments, self.reads_effects = source.has_moments, source.reads_effects
+
+    def settled(self, corrected: Target) -> Target:
+        return self.source.settled(corrected)
 
     def notes(self, system: System, point: Array, order: int) -> list[Note]:
         return self.source.notes(system, point, order)

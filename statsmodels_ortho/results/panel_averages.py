@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .._combinations import Feature
 from .._typing import Column, Names
 from .._warnings import InferenceWarning, Note
 from ..data.inputs.frames import owned
-from ..inference.averages import averages, margins
+from ..inference.averages import averages, margins, treatment
 from ..inference.averages.counterfactuals import CURE
 from ..inference.averages.origin import CURE as ORIGIN_CURE
 from ..inference.averages.origin import Origin
@@ -59,9 +59,8 @@ class MarginalEffects(WildTests):
 class PanelAverages(PanelFit):
     """The methods of a panel's results that average over rows or units."""
 
-    @property
-    def _over_rows(self) -> Note:
-        panel, over = self._panel, "all rows"
+    def _over_rows(self, over: str = "all rows") -> Note:
+        panel = self._panel
         if panel.screening.n_separated:
             over += f" but the {panel.screening.n_separated} that were predicted perfectly"
         return averaging_note(over, "rows" if panel.sample.linked else "units")
@@ -157,7 +156,7 @@ class PanelAverages(PanelFit):
             notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
         return self._derive(
             MarginalEffects, target, ("get_margeff", arguments),
-            "Orthogonalized Marginal Effects", [self._over_rows, *notes, *withheld],
+            "Orthogonalized Marginal Effects", [self._over_rows(), *notes, *withheld],
             margins.METHOD_LABELS[method],
         )  # fmt: skip
 
@@ -190,8 +189,55 @@ class PanelAverages(PanelFit):
             target,
             step,
             "Orthogonalized Mean Outcome",
-            [self._over_rows, *withheld],
+            [self._over_rows(), *withheld],
         )
+
+    @exclusive
+    def treatment_effects(
+        self, variable: str, by: Column | Literal[False] | None = None, *, levels: object = None
+    ) -> AverageResults:
+        """Return the average effects on the treated of a variable in ``i()``.
+
+        Each row's effect is the change in its mean outcome from the variable's reference to its own
+        level. With ``i(since, C(cohort), ref=-1)`` this is Sun and Abraham's estimator in a
+        Gaussian model, and Wooldridge's in the others. Rows count by their weights. The standard
+        errors treat the units as sampled, and so include the noise in the cohorts' shares.
+
+        Parameters
+        ----------
+        variable : str
+            Such as the time since treatment, or a 0/1 treatment.
+        by : None, False, str, array_like or list of those
+            By default there is one effect for each level, those before treatment included. False
+            gives one number for all treated rows, and a column one for each of its values.
+        levels : list, optional
+            The levels to use. By default the treated rows are those from level 0 on or, if the
+            levels are no numbers, those after the reference of an ordered categorical, and else all
+            but the reference.
+
+        Returns
+        -------
+        AverageResults
+            For an ordered outcome, the effects on each category's probability.
+
+        References
+        ----------
+        Sun, L. and S. Abraham (2021). Estimating Dynamic Treatment Effects in Event Studies with
+        Heterogeneous Treatment Effects. Journal of Econometrics 225(2).
+
+        Wooldridge, J. (2023). Simple Approaches to Nonlinear Difference-in-Differences with Panel
+        Data. Econometrics Journal 26(3).
+        """
+        self._need_root("treatment effect")
+        levels = list(levels) if isinstance(levels, range | set) else levels
+        arguments = owned({"variable": variable, "by": by, "levels": levels})
+        average, unknown, notes = treatment.treatment_effects(self._panel, *arguments.values())
+        target, withheld = identified(self._checked(average), unknown, treatment.CURE)
+        return self._derive(
+            AverageResults, target, ("treatment_effects", arguments),
+            "Orthogonalized Effects on the Treated",
+            [*notes, self._over_rows("these rows"), *withheld], "effect",
+        )  # fmt: skip
 
     @exclusive
     def average(

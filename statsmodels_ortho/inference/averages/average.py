@@ -39,7 +39,7 @@ class Average(Target[PanelSystem]):
     ) -> None:
         self.names, self._moment, self._groups = groups.names(names), moment, groups
         self._per_unit, self._needs_finite = per_unit, needs_finite_effects
-        self._origin = origin
+        self._origin, self.reads_effects = origin, origin is not None
         self._last: tuple[object, int, Array] | None = None
 
     def __getstate__(self) -> dict[str, object]:

@@ -131,6 +131,25 @@ def function_average(
     )
 
 
+class _Moments(Derived):
+    """Means, variances and standard deviations."""
+
+    def settled(self, corrected: Target) -> Target:
+        """Make the standard deviations the roots of the corrected variances."""
+        names = self.names
+        sds = [place for place, name in enumerate(names) if name.startswith("sd")]
+        variances = [names.index("variance" + names[place].removeprefix("sd")) for place in sds]
+
+        def roots(values: Array) -> tuple[Array, Array]:
+            out, jacobian = values.copy(), np.eye(len(values))
+            with np.errstate(invalid="ignore"):
+                out[sds] = np.sqrt(values[variances])
+            jacobian[sds, sds], jacobian[sds, variances] = 0.0, 0.5 / out[sds]
+            return out, jacobian
+
+        return Derived([corrected], names, roots)
+
+
 def effect_moments(
     panel: Panel, system: PanelSystem, point: Array, by: Column | None, origin: Origin
 ) -> Derived:
@@ -163,23 +182,7 @@ def effect_moments(
     names += [f"covariance({effects[a]}, {effects[b]})" for a, b in pairs[dim:]]
     labels = ["the effects' moments"] * (2 * dim + len(pairs))
     raw = _unit_average(panel, labels, outputs, groups, origin)
-    return Derived([raw], groups.names(names), combine)
-
-
-def with_own_deviations(moments: Target) -> Derived:
-    """Make the standard deviations the roots of the variances, once those have been corrected."""
-    names = moments.names
-    sds = [place for place, name in enumerate(names) if name.startswith("sd")]
-    variances = [names.index("variance" + names[place].removeprefix("sd")) for place in sds]
-
-    def roots(values: Array) -> tuple[Array, Array]:
-        out, jacobian = values.copy(), np.eye(len(values))
-        with np.errstate(invalid="ignore"):
-            out[sds] = np.sqrt(values[variances])
-        jacobian[sds, sds], jacobian[sds, variances] = 0.0, 0.5 / out[sds]
-        return out, jacobian
-
-    return Derived([moments], names, roots)
+    return _Moments([raw], groups.names(names), combine)
 
 
 def moved_by_origin(

@@ -20,7 +20,7 @@ from ...data.panel import Panel
 from ...estimation.likelihoods.base import Batch, Moment, RowView
 from .average import Average
 from .counterfactuals import NoEffect, Scenario, Unknowns, Variables, observed_scenario
-from .subgroups import subgroups
+from .subgroups import Subgroups, subgroups
 
 METHOD_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 # A variable that enters through steps is compared value by value if it has no more than these.
@@ -53,17 +53,15 @@ class _Contrast(NamedTuple):
 Effects = dict[str, _Slope | _Contrast]
 
 
-def _row_average(
+def row_average(
     panel: Panel,
     names: list[str],
     outputs: Callable[[RowView], list[Any]],
-    by: Column | None,
+    groups: Subgroups,
     in_logs: bool,
     unknown: list[Unknowns],
 ) -> tuple[Average, list[Unknown]]:
     """`unknown` has the rows that leave each name unknown. Those flag outputs in the result."""
-    groups = subgroups(panel, by, per_unit=False)
-
     events = [f"P({panel.sample.outcome_name}={label})" for label in panel.sample.categories]
     flags: dict[str, Array] = defaultdict(
         lambda: np.zeros((len(unknown), len(events) or 1, len(groups.labels)), dtype=bool)
@@ -294,7 +292,10 @@ def marginal_effects(
         return out
 
     unknown = [effect.unknown for effect in effects.values()]
-    return *_row_average(panel, list(effects), outputs, by, in_logs, unknown), notes
+    groups = subgroups(panel, by, per_unit=False)
+    average, flags = row_average(panel, list(effects), outputs, groups, in_logs, unknown)
+    average.reads_effects = at != "overall"
+    return average, flags, notes
 
 
 def mean_outcomes(
@@ -321,4 +322,5 @@ def mean_outcomes(
         return [view.mean(at, change and change.at(view)) for change in changes.values()]
 
     unknown = [change.unknown if change else () for change in changes.values()]
-    return _row_average(panel, list(changes), outputs, by, False, unknown)
+    groups = subgroups(panel, by, per_unit=False)
+    return row_average(panel, list(changes), outputs, groups, False, unknown)

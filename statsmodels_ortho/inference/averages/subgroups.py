@@ -18,7 +18,10 @@ _MAX_SUBGROUPS = 100
 
 
 class Subgroups(NamedTuple):
-    """Subgroups of rows or of units. `labels` is [""] when there is just the whole sample."""
+    """Subgroups of rows or of units. `labels` is [""] when there is just the whole sample.
+
+    A code of -1 is in no subgroup.
+    """
 
     codes: Array | None
     labels: list[str]
@@ -46,16 +49,18 @@ def exogenous(panel: Panel, name: str, role: str) -> pd.Series:
     return sample.values(name, role).iloc[panel.order]
 
 
-def _subgroup_factor(panel: Panel, by: Column, unnamed: str, per_unit: bool) -> Factor:
+def _subgroup_factor(
+    panel: Panel, by: Column, unnamed: str, per_unit: bool, among: Array | slice
+) -> Factor:
     sample = panel.sample
     if isinstance(by, str):
         values = exogenous(panel, by, "subgroup variable")
     else:
         values = aligned(by, sample.request.index, "by").iloc[sample.positions[panel.order]]
-    codes, levels = factorize(values)
+    codes, levels = factorize(values.iloc[among])
     name = unnamed if values.name is None else values.name
     if (codes < 0).any():
-        rows = rows_text(sample.labels[panel.order[codes < 0]])
+        rows = rows_text(sample.labels[panel.order[among][codes < 0]])
         raise ValueError(f"by={name!r} is missing in {rows}. Give those rows a label of their own.")
     if per_unit:
         codes, mixed = panel.blocks.first_values(codes)
@@ -67,19 +72,20 @@ def _subgroup_factor(panel: Panel, by: Column, unnamed: str, per_unit: bool) -> 
     return Factor(codes, levels.rename(name))
 
 
-def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
-    """Return the combinations of one or several columns that occur."""
+def subgroups(
+    panel: Panel, by: Column | None, per_unit: bool, among: Array | None = None
+) -> Subgroups:
+    """Return the combinations of one or several columns that occur, or do `among` some rows."""
     shares = panel.sample.unit_shares if per_unit else None
     shares = None if shares is None else shares[panel.order[panel.blocks.starts[:-1]]]
     if by is None:
-        return Subgroups(None, [""], shares)
+        return Subgroups(None if among is None else among - 1, [""], shares)
     parts = several(by, len(panel.sample.request.index))
     if not parts:
         raise ValueError("by is empty: name a column, or leave it out.")
-    factors = [
-        _subgroup_factor(panel, part, "group" if len(parts) == 1 else f"group{k + 1}", per_unit)
-        for k, part in enumerate(parts)
-    ]
+    names = ["group"] if len(parts) == 1 else [f"group{k + 1}" for k in range(len(parts))]
+    rows = slice(None) if among is None else np.flatnonzero(among)
+    factors = [_subgroup_factor(panel, *each, per_unit, rows) for each in zip(parts, names)]
     codes = factors[0].codes
     for factor in factors[1:]:
         codes = np.unique(codes * len(factor.levels) + factor.codes, return_inverse=True)[1]
@@ -90,4 +96,6 @@ def subgroups(panel: Panel, by: Column | None, per_unit: bool) -> Subgroups:
             f"bin it into {_MAX_SUBGROUPS} or fewer."
         )
     columns = [[f"{f.levels.name}={level}" for level in f.levels[f.codes[firsts]]] for f in factors]
+    if among is not None:
+        codes = np.where(among, codes[np.cumsum(among) - 1], -1)
     return Subgroups(codes, [" | " + ", ".join(cell) for cell in zip(*columns)], shares)

@@ -10,11 +10,10 @@ from ..._combinations import Feature, Situation
 from ...core.arrays import Array, Blocks
 from ...data.cluster_columns import ClusterColumn, Ends, as_series, own_nodes
 from ...data.inputs.columns import is_missing, listed, rows_text
-from ...data.inputs.factors import factorize, is_nested
+from ...data.inputs.factors import factorize
 from ...data.panel import Panel
 from ...estimation.likelihoods.index import IndexLikelihood
 from ...estimation.panel.system import PanelSystem
-from ...families.base import Distribution
 from ..few_clusters.covariances import BiasReduced, CentredJackknife, Jackknife, Leveraged
 from ..run import CovarianceType
 from .clustered import Clustered
@@ -56,37 +55,21 @@ def _by_rows(values: ClusterColumn, name: str, panel: Panel, system: PanelSystem
     return Way(name, codes, int(_units_cut(codes, system.units).sum()) if varies else 0, varies)
 
 
-def _exact_family(system: PanelSystem) -> Distribution | None:
-    """Return the family if it is the Gaussian or the Poisson."""
-    likelihood = system.likelihood
-    exact = isinstance(likelihood, IndexLikelihood) and likelihood.family.exact_slopes
-    return likelihood.family if exact else None  # type: ignore[attr-defined]
-
-
 def _obstacle(way: Way, ways: list[Way], panel: Panel, system: PanelSystem) -> str | None:
     """Say why a way may not cut across units, and what to do."""
-    unit = panel.sample.encoder.terms[0].name
-    beside_units = any(not other.n_cut for other in ways)
-    add_unit = f"Cluster by {unit!r} as well, as in groups=[{unit!r}, {way.name!r}]."
-    if _exact_family(system) is not None:
-        if panel.rows.lagged is None or beside_units:
-            return None
-        return f"A lagged outcome ties a unit's rows together. {add_unit}"
-    crossing = panel.crossing
-    nested = (
-        is_nested(line[None], codes)
-        for line in ([] if crossing is None else crossing.codes)
-        for codes in np.atleast_2d(way.codes)
-    )
-    if not any(nested):
+    likelihood, unit = system.likelihood, panel.sample.encoder.terms[0].name
+    if not isinstance(likelihood, IndexLikelihood):
         return (
-            "Outside the gaussian and poisson families, a cluster must hold whole levels of a "
-            "corrected term, since the correction ties their rows together. Cluster by the unit or "
-            "by something coarser; or make the clusters a group term, and fit with correct='all'."
+            "Your own likelihood is that of whole units. Cluster by the unit or by something "
+            "coarser, or write the model as a Family."
         )
-    if beside_units:
+    if likelihood.exact_slopes or any(not other.n_cut for other in ways):
         return None
-    return f"The correction ties a unit's rows together. {add_unit}"
+    tie = "A lagged outcome" if likelihood.family.exact_slopes else "The correction"
+    return (
+        f"{tie} ties a unit's rows together. Cluster by {unit!r} as well, as in "
+        f"groups=[{unit!r}, {way.name!r}], or make a term that lies within the clusters the unit."
+    )
 
 
 def _given_clusters(

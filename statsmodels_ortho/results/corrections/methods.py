@@ -13,7 +13,6 @@ from ..._errors import UndefinedError
 from ..._warnings import InferenceWarning, Note, silenced
 from ...data import halves as cutting
 from ...data.inputs.columns import listed
-from ...inference.averages.averages import with_own_deviations
 from ...inference.corrections.half_panel import Halves, Jackknifed
 from ...inference.corrections.level_products import N_DRAWS
 from ...inference.corrections.poisson import MAX_ROWS, LessBias, PoissonBias
@@ -142,12 +141,11 @@ class HalfPanel(Method):
             notes.append(Note(text, InferenceWarning))
         return notes
 
-    def _refuse_other_average(self, step: Step) -> None:
+    def _refuse_other_average(self, target: Target) -> None:
         """The halves must average the same thing over the same rows."""
-        holds_all = step[0] == "get_margeff" and step[1]["at"] != "overall"
         if self._n_lost:
             cause = f"the halves' fit drops {self._n_lost} row(s) that it predicts perfectly"
-        elif self._unknown and (holds_all or step[0] in ("average", "effect_moments")):
+        elif self._unknown and target.reads_effects:
             cause = f"the halves' effects take over the part of {listed(self._unknown)}"
         else:
             return
@@ -157,7 +155,7 @@ class HalfPanel(Method):
         )
 
     def of_average(self, target: Target, step: Step) -> tuple[Target, list[Note]]:
-        self._refuse_other_average(step)
+        self._refuse_other_average(target)
         try:
             with silenced():
                 on_halves = getattr(self._fit, step[0])(**step[1])._source.target
@@ -166,8 +164,7 @@ class HalfPanel(Method):
                 f"This average has no half-panel correction, so use the uncorrected results for "
                 f"it. In the halves of the units: {error}"
             ) from error
-        out: Target = self._jackknifed(target, on_halves)
-        out = with_own_deviations(out) if step[0] == "effect_moments" else out
+        out = target.settled(self._jackknifed(target, on_halves))
         before, after = (
             self._run.value(Quantity(each, self._q, self._q)) for each in (target, out)
         )
