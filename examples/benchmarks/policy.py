@@ -47,7 +47,9 @@ def _size(pvalues):
     if not len(known):
         return "refused" if np.isnan(pvalues).all() else ""
     refused = np.isnan(pvalues).mean()
-    return f"{100 * np.mean(known <= 0.05):.1f}" + f" ({refused:.0%} refused)" * (refused > 0.005)
+    return f"{100 * np.mean(known <= 0.05):.1f}" + f" ({refused:.0%} refused)" * bool(
+        refused > 0.005
+    )
 
 
 def sizes(options):

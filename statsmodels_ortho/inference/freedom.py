@@ -1,12 +1,17 @@
 """Degrees of freedom that depend on what is tested, for covariances from few clusters.
 
 The estimated covariance is matched to a Wishart by its mean and its total variance, under working
-errors that are independent. For one restriction that is Satterthwaite's rule.
+errors that are independent. For one restriction that is Satterthwaite's rule. The jackknife's mean
+is too large, which Hansen takes out of the critical value. Here it raises the degrees of freedom,
+to those that give his critical value at 5%.
 
 References
 ----------
 Pustejovsky, J. and E. Tipton (2018). Small-Sample Methods for Cluster-Robust Variance Estimation
 and Hypothesis Testing in Fixed Effects Models. Journal of Business & Economic Statistics 36(4).
+
+Hansen, B. (2025). Standard Errors for Difference-in-Difference Regression. Journal of Applied
+Econometrics 40(3).
 """
 
 from __future__ import annotations
@@ -14,20 +19,39 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize, special
 
 from ..core.arrays import Array
+
+
+def _critical(df: float, count: int) -> float:
+    """Return the 5% critical value of Hotelling's T-squared for `count` restrictions."""
+    return df * count / (df - count + 1) * special.fdtri(count, df - count + 1, 0.95)
+
+
+def _for_excess(df: float, count: int, excess: float, most: int) -> float:
+    """Return the degrees of freedom, up to `most`, whose critical value is `excess` times less."""
+    if excess < 1 + 1e-6 or not count - 0.9 < df < most:
+        return df
+    wanted = _critical(df, count) / excess
+    if wanted <= _critical(most, count):
+        return most
+    return optimize.brentq(lambda each: np.log(_critical(each, count) / wanted), df, most)
 
 
 class Freedom(NamedTuple):
     """What results keep, so that any test has its degrees of freedom without the data.
 
-    The first three are those of `Leverages`. An estimate moves with the slopes by its `loadings`.
-    The share `rest` of its variance is like that of a mean, which has `rest_df`.
+    The first four are those of `Leverages`, and `factor` is the covariance's own. An estimate moves
+    with the slopes by its `loadings`. The share `rest` of its variance is like that of a mean,
+    which has `rest_df`.
     """
 
     own: Array
     shared: Array
     metric: Array
+    variance: Array
+    factor: float
     loadings: Array
     rest: Array
     rest_df: Array
@@ -48,7 +72,9 @@ class Freedom(NamedTuple):
             total += np.sum(first * (second + second.transpose(2, 1, 0)))
         for sign, each in ((1, alone), (-1, own - alone)):
             total += sign * (np.sum(each**2) + np.sum(np.trace(each, axis1=1, axis2=2) ** 2))
-        return len(white) * (len(white) + 1) / total
+        count, true = len(white), np.trace(white @ rows @ self.variance @ (white @ rows).T)
+        df = count * (count + 1) / total
+        return _for_excess(df, count, self.factor * count / true, len(own) - 1)
 
     def of(self, restrictions: Array) -> float:
         """Return the degrees of freedom of the covariance of ``restrictions @ estimates``."""

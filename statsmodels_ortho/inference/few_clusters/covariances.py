@@ -78,12 +78,16 @@ class Leveraged(Sandwich):
         deviations, notes = self._deviations(run, quantity, parts, linear)
         rest_df = np.maximum(1 / ((parts.shares**2).sum(axis=0) + 1e-300) - 1, 1.0)
         freedom = Freedom(
-            leverages.own, leverages.shared, leverages.metric, parts.loadings,
-            parts.share_of_rest, np.minimum(rest_df, self.clusters.count - 1),
+            leverages.own, leverages.shared, leverages.metric, leverages.variance, self._factor,
+            parts.loadings, parts.share_of_rest, np.minimum(rest_df, self.clusters.count - 1),
         )  # fmt: skip
         lacking = np.isnan(deviations).any(axis=0) & np.isfinite(run.value(quantity))
         self._found[quantity] = _Found(freedom, lacking, notes)
-        return deviations.T @ deviations
+        return deviations.T @ deviations * self._factor
+
+    @property
+    def _factor(self) -> float:
+        return 1.0
 
     def freedom(self, quantity: Quantity) -> Freedom | None:
         return self._found[quantity].freedom if quantity in self._found else None
@@ -140,6 +144,10 @@ class Jackknife(Leveraged):
         super().__init__(clusters)
         self._refits: dict[int, Refits] = {}
 
+    @property
+    def _factor(self) -> float:
+        return 1 - 1 / self.clusters.count if self.clusters.correction else 1.0
+
     def _refits_at(self, run: EstimationRun, at: int) -> Refits:
         if at not in self._refits:
             influences, leverages = self._at(run, at)
@@ -155,11 +163,10 @@ class Jackknife(Leveraged):
         refits, estimate = self._refits_at(run, quantity.at), run.value(quantity)
         errors = np.sqrt((parts.loadings**2).sum(axis=1) + (parts.rest**2).sum(axis=0))
         values, moved = refits.of(quantity, errors)
-        at, count = refits.clusters, self.clusters.count
+        at = refits.clusters
         linear[at] = np.where(np.isfinite(values), estimate - values, linear[at])
         linear[at] = np.where(moved, np.nan, linear[at])
-        factor = (count - 1) / count if self.clusters.correction else 1.0
-        deviations = (linear - self.about_mean * linear.mean(axis=0)) * np.sqrt(factor)
+        deviations = linear - linear.mean(axis=0) if self.about_mean else linear
         failed = (np.isnan(values) & np.isfinite(linear[at] + estimate)).any(axis=1)
         return deviations, self._on_method(run, quantity.at, len(at), int(failed.sum()))
 

@@ -44,13 +44,16 @@ class Leverages:
     own, shared, metric : ndarray
         Under the working variances, those of clusters g and h have the covariance
         ``own[g] * (g == h) - shared[g] @ metric @ shared[h].T``.
+    variance : ndarray
+        The slopes' true covariance under the same.
     """
 
     def __init__(self, working: WorkingRegression, influences: Array, power: float) -> None:
         self._working, (count, k) = working, influences.shape
         weights, self.metric = working.weights, np.eye(len(working.basis))
+        spread = self.metric if weights is None else working.basis * weights @ working.basis.T
+        self.variance = spread[:k, :k]
         if weights is not None:
-            spread = working.basis * weights @ working.basis.T
             self.metric = np.block([[-spread, self.metric], [self.metric, 0 * self.metric]])
         self.own, self.shared = np.empty((count, k, k)), np.empty((count, k, len(self.metric)))
         self.adjusted, self.largest = influences.copy(), np.empty(count)

@@ -36,7 +36,7 @@ class State(TypedDict, total=False):
     n_groups: int
     df_resid: int
     df_inference: int
-    freedom: tuple[Array, ...] | None  # the fields of a Freedom, under CRV2 and CRV3
+    freedom: tuple[Any, ...] | None  # the fields of a Freedom, under CRV2 and CRV3
     df_by_estimate: Array | None
     title: str
     outcome: str
