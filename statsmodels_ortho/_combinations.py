@@ -21,8 +21,8 @@ class Feature(Enum):
     LATER_TERMS = "later group terms"
     TRIALS = "trials="
     EXPOSURE = "exposure="
+    ROW_LIMITS = "a tobit's limits by row"
     WEIGHTS = "weights"
-    ANY_WEIGHTS = "weights, even if all are alike"
     ROW_WEIGHTS = "weights that vary within a unit"
 
     BLOCK_LIKELIHOOD = "your own block likelihood"
@@ -41,7 +41,7 @@ class Feature(Enum):
     CALLABLE = "a function as prelim"
     MEAN_OF_SPLITS = "aggregate='mean'"
     ALL_TERMS = "correct='all'"
-    LARGE_TERMS = "a later term that correct='auto' would take"
+    THIN_TERMS = "a later term that correct='auto' would take, with under 30 rows per level"
     NONROBUST = "cov_type='nonrobust'"
     PARAMETRIC = "the parametric bootstrap"
     BOOTSTRAP = "the bootstrap"
@@ -84,11 +84,6 @@ HINDRANCES = [
     (F.POSTERIOR,),
 ]
 _FIRST = "correct='first', which corrects only the unit and leaves the bias from the other terms."
-_NO_PREDICTION_ERRORS = {
-    F.OWN_EFFECTS: "is known only under prelim='shrink', 'split' or 'mle'",
-    F.POSTERIOR: "is known only under prelim='shrink', 'split' or 'mle'",
-    F.ANY_WEIGHTS: "follows from the likelihood, which has no weights",
-}
 _TRUSTING = "that takes the likelihood to be right, which the correction does not"
 _OWN_LEVERAGES = "its standard errors make up for the units' leverages already"
 _NOT_AFTER_CORRECTIONS = [
@@ -156,6 +151,13 @@ CONFLICTS = [
         FormulaError,
     ),
     Conflict(
+        (F.LAG, F.ROW_LIMITS),
+        "A lagged outcome is not supported with a tobit's limits by row, since all rows' pasts "
+        "must have the same possible values.",
+        "Make the outcome the distance from its limit, with minus the limit as the offset.",
+        FormulaError,
+    ),
+    Conflict(
         (F.ROW_WEIGHTS, F.BLOCK_LIKELIHOOD),
         "The weights vary within {varying}. Your own likelihood is that of a whole unit, so a "
         "weight can only apply to the whole unit.",
@@ -208,9 +210,9 @@ CONFLICTS = [
         for other in (F.SLOPES, F.BLOCK_LIKELIHOOD)
     ),
     Conflict(
-        (F.POSTERIOR, F.LARGE_TERMS),
-        "prelim='posterior' averages over one effect for each unit, but {others} has enough "
-        "levels to be corrected too.",
+        (F.POSTERIOR, F.THIN_TERMS),
+        "prelim='posterior' averages over one effect for each unit, but {others} has so few "
+        "rows per level that it should be corrected too.",
         f"Use prelim='shrink', or {_FIRST}",
     ),
     Conflict(
@@ -292,7 +294,7 @@ CONFLICTS = [
             f"Variance components are not available with {other.value}.",
             "Remove that.",
         )
-        for other in (F.LAG, F.SLOPES, F.WEIGHTS)
+        for other in (F.LAG, F.SLOPES)
     ),
     *(
         Conflict(
@@ -307,12 +309,13 @@ CONFLICTS = [
     *(
         Conflict(
             (F.PREDICTION_ERRORS, other),
-            f"get_prediction is not available: the effects' noise {why}.",
+            "get_prediction is not available: the effects' noise is known only under "
+            "prelim='shrink', 'split' or 'mle'.",
             "predict() has the predictions, and average_outcome() their means with standard "
             "errors.",
             NotAvailableError,
         )
-        for other, why in _NO_PREDICTION_ERRORS.items()
+        for other in (F.OWN_EFFECTS, F.POSTERIOR)
     ),
     Conflict(
         (F.HALF_PANEL, F.LINKS),

@@ -15,6 +15,7 @@ from ..core.arrays import Array, Blocks, offsets
 from ..core.levels.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber
+from .censoring import bounded_outcome
 from .checks.screening import Arranged, Screening, arrange, numbered_through, screen
 from .checks.separation import Columns, find_bounds, unbounded_slopes
 from .formula.nodes import check_links
@@ -37,7 +38,8 @@ def _unbounded(panel: Panel, family: Distribution, rows: Array, prove: bool) -> 
     sizes = np.bincount(panel.blocks.owners[rows])
     starts = offsets(sizes[sizes > 0])
     blocks = Blocks(slice(0, len(rows)), starts, np.arange(len(starts) - 1))
-    bounds = find_bounds(panel.rows.y[rows], blocks, family.floor, family.ceiling)
+    y = bounded_outcome(panel.sample, family)[panel.order[rows]]
+    bounds = find_bounds(y, blocks, family.floor, family.ceiling)
     dummies = panel.all_dummies.take(rows)
     if not prove:  # the last code must go on standing for none
         used = np.bincount(dummies.codes.ravel(), minlength=dummies.width + 1) > 0
@@ -104,7 +106,9 @@ def _with_common_levels(panel: Panel, places: tuple[int, ...]) -> Panel:
         if common.width
         else panel.variation._replace(net=panel.variation.gram, on_levels=on_common),
         dummy_columns={k: v - start for k, v in panel.dummy_columns.items() if k not in places},
-        crossing=Crossing(places, *numbered_through(factors, panel.order), dummies, on_common),
+        crossing=Crossing(
+            places, *numbered_through(factors, panel.order), dummies, on_common, panel.dummy_columns
+        ),
     )
 
 
@@ -152,6 +156,7 @@ def crossed_panel(sample: Sample, family: Distribution, places: tuple[int, ...])
 
 def unchanging_levels(crossing: Crossing, y: Array, family: Distribution) -> Array:
     """Flag the corrected levels of several rows whose outcome stays at one bound."""
+    y = family.bounded(y)
     sizes = np.bincount(crossing.codes.ravel())
     stays = np.zeros(len(sizes), dtype=bool)
     for bound in {family.floor, family.ceiling} - {None}:

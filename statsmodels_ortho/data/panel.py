@@ -9,11 +9,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from .._warnings import CollinearityWarning, Note, SpecificationWarning
+from .._warnings import CollinearityWarning, Note
 from ..core.arrays import Array, Blocks
 from ..core.levels.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber, Variation
+from .censoring import limit_notes, on_atoms, on_limits
 from .checks.categories import category_notes
 from .checks.collinearity import aliases, has_distant_origin
 from .checks.feedback import feedback_notes
@@ -44,6 +45,7 @@ class Crossing:
     first: Array  # where each one's levels start, and where the last ends
     dummies: Dummies  # the independent ones of all terms but the unit, corrected or not
     on_common: Array  # (levels, regressors): least squares on the levels of the other terms
+    columns: dict[int, Array]  # of `dummies`, by term and by its level
     separating: bool = False  # whether a regressor has no finite MLE
 
     @property
@@ -84,6 +86,10 @@ class Panel:
         return self.rows.dummies if self.crossing is None else self.crossing.dummies
 
     @property
+    def limits(self) -> Array | None:
+        return None if self.sample.limits is None else self.sample.limits[:, self.order]
+
+    @property
     def units(self) -> pd.Index:
         return self.sample.factors[0].levels
 
@@ -110,19 +116,6 @@ def plain_panel(sample: Sample) -> Panel:
     return Panel(sample, order, blocks, rows, np.arange(len(x)), list(sample.notes))
 
 
-def _on_atoms(y: Array, atoms: tuple[float, ...], spread: float) -> Array:
-    """Put outcomes back on the censoring limits or support points that single precision missed."""
-    for atom in atoms:
-        near = (np.abs(y - atom) <= 1e-6 * abs(atom)) & (y != atom)
-        if near.any():
-            values, counts = np.unique(y[near], return_counts=True)
-            rounded = (values == np.float32(atom)) | (counts > 1)
-            y = np.where(
-                np.isin(y, values[rounded & (abs(values - atom) < 1e-3 * spread)]), atom, y
-            )
-    return y
-
-
 def _refuse_outside(sample: Sample, y: Array, family: Distribution) -> None:
     outside, cure = family.outside(y), "Recode it or choose another family."
     if not outside.any():
@@ -138,30 +131,17 @@ def _refuse_outside(sample: Sample, y: Array, family: Distribution) -> None:
 
 def checked_sample(sample: Sample, family: Distribution) -> Sample:
     """Check a sample against a family."""
-    notes, y = list(sample.notes), sample.y
+    y = sample.y
     if sample.trials is None:  # this comes first, since shares with weights call for trials=
-        y = _on_atoms(y, family.atoms, y.std())
-        _refuse_outside(sample, y, family)
+        y = on_limits(sample, on_atoms(y, family.atoms, y.std()), family)
+        _refuse_outside(sample, y, family.with_limits(sample.limits))
     situation(sample, family).check()
     if sample.past is not None:
-        sample = replace(sample, past=_on_atoms(sample.past, family.atoms, y.std()))
+        sample = replace(sample, past=on_atoms(sample.past, family.atoms, y.std()))
         refuse_impossible_pasts(sample, family)
     if sample.trials is not None:
         y = shares_of_trials(sample)
-    limits = [(family.floor, y.min()), (family.ceiling, y.max())] if family.linear else []
-    for limit, extreme in limits:
-        count = int((y == extreme).sum())
-        if (
-            limit is not None
-            and 0 < abs(limit - extreme) < 0.05 * y.std()
-            and count > 0.02 * len(y) + 4
-        ):
-            text = (
-                f"No outcome is at the censoring limit {limit!r}, but {count} are at {extreme}. If "
-                "those are censored, give that value as the limit."
-            )
-            notes.append(Note(text, SpecificationWarning))
-    return replace(sample, y=y, notes=notes)
+    return replace(sample, y=y, notes=sample.notes + limit_notes(sample, y, family))
 
 
 def _collinearity_notes(panel: Arranged, explained: list[int]) -> list[Note]:

@@ -49,6 +49,7 @@ class Sample:
     categories: list[Hashable] = field(default_factory=list)  # of an ordered outcome, by code
     category_values: list[int] = field(default_factory=list)  # the same, as `past` holds them
     unit_shares: Array | None = None  # by row: what its unit counts for, if units were cut
+    limits: Array | None = None  # a tobit's left and right ones; NaN on a side that is not by row
 
     @property
     def positions(self) -> Array:
@@ -78,6 +79,10 @@ class Sample:
         return (column_name(self.request.outcome) or self.request.outcome).strip("<>")
 
     @property
+    def weights_name(self) -> str:
+        return self.request.roles["weights"].strip("<>")
+
+    @property
     def n_outcomes(self) -> int:
         return len(self.y) if self.trials is None else int(self.trials.sum())
 
@@ -102,6 +107,7 @@ class Sample:
             weights=None if self.weights is None else self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
             unit_shares=None if self.unit_shares is None else self.unit_shares[rows],
+            limits=None if self.limits is None else self.limits[:, rows],
         )
 
 
@@ -307,6 +313,6 @@ def read_sample(request: Request, kind: OutcomeKind = "number") -> Sample:
     sample = Sample(
         request, encoder, variables, y, x, names, factors, slopes, offset, period,
         read.outcome_lags, None if read.past is None else read.past[:, rows], notes,
-        amounts.get("weights"), amounts.get("trials"),
+        amounts.get("weights"), amounts.get("trials"), limits=encoder.limits(kept),
     )  # fmt: skip
     return sample.take(np.searchsorted(rows, losses.kept())) if unusual else sample

@@ -78,6 +78,24 @@ class Distribution:
         """Return a copy to fit these outcomes with."""
         return copy.copy(self)
 
+    def with_limits(self, limits: Array | None) -> Distribution:
+        """Return the family of rows with these censoring limits, (2, rows), if it takes any."""
+        return self
+
+    def on_rows(self, rows: Array | slice) -> Distribution:
+        """Return the family of some of the rows that `with_limits` was given."""
+        return self
+
+    def bounded(self, y: Array) -> Array:
+        """Return the outcomes with those that are censored at `floor` or at `ceiling`."""
+        return y
+
+    @property
+    def extremes(self) -> tuple[Any, Any]:
+        """The mean outcome as the index falls and as it rises without end."""
+        low, high = self.floor, self.ceiling
+        return np.nan if low is None else low, np.nan if high is None else high
+
     def negligible_shape(self, y: Array) -> float | None:
         """Return the size at which the last shape is as good as 0, if 0 is a valid limit."""
         return None

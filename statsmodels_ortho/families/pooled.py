@@ -97,6 +97,7 @@ class Shares(Pooled):
 
 def pooled(single: Distribution, sizes: Array | None, rows: Array | slice) -> Distribution:
     """Return the family of some rows, each the mean of its entry in `sizes` outcomes."""
+    single = single.on_rows(rows)
     if sizes is None:
         return single
     kind = Shares if single.is_binary else NormalMeans if single.linear else Pooled

@@ -13,7 +13,7 @@ from .binary import Cloglog, Logit, Probit
 from .custom import CustomDistribution, Family
 from .exponential import Gamma, Gaussian, NegativeBinomial, Poisson
 from .ordered import Ordered
-from .tobit import CensoredNormal, Tobit
+from .tobit import CensoredByRow, CensoredNormal, Tobit, limits_by_row
 
 FamilyLike: TypeAlias = str | Family | Tobit | glm.Family
 
@@ -64,5 +64,5 @@ def resolve_family(family: FamilyLike) -> Distribution:
     if isinstance(family, Family):
         return CustomDistribution(family)
     if isinstance(family, Tobit):
-        return CensoredNormal(family)
+        return CensoredByRow(family) if limits_by_row(family) else CensoredNormal(family)
     return _BY_NAME[check_choice("family", plain_family(family), _BY_NAME)]()

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .._typing import Column
 from ..core import taylor
 from ..core.arrays import Array, flat
 from ..core.compiled import censored_kernels
@@ -22,39 +24,48 @@ class Tobit:
 
     Parameters
     ----------
-    left, right : float or None
+    left, right : float, str, array_like or None
         The outcome is recorded as `left` when the latent outcome is below it, and as `right`
-        when above. None means no censoring on that side.
+        when above. None means no censoring on that side. A limit that differs by row is a column's
+        name or its values, with an infinite value where a row has none.
 
     Examples
     --------
     >>> top_coded = Tobit(left=None, right=100.0)
+    >>> by_year = Tobit(right="top_code")
     """
 
-    left: float | None = 0.0
-    right: float | None = None
+    left: Column | float | None = 0.0
+    right: Column | float | None = None
 
     def __post_init__(self) -> None:
-        try:
-            low, high = _limits(self)
-        except (TypeError, ValueError):
-            raise ValueError(
-                "Each limit of Tobit must be one number, or None. For a limit that differs by row, "
-                "take it from the outcome and the index: with a top code in the column cap, fit "
-                "'I(y - cap) ~ x | id' with family=Tobit(None, 0) and offset=-data.cap."
-            ) from None
-        if not low < high or np.isinf([low, high]).all():
+        for side, values in limits_by_row(self).items():
+            object.__setattr__(self, side, copy.deepcopy(values))
+        low, high = _limits(self)
+        if not (limits_by_row(self) or low < high and np.isfinite([low, high]).any()):
             raise ValueError(
                 f"Tobit needs at least one limit, and left < right; got left={self.left}, "
                 f"right={self.right}. Without censoring use family='gaussian'."
             )
 
 
+def _number(limit: Any) -> float | None:
+    try:
+        return None if np.ndim(limit) else float(limit)
+    except (TypeError, ValueError):
+        return None
+
+
+def limits_by_row(family: object) -> dict[str, Any]:
+    """Return the names or values of a tobit's limits that differ by row, by side."""
+    sides = vars(family).items() if isinstance(family, Tobit) else ()
+    return {side: limit for side, limit in sides if limit is not None and _number(limit) is None}
+
+
 def _limits(spec: Tobit) -> tuple[float, float]:
-    return (
-        -np.inf if spec.left is None else float(spec.left),
-        np.inf if spec.right is None else float(spec.right),
-    )
+    """A side is infinite if it has no limit, or none that all rows share."""
+    low, high = _number(spec.left), _number(spec.right)
+    return -np.inf if low is None else low, np.inf if high is None else high
 
 
 class CensoredNormal(Distribution):
@@ -66,17 +77,28 @@ class CensoredNormal(Distribution):
 
     def __init__(self, spec: Tobit) -> None:
         super().__init__()
+        self.low: Any
+        self.high: Any
         self.low, self.high = _limits(spec)
         self.floor = self.low if np.isfinite(self.low) else None
         self.ceiling = self.high if np.isfinite(self.high) else None
-        # Each limit with the side on which the censored mass lies.
-        self._atoms = [(x, s) for x, s in ((self.low, -1.0), (self.high, 1.0)) if np.isfinite(x)]
-        self.rule = Quadrature(self.low, self.high, tuple(x for x, _ in self._atoms))
-        self.name = "tobit" if spec == Tobit() else f"tobit [{self.low:g}, {self.high:g}]"
+        atoms = tuple(each for each in (self.floor, self.ceiling) if each is not None)
+        self.rule = Quadrature(self.low, self.high, atoms)
+        self._describe(f"{self.low:g}", f"{self.high:g}")
+
+    def _describe(self, low: str, high: str) -> None:
+        self.name = "tobit" if (low, high) == ("0", "inf") else f"tobit [{low}, {high}]"
         self.support_text = (
-            f"between the limits {self.low:g} and {self.high:g} (set them with "
-            "family=Tobit(left=..., right=...))"
+            f"between the limits {low} and {high} (set them with family=Tobit(left=..., right=...))"
         )
+
+    def _limits_near(self, index: Array, sd: float) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _atoms(self, low: Any, high: Any) -> list[tuple[Any, float]]:
+        """Return each limit with the side on which the censored mass lies."""
+        sides = (self.floor, low, -1.0), (self.ceiling, high, 1.0)
+        return [(limit, side) for bound, limit, side in sides if bound is not None]
 
     def outside(self, y: Array) -> Array:
         return (y < self.low) | (y > self.high)
@@ -109,9 +131,11 @@ class CensoredNormal(Distribution):
 
     def _second_moments(self, index: Array, shape: Array, order: int) -> Array:
         sd = np.sqrt(shape[0])
-        low, high = (np.clip((limit - index) / sd, -40, 40) for limit in (self.low, self.high))
+        limits = self._limits_near(index, sd)
+        atoms = self._atoms(*limits)
+        low, high = (np.clip((limit - index) / sd, -40, 40) for limit in limits)
         # Mirror where the mass lies above the interval, so that tails are not differenced.
-        mirror = low + high < 0 if len(self._atoms) == 2 else np.full(len(low), self.floor is None)
+        mirror = low + high < 0 if len(atoms) == 2 else np.full(len(low), self.floor is None)
         # r_k is h_k / sd^k, and the score of sigma2 is h_2 / sd^2.
         signs, degrees = np.where(mirror, -1.0, 1.0), np.array([*range(1, order + 1), 2])
         scales, gram = (
@@ -119,7 +143,7 @@ class CensoredNormal(Distribution):
             np.zeros((order + 1, order + 1, len(low))),
         )
         ends = (np.where(mirror, -high, low), scales), (np.where(mirror, -low, high), -scales)
-        for (limit, side), (cut, weights) in zip(self._atoms, ends):
+        for (limit, side), (cut, weights) in zip(atoms, ends):
             censored_kernels.add_upper_tail(gram, degrees, cut, signs, weights)
             censored_kernels.add_atom(gram, (limit - index) / sd, side, scales)
         return gram
@@ -138,10 +162,11 @@ class CensoredNormal(Distribution):
             """E[max(gap + sd Z, 0)]"""
             return gap * special.ndtr(gap / sd) + sd * taylor.normal_density(gap / sd)
 
+        low, high = self._limits_near(index, sd)
         if self.floor is None:
-            return (self.high - excess(self.high - latent)).coef
-        mean = self.low + excess(latent - self.low)
-        return (mean if self.ceiling is None else mean - excess(latent - self.high)).coef
+            return (high - excess(high - latent)).coef
+        mean = low + excess(latent - low)
+        return (mean if self.ceiling is None else mean - excess(latent - high)).coef
 
     def nodes(self, index: Array, shape: Array) -> tuple[Array, Array]:
         sd = np.sqrt(shape[0])
@@ -149,7 +174,7 @@ class CensoredNormal(Distribution):
         z, steps = legendre(low, high, 6)
         y = [np.clip(index + sd * z, self.low, self.high)]
         weights = [taylor.normal_density(z) * steps]
-        for limit, side in self._atoms:
+        for limit, side in self._atoms(*self._limits_near(index, sd)):
             y.append(np.full((1, len(index)), limit))
             weights.append(special.ndtr(side * (index - limit) / sd)[None])
         return np.concatenate(y), np.concatenate(weights)
@@ -160,3 +185,55 @@ class CensoredNormal(Distribution):
     def start(self, y: Array, within_variance: float) -> Start:
         variance = within_variance / max(float(np.mean((y > self.low) & (y < self.high))), 0.05)
         return Start(y.mean(), np.array([variance]), np.sqrt(variance))
+
+
+class CensoredByRow(CensoredNormal):
+    """A tobit whose limits differ by row. It serves the rows whose limits it has been given.
+
+    Such a side's `floor` or `ceiling` is infinite, and `bounded` moves censored outcomes there.
+    """
+
+    def __init__(self, spec: Tobit) -> None:
+        super().__init__(spec)
+        by_row = limits_by_row(spec)
+        self._by_row = [side in by_row for side in ("left", "right")]
+        self.floor = -np.inf if "left" in by_row else self.floor
+        self.ceiling = np.inf if "right" in by_row else self.ceiling
+        shown = {"left": f"{self.low:g}", "right": f"{self.high:g}"}
+        for side, limit in by_row.items():
+            shown[side] = limit if isinstance(limit, str) else "by row"
+        self._describe(*shown.values())
+
+    def with_limits(self, limits: Array | None) -> CensoredByRow:
+        assert limits is not None
+        out, sides = copy.copy(self), zip(self._by_row, limits, (self.low, self.high))
+        out.low, out.high = (own if flag else np.full(own.shape, each) for flag, own, each in sides)
+        out._by_row = [True, True]
+        return out
+
+    def on_rows(self, rows: Array | slice) -> CensoredByRow:
+        out = copy.copy(self)
+        out.low, out.high = self.low[rows], self.high[rows]
+        return out
+
+    def bounded(self, y: Array) -> Array:
+        for bound, censored in ((self.floor, y <= self.low), (self.ceiling, y >= self.high)):
+            y = y if bound is None else np.where(censored, bound, y)
+        return y
+
+    @property
+    def extremes(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _limits_near(self, index: Array, sd: float) -> tuple[Any, Any]:
+        """A row without a limit gets one that is too far to matter."""
+        low = np.where(np.isinf(self.low), np.minimum(index, self.high) - 40 * sd, self.low)
+        return low, np.where(np.isinf(self.high), np.maximum(index, low) + 40 * sd, self.high)
+
+    def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
+        """Each row is shifted, so that its outcome is -1 or 1 if it is censored, and else 0."""
+        coded = (y >= self.high) * 1.0 - (y <= self.low)
+        return _UNIT_LIMITS.log_series(coded, index - y + coded, shape, order)
+
+
+_UNIT_LIMITS = CensoredNormal(Tobit(-1.0, 1.0))

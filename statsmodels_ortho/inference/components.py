@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from .._options import check_choice
 from .._warnings import CollinearityWarning, InferenceWarning, Note
 from ..core.arrays import Array
 from ..data.checks.identification import TOLERANCE, Unknown, ambiguous_columns, belongs_to_a_term
@@ -18,6 +20,8 @@ from ..data.inputs.columns import listed
 from ..data.inputs.factors import restrict
 from ..data.leave_out import leave_out_set
 from ..data.panel import Panel, absorbing
+from ..data.sample import Sample
+from ..data.weighting import is_weighted
 from ..estimation.components.decomposition import Components, Decomposition, FullLeverage
 from ..estimation.components.regression import Overlap
 from .targets import unknown_notes
@@ -41,23 +45,34 @@ class Study:
     notes: list[Note]
 
 
-def _firms_place(panel: Panel) -> int:
-    """Return the place of the largest later term, refusing what the method does not cover."""
+def _named_places(names: list[str], terms: Sequence[str]) -> list[int]:
+    if isinstance(terms, str) or len(terms) != 2 or terms[0] == terms[1]:
+        raise ValueError(f"terms must name two of the group terms {listed(names)}, not {terms!r}.")
+    return [names.index(check_choice("Each term", str(t).replace("^", ":"), names)) for t in terms]
+
+
+def _places(panel: Panel, terms: Sequence[str] | None) -> tuple[int, int]:
+    """Return those of the workers and of the firms, refusing what the method does not cover."""
     sample = panel.sample
-    terms, sizes = sample.encoder.terms, [len(factor.levels) for factor in sample.factors]
-    if len(terms) < 2 or sample.linked:
+    names, sizes = (
+        [term.name for term in sample.encoder.terms],
+        [len(f.levels) for f in sample.factors],
+    )
+    if len(names) < 2 or sample.linked:
         raise ValueError(
             "Variance components need two group terms, as in '| worker + firm'. With one term, "
             "use effect_moments()."
         )
-    place, *others = sorted(range(1, len(terms)), key=lambda k: -sizes[k])
-    if others and sizes[others[0]] > _MAX_CONTROL_LEVELS:
-        raise ValueError(
-            f"Variance components are for two large terms, here {terms[0].name!r} and "
-            f"{terms[place].name!r}. Any other is a control, with at most {_MAX_CONTROL_LEVELS} "
-            f"levels, but {terms[others[0]].name!r} has {sizes[others[0]]:,}. Drop or coarsen it."
-        )
-    return place
+    by_size = [0, *sorted(range(1, len(names)), key=lambda k: -sizes[k])]
+    first, second = by_size[:2] if terms is None else _named_places(names, terms)
+    for other in by_size:
+        if other not in (first, second) and sizes[other] > _MAX_CONTROL_LEVELS:
+            raise ValueError(
+                f"Variance components are for two large terms, here {names[first]!r} and "
+                f"{names[second]!r}. Any other is a control, with at most {_MAX_CONTROL_LEVELS} "
+                f"levels, but {names[other]!r} has {sizes[other]:,}. Drop or coarsen it."
+            )
+    return first, second
 
 
 class _Controls(NamedTuple):
@@ -76,14 +91,14 @@ def _contrasts(codes: Array, owners: list[Array]) -> Array:
     return linalg.null_space(np.vstack([each == np.unique(each)[:, None] for each in sets]) * 1.0).T
 
 
-def _controls(panel: Panel, place: int, rows: Array) -> _Controls:
+def _controls(panel: Panel, places: tuple[int, int], rows: Array) -> _Controls:
     """Return the other terms' contrasts, the regressors, and dropped ones without a place."""
     sample, names, notes = panel.sample, [], []
     codes = [restrict(factor, rows).codes for factor in sample.factors]
     contrasts = {
-        k: _contrasts(codes[k], [codes[0], codes[place]])
-        for k in range(1, len(codes))
-        if k != place
+        k: _contrasts(codes[k], [codes[place] for place in places])
+        for k in range(len(codes))
+        if k not in places
     }
     for k, each in contrasts.items():
         names += [sample.encoder.terms[k].name] * len(each)
@@ -146,13 +161,24 @@ def _is_exact(leverages: str, n_projections: int | None, n_firms: int) -> bool:
     return leverages == "exact" or leverages == "auto" and small
 
 
+def _weights(sample: Sample, rows: Array) -> Array | None:
+    if sample.weights is None or not is_weighted(sample):
+        return None
+    weights = sample.weights[rows] / sample.weights.max()
+    return weights / weights.mean()
+
+
 def study(
-    panel: Panel, by_match: bool, leverages: str, n_projections: int | None, seed: int
-) -> Study:
-    """Find the leave-out set, and estimate the components on it."""
-    sample, place = panel.sample, _firms_place(panel)
-    names = [sample.encoder.terms[k].name for k in (0, place)]
-    factors = sample.factors[0], sample.factors[place]
+    panel: Panel, terms: Sequence[str] | None, sampled: bool, by_match: bool, leverages: str,
+    n_projections: int | None, seed: int,
+) -> Study:  # fmt: skip
+    """Find the leave-out set, and estimate the components on it.
+
+    `sampled` says that any weights are sampling weights, and no precisions.
+    """
+    sample, places = panel.sample, _places(panel, terms)
+    names = [sample.encoder.terms[k].name for k in places]
+    factors = [sample.factors[k] for k in places]
     before, rows = _counts(*(factor.codes for factor in factors)), np.arange(len(sample.y))
     y, n_decisive = sample.y if sample.offset is None else sample.y - sample.offset, 0
     while True:
@@ -167,8 +193,10 @@ def study(
         )
         try:
             with absorbing():
-                controls = _controls(panel, place, rows)
-                fit = Decomposition(y[rows], controls.values, worker, firm, by_match, exact)
+                controls, weights = _controls(panel, places, rows), _weights(sample, rows)
+                fit = Decomposition(
+                    y[rows], controls.values, worker, firm, by_match, exact, weights, sampled
+                )
                 components = fit.exactly(rng) if exact else fit.by_projections(rng, n_projections)
             break
         except FullLeverage as found:
@@ -181,8 +209,15 @@ def study(
     unknown = _unknown(fit.overlap, controls.names)
     cure = "Remove one of those controls, or restrict it, as by age squared in the place of age."
     notes += unknown_notes(labels(*names), [unknown], cure)
-    variance = float(sample.y[rows].var())
-    return Study((0, place), rows, counts, variance, fit.df_resid, components, unknown.flags, notes)
+    if weights is not None:
+        text = (
+            "The fit and the moments are weighted. The homoskedastic method takes "
+            f"{'equal variances' if sampled else 'the weights as precisions'}, as suits the "
+            "residuals best."
+        )
+        notes.append(Note(text))
+    variance = float(np.cov(sample.y[rows], aweights=weights, bias=True))
+    return Study(places, rows, counts, variance, fit.df_resid, components, unknown.flags, notes)
 
 
 def _notes(

@@ -17,6 +17,7 @@ from scipy import linalg, sparse
 
 from ..core.arrays import Array, spans
 from ..data.panel import Panel
+from ..data.weighting import is_weighted
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.system import PanelSystem
 
@@ -33,23 +34,89 @@ class Located(NamedTuple):
     places: list[Array]
 
 
-class _Normal:
-    """The normal equations of the effects, with the units' blocks solved out."""
+class _Information(NamedTuple):
+    """What each row adds to the effects' equations, and what each unit's prior is multiplied by."""
 
-    def __init__(
-        self, units: sparse.csr_array, levels: sparse.csr_array, weights: Array,
+    rows: Array
+    units: Array
+
+
+class _Products(NamedTuple):
+    """The blocks of the effects' normal equations. The units' own is (units, effects, effects)."""
+
+    units: Array
+    cross: sparse.csr_array
+    levels: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, units: sparse.csr_array, levels: sparse.csr_array, weights: _Information,
         on_unit: Array, on_levels: Array,
-    ) -> None:  # fmt: skip
-        dim, weighting = len(on_unit), sparse.diags_array(weights)
+    ) -> _Products:  # fmt: skip
+        dim, weighting = len(on_unit), sparse.diags_array(weights.rows)
         count = units.shape[1] // dim
         stacked = sparse.kron(np.ones((count, 1)), np.eye(dim), format="csr")
         blocks = (units.T @ weighting @ units @ stacked).toarray().reshape(count, dim, dim)
-        inverses = np.linalg.inv(blocks + on_unit), np.arange(count), np.arange(count + 1)
-        self.unit_variance = sparse.bsr_array(inverses, shape=(count * dim,) * 2).tocsr()
-        self.follow = self.unit_variance @ (units.T @ weighting @ levels)
-        left = (levels.T @ weighting @ (levels - units @ self.follow)).toarray()
-        values, vectors = linalg.eigh(left + np.diag(on_levels)) if len(left) else ([], left)
-        self.level_root = vectors / np.sqrt(np.maximum(values, on_levels.min(initial=1.0)))
+        among = levels.T @ weighting @ levels
+        among = among + sparse.diags_array(on_levels) if len(on_levels) else among
+        own = blocks + on_unit * weights.units[:, None, None]
+        return cls(own, units.T @ weighting @ levels, among)
+
+
+def _diagonal(blocks: Array) -> sparse.csr_array:
+    count, dim, _ = blocks.shape
+    parts = blocks, np.arange(count), np.arange(count + 1)
+    return sparse.bsr_array(parts, shape=(count * dim,) * 2).tocsr()
+
+
+class _Normal:
+    """The normal equations of the effects, with the units' blocks solved out."""
+
+    def __init__(self, products: _Products, least: float) -> None:
+        self.unit_inverse = _diagonal(np.linalg.inv(products.units))
+        self.follow = self.unit_inverse @ products.cross
+        left = (products.levels - products.cross.T @ self.follow).toarray()
+        values, vectors = linalg.eigh(left) if len(left) else ([], left)
+        self.level_root = vectors / np.sqrt(np.maximum(values, least))
+
+    def variances(
+        self, units: sparse.csr_array, levels: sparse.csr_array, noise: _Products | None
+    ) -> Array:
+        """Return those of some rows' effects. `noise` is the equations' variance, if not theirs."""
+        own, levels = units @ self.unit_inverse, sparse.csr_array(levels - units @ self.follow)
+        root, out = self.level_root, own.multiply(units).sum(axis=1)
+        if noise is not None:
+            in_units = _diagonal(noise.units)
+            out, cross = (
+                (own @ in_units).multiply(own).sum(axis=1),
+                noise.cross - in_units @ self.follow,
+            )
+            among = noise.levels - noise.cross.T @ self.follow - self.follow.T @ cross
+            among, cross = root.T @ (among @ root), sparse.csr_array(own @ cross)
+        for part in spans(len(out), 2048):
+            white = levels[part] @ root
+            other = white if noise is None else white @ among + 2 * (cross[part] @ root)
+            out[part] += np.sum(white * other, axis=1)
+        return out
+
+
+def _weighted(panel: Panel, system: PanelSystem, information: Array) -> list[_Information]:
+    """Return the effects' equations and, under weights, their variance. Rows are in user order."""
+    likelihood, back = system.likelihood, np.argsort(panel.order)
+    rows, blocks = likelihood.rows, system.units
+    outer, by_unit = rows.outer_weights(blocks), np.ones(len(panel.units))
+    if system.plan.kind != "mle":  # shrunken effects see no weights but their unit's own
+        by_unit = by_unit if system.crossing is not None else rows.block_weights(blocks)
+        outer = None if system.crossing is not None else blocks.spread(by_unit)
+    outer = np.ones(len(back)) if outer is None else outer
+    out, excess = [_Information((information * outer)[back], by_unit)], outer
+    if not is_weighted(panel.sample):
+        return out
+    if panel.sample.trials is None:  # pooled weights are then no counts of outcomes
+        excess = rows.totals(slice(None), excess)
+    if likelihood.precisions is not None:
+        excess = excess / likelihood.precisions.values
+    return [*out, _Information(out[0].rows * excess[back], by_unit**2)]
 
 
 class IndexErrors:
@@ -64,10 +131,10 @@ class IndexErrors:
             system.handling.fitted_index(point),
             likelihood.split(system.params(point))[1],
         )
-        weights = np.empty(len(index))
-        weights[panel.order] = likelihood.family_of(slice(None)).index_information(index, shape)
-        scale = float(np.median(weights[weights > 1e-4 * weights.mean()]))
-        weights = np.maximum(weights, _LEAST * scale)
+        information = likelihood.family_of(slice(None)).index_information(index, shape)
+        scale = float(np.median(information[information > 1e-4 * information.mean()]))
+        equations, *noise = _weighted(panel, system, np.maximum(information, _LEAST * scale))
+        weights = equations.rows
 
         x = sample.x[panel.columns]
         units, levels = self._designs(Located(x, sample.slopes, [f.codes for f in sample.factors]))
@@ -76,14 +143,14 @@ class IndexErrors:
         sizes = [self._sizes[place] for place in crossed]
         on_levels = np.repeat([priors[k].item() if k in priors else 0.0 for k in crossed], sizes)
         no_prior = flat * np.eye(system.dim)
-        self._normal = _Normal(
-            units, levels, weights, no_prior + priors.get(0, 0.0), on_levels + flat
-        )
+        prior = no_prior + priors.get(0, 0.0), on_levels + flat
+        self._normal = _Normal(_Products.of(units, levels, equations, *prior), flat)
+        self._noise = _Products.of(units, levels, noise[0], *prior) if noise else None
         # The priors' means follow the coefficients, so that the effects do as if they had none.
-        free = _Normal(units, levels, weights, no_prior, np.full(len(on_levels), flat))
+        free = _Normal(_Products.of(units, levels, equations, no_prior, 0 * on_levels + flat), flat)
         self._centre = panel.rows.centre + panel.rows.x @ weights[panel.order] / weights.sum()
         weighted = ((x - self._centre[:, None]) * weights).T
-        on_units = free.unit_variance @ (units.T @ weighted)
+        on_units = free.unit_inverse @ (units.T @ weighted)
         totals = levels.T @ (weighted - weights[:, None] * (units @ on_units))
         self._on_levels = free.level_root @ (free.level_root.T @ totals)
         self._on_units = on_units - free.follow @ self._on_levels
@@ -107,11 +174,7 @@ class IndexErrors:
 
     def variances(self, rows: Located, covariance: Array) -> Array:
         """Return each index's variance, given the covariance of the coefficients."""
-        (units, levels), normal = self._designs(rows), self._normal
+        units, levels = self._designs(rows)
         left = rows.x.T - self._centre - units @ self._on_units - levels @ self._on_levels
         out = np.einsum("nk,nk->n", left @ covariance, left)
-        out += (units @ normal.unit_variance).multiply(units).sum(axis=1)
-        levels = sparse.csr_array(levels - units @ normal.follow)
-        for part in spans(len(out), 2048):
-            out[part] += np.square(levels[part] @ normal.level_root).sum(axis=1)
-        return out
+        return out + self._normal.variances(units, levels, self._noise)

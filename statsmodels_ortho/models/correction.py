@@ -75,13 +75,21 @@ def _bias_left(sample: Sample, family: Distribution, place: int) -> str:
     )
 
 
+def _typical_rows(sample: Sample, place: int) -> float:
+    return float(np.median(np.bincount(sample.factors[place].codes, sample.trials)))
+
+
+def is_thin(sample: Sample, place: int) -> bool:
+    """Say whether a term's levels have so few rows that their bias is plain in any sample."""
+    return _typical_rows(sample, place) < _FEW_ROWS_PER_LEVEL
+
+
 def bias_notes(panel: Panel, family: Distribution, reason: Feature | None) -> list[Note]:
     """Warn of the later terms that are not corrected: by the user's choice, or for a `reason`."""
     sample, notes = panel.sample, []
     missed = wanted_terms(sample, "first" if reason is None else "auto")
     for place, columns in panel.dummy_columns.items():
-        typical = np.median(np.bincount(sample.factors[place].codes, sample.trials))
-        few = typical < _FEW_ROWS_PER_LEVEL
+        typical, few = _typical_rows(sample, place), is_thin(sample, place)
         if (few or place in missed) and (columns < panel.rows.dummies.width).any():
             text = (
                 f"The group term {sample.encoder.terms[place].name!r} has about {typical:g} rows "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,13 @@ from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
 from ..families.ordered import Ordered
 from ..families.registry import FamilyLike, plain_family, resolve_family
+from ..families.tobit import Tobit, limits_by_row
 from .correction import (
     Correction,
     bias_notes,
     crowded_levels,
     estimated_terms,
+    is_thin,
     poisson_notes,
     refuse_many_common_levels,
     wanted_terms,
@@ -137,6 +140,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
                 "exposure": exposure,
                 "weights": weights,
                 "trials": trials,
+                **limits_by_row(self.family),
             }
             groups = self._read(
                 endog, exog, groups, slopes, missing, unit=unit, time_step=time_step, **roles
@@ -150,6 +154,10 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         return (
             "ordered" if isinstance(family, Ordered) else "binary" if family.is_binary else "number"
         )
+
+    @classmethod
+    def _roles_of_family(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        return limits_by_row(keywords.get("family"))
 
     def _recipe(self) -> dict[str, Any]:
         recipe = super()._recipe()
@@ -211,7 +219,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
                 Feature.ALL_TERMS: others and correct == "all",
                 # If something else rules those terms out too, another prelim is no cure. With a
                 # lag, earlier releases went on with the unit alone, so that stays a warning.
-                Feature.LARGE_TERMS: others
+                Feature.THIN_TERMS: any(is_thin(sample, place) for place in others)
                 and reason is Feature.POSTERIOR
                 and not sample.outcome_lags,
             }
@@ -241,10 +249,16 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         counts = {"unit(s)": panel.n_unchanging}
         if panel.crossing is not None:
             names = [panel.sample.encoder.terms[place].name for place in panel.crossing.places]
-            flags = unchanging_levels(panel.crossing, panel.rows.y, family)
+            flags = unchanging_levels(
+                panel.crossing, panel.rows.y, family.with_limits(panel.limits)
+            )
             found = np.add.reduceat(flags, panel.crossing.first[:-1], dtype=int)
             counts = {f"level(s) of {name!r}": count for name, count in zip(names, found)}
         text = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
         stays = "stays at one end of its scale" if panel.sample.categories else "never changes"
         notes = [Note(f"In {text} the outcome {stays}; they are kept.")] if text else []
-        return notes, {"family": self._family}
+        kept = self._family
+        if isinstance(kept, Tobit):  # results without their data keep no limits of single rows
+            roles = panel.sample.request.roles
+            kept = replace(kept, **{side: roles[side] for side in limits_by_row(kept)})
+        return notes, {"family": kept}

@@ -172,6 +172,11 @@ class OrthoMixin(Fitting, LikelihoodMethods):
         return "binary" if cls.support is not None and set(cls.support) == {0, 1} else "number"
 
     @classmethod
+    def _roles_of_family(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        """Return the columns that the family itself needs."""
+        return {}
+
+    @classmethod
     def from_formula(
         cls: type[Mixed],
         formula: str,
@@ -220,6 +225,7 @@ class OrthoMixin(Fitting, LikelihoodMethods):
     ) -> Mixed:
         request.set_groups(after_bar, options.pop("groups"))
         roles = {role: options.pop(role, None) for role in (*cls._ROLES, "time_step")}
+        roles |= cls._roles_of_family(options)
         request.configure(*map(options.pop, ("missing", "subset", "unit")), **roles)
         sample = read_sample(request, cls._outcome_kind(options))
         exog = pd.DataFrame(sample.x.T, columns=sample.names, copy=False)

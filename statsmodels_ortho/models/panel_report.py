@@ -17,7 +17,7 @@ from .base import naming, split_header
 def _weighting(sample: Sample) -> list[tuple[str, str]]:
     out = [] if sample.trials is None else [("No. Trials", str(sample.n_outcomes))]
     if sample.weights is not None:
-        out.append(("Weighted by", sample.request.roles["weights"].strip("<>")))
+        out.append(("Weighted by", sample.weights_name))
     return out
 
 

@@ -66,6 +66,9 @@ class VarianceComponents(Estimates):
     method : str
     comparison, comparison_bse : DataFrame
         The estimates and their standard errors, with a column for each method.
+    residual_share : Series
+        By method, the errors' share of the outcome's variance: the residuals', plus what the method
+        takes from the effects. Without controls, it and the three shares add up to 1.
     counts : DataFrame
         The rows, the levels of both terms and the movers: in the data, kept and lost.
     rows : Index or None
@@ -82,6 +85,9 @@ class VarianceComponents(Estimates):
         super().__init__(state, deferred)
         self.method: str = state["method"]
         self.comparison, self.comparison_bse = (table.copy() for table in state["comparison"])
+        self.residual_share = pd.Series(
+            state.get("residual_share", np.nan), list(METHODS), copy=True
+        )
         self.counts = state["counts"].copy()
         self.rows = state["labels"]
         self.noise = pd.Series(state["noise"], state["names"], copy=True)
@@ -101,12 +107,15 @@ class VarianceComponents(Estimates):
             for part in (values[each], noise[each], covariances[each], covariances[each].T):
                 part[found.unknown] = np.nan
         errors = {each: np.sqrt(covariances[each].diagonal()) for each in METHODS}
+        taken = [components.estimates["plug_in"] - components.estimates[each] for each in METHODS]
+        residual = (components.residuals + np.array(taken) @ [1, 1, 2]) / found.outcome_variance
         notes = found.notes + _method_notes(found, method, by_match, names)
         count = components.n_projections
         header = [
             ("Method", _TITLES[method]),
             ("Left Out", "match" if by_match else "row"),
             ("No. Observations", str(len(found.rows))),
+            *([] if sample.weights is None else [("Weighted by", sample.weights_name)]),
             ("Outcome Variance", number(found.outcome_variance).text),
             ("Leverages", f"{count} projections" if count else "exact"),
             ("Seed (rng)", str(seed)),
@@ -120,7 +129,7 @@ class VarianceComponents(Estimates):
             "header": header, "notes": [note.text for note in notes], "cov_notes": [],
             "method": method, "counts": found.counts, "labels": sample.labels[found.rows],
             "comparison": [pd.DataFrame(values, names), pd.DataFrame(errors, names)],
-            "noise": noise[method],
+            "noise": noise[method], "residual_share": residual,
         }  # fmt: skip
         announce(notes)
         return cls(state)
@@ -142,6 +151,8 @@ class VarianceComponents(Estimates):
         for name, values, errors in zip(names, *tables):
             rows.append([str(name), *map(number, values)])
             rows.append(["", *(number(error, template="({})") for error in errors)])
+        if "residual_share" in self._state:
+            rows.append(["share(residual)", *map(number, self._state["residual_share"])])
         counts = self._state["counts"]
         sizes = [
             [str(name), *map(str, line)] for name, line in zip(counts.index, counts.to_numpy())

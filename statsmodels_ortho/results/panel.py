@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from .._combinations import Feature
-from .._errors import NotAvailableError
+from .._errors import NotAvailableError, UndefinedError
 from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Column, Seed
@@ -225,11 +226,20 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         out.use_t = choice.uses_t or self.use_t if use_t is None else use_t
         return out
 
+    def _refuse_infinite_levels(self, term: str) -> None:
+        levels = self._state["later_effects"][term]
+        if self._state["crossed"] and np.isinf(levels).any():
+            raise UndefinedError(
+                f"Under prelim='mle' some levels of {term!r} are infinite "
+                f"({listed(levels.index[np.isinf(levels)])}). Use prelim='shrink'."
+            )
+
     @exclusive
     def term_effects(self, term: str) -> AverageResults:
         """Return the levels of a small later term, such as the years, with standard errors.
 
-        They are those in `later_effects`, less the first, which is 0.
+        The first level is 0, and is left out. If the term is not corrected, these are the levels in
+        `later_effects`. If it is, those are shrunken, and these are orthogonalized.
 
         Parameters
         ----------
@@ -248,10 +258,9 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
                 "term_effects needs a later group term, as the years in '| id + year'."
             )
         name = check_choice("term", str(term).replace("^", ":"), self._state["later_effects"])
-        if run.system.crossing is not None and run.system.likelihood.rows.lagged is not None:
-            return self._on_first_term("With a lagged outcome, term_effects").term_effects(term)
         place = 1 + list(self._state["later_effects"]).index(name)
         target, labels, references = common_levels(self._panel, run, place)
+        self._refuse_infinite_levels(name)
         note = Note(f"The levels are relative to {listed(references)}.")
         step = "term_effects", {"term": term}
         out = self._derive(AverageResults, target, step, f"Levels of {name}", [note], "coef")
@@ -340,16 +349,18 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         method: Literal["leave_out", "homoskedastic", "plug_in"] = "leave_out",
         leave_out: Literal["row", "match"] = "row",
         *,
+        terms: Sequence[str] | None = None,
         leverages: Literal["auto", "exact", "random"] = "auto",
         n_projections: int | None = None,
         rng: Seed = 0,
         progress: bool | None = None,
     ) -> VarianceComponents:
-        """Split a Gaussian outcome's variance among the unit and the largest other group term.
+        """Split a Gaussian outcome's variance among two group terms, such as workers and firms.
 
         The model is fitted again by least squares, on the largest set that stays connected when
-        any one unit is removed. Regressors and further small terms are controls. The fit's order,
-        preliminary effects and covariance play no part.
+        any one worker is removed. Regressors and further small terms are controls. Weights apply to
+        the fit and to the moments. The fit's order, preliminary effects and covariance play no
+        part.
 
         Parameters
         ----------
@@ -359,6 +370,9 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
             summary shows all three.
         leave_out : {"row", "match"}
             "match" leaves out all of a worker's rows at a firm, and so allows them to correlate.
+        terms : pair of str, optional
+            The terms that stand for the workers and for the firms. By default they are the unit and
+            the largest other term.
         leverages : {"auto", "exact", "random"}
             "auto" is exact for up to 4,000 firms, and else uses random projections.
         n_projections : int, optional
@@ -391,7 +405,9 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         self._check_offers(Feature.COMPONENTS)
         panel, seed = self._panel, to_seed(rng)
         with showing_progress(progress, at_once=bool(progress)):
-            found = study(panel, by_match, leverages, n_projections, seed)
+            precisions = self._with_data._likelihood.precisions
+            sampled = precisions is not None and not precisions.are_weights
+            found = study(panel, terms, sampled, by_match, leverages, n_projections, seed)
         out = VarianceComponents._of(found, panel, method, by_match, seed)
         out.use_t = self.use_t
         return out

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import stats
 
 from .._combinations import Feature
 from .._errors import NotAvailableError
-from .._options import check_alpha, check_choice
+from .._options import check_choice
 from .._progress import showing_progress
 from .._typing import ArrayLike, Column
 from .._warnings import PredictionWarning, warn
@@ -22,44 +21,10 @@ from ..data.panel import absorbing
 from ..families.registry import resolve_family
 from ..inference.prediction_errors import MAX_LEVELS, IndexErrors
 from .panel_fit import PanelFit
+from .prediction.intervals import Predictions, Probabilities
 from .prediction.predictor import Predicted, Predictor
 from .saving.replay import exclusive
 from .saving.state import State
-
-
-class Predictions:
-    """Predictions for single rows, with errors that count the noise in their effects.
-
-    Attributes
-    ----------
-    predicted, se : Series
-        Also as ``predicted_mean`` and ``se_mean``.
-    """
-
-    def __init__(
-        self,
-        index: pd.Series,
-        errors: Array,
-        scale: Callable[[Array], tuple[Array, Array]],
-        distribution: Any,
-    ) -> None:
-        """`scale` takes an index to the prediction and its slope."""
-        self._distribution = distribution
-        self._index, self._errors, self._scale = index.to_numpy(), errors, scale
-        values, slopes = scale(self._index)
-        self.predicted = self.predicted_mean = pd.Series(values, index.index)
-        self.se = self.se_mean = pd.Series(np.abs(slopes) * errors, index.index)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals, made for the index and carried over, in columns 0 and 1."""
-        margin = self._distribution.isf(check_alpha(alpha) / 2) * self._errors
-        limits = [self._scale(self._index + side * margin)[0] for side in (-1, 1)]
-        return pd.DataFrame(np.sort(limits, axis=0).T, self.predicted.index)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
-        table = pd.concat([self.predicted, self.se, self.conf_int(alpha)], axis=1)
-        return table.set_axis(["predicted", "se", "ci_lower", "ci_upper"], axis=1)
 
 
 class PanelRows(PanelFit):
@@ -122,17 +87,14 @@ class PanelRows(PanelFit):
     def _request(self) -> Request | None:
         return self._panel.sample.request if "model" in self._deferred else None
 
-    def _refuse_prediction_errors(self, which: str) -> None:
+    def _refuse_prediction_errors(self) -> None:
         self._check_offers(Feature.PREDICTION_ERRORS)
-        sample, reason = self._panel.sample, None
+        sample = self._panel.sample
         n_levels = sum(len(factor.levels) for factor in sample.factors[not sample.linked :])
         if n_levels > MAX_LEVELS:
-            reason = f"the terms besides the unit have {n_levels:,} levels, over {MAX_LEVELS:,}."
-        elif sample.categories and which == "mean":
-            reason = "a middle category does not rise or fall with the index. Use which='linear'."
-        if reason:
             raise NotAvailableError(
-                f"get_prediction is not available: {reason} predict() has the predictions, and "
+                f"get_prediction is not available: the terms besides the unit have {n_levels:,} "
+                f"levels, over {MAX_LEVELS:,}. predict() has the predictions, and "
                 "average_outcome() their means with standard errors."
             )
 
@@ -152,6 +114,8 @@ class PanelRows(PanelFit):
         The errors count the coefficients, by the results' covariance, and the effects, by the
         likelihood and the prior. In a short panel the second part dominates. With shrunken effects,
         intervals cover on average over units, and less often for a unit whose effect is extreme.
+        Weights are taken for sampling weights, unless a Gaussian's residuals show them to be
+        precisions.
 
         Returns
         -------
@@ -160,7 +124,7 @@ class PanelRows(PanelFit):
         """
         check_choice("which", which, ("mean", "linear"))
         run = self._need_root("prediction").run
-        self._refuse_prediction_errors(which)
+        self._refuse_prediction_errors()
         predictor = Predictor(self._uncorrected, self._form)
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "slopes": slopes}
         found = self._predicted(predictor, exog, "linear", extras)
@@ -173,15 +137,23 @@ class PanelRows(PanelFit):
                 "and intervals are NaN. Fit with prelim='shrink', whose effects are finite."
             )
             warn(text, PredictionWarning)
+        cov = self._state["cov"]
+        if run.correction is not None:
+            cov = run.covariance(run.correction.original, self.q)
         if finite.any():
             rows = found.located(finite)
             noise = IndexErrors(self._panel, run.system, run.point(self.q))
-            cov = self._state["cov"]
-            if run.correction is not None:
-                cov = run.covariance(run.correction.original, self.q)
             errors[finite] = np.sqrt(noise.variances(rows, cov[:k, :k]))
-        scale = predictor.mean_and_slope if which == "mean" else _as_it_is
         distribution = stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        sample = self._panel.sample
+        if sample.categories and which == "mean":
+            categories = pd.Index(sample.categories, name=sample.outcome_name)
+            thresholds = self._uncorrected["params"][k:]
+            return Probabilities(
+                index, errors, predictor.probabilities, thresholds, cov[k:, k:], categories,
+                distribution,
+            )  # fmt: skip
+        scale = predictor.mean_and_slope if which == "mean" else _as_it_is
         return Predictions(index, errors, scale, distribution)
 
     @property
@@ -224,7 +196,9 @@ class PanelRows(PanelFit):
             index = self.predict(which="linear").to_numpy()
             variance, finite = np.where(np.isnan(index), np.nan, 0.0), np.isfinite(index)
             shape = self._uncorrected["params"][len(self._state["columns"]) :]
-            variance[finite] = family.variance(index[finite], shape)
+            variance[finite] = (
+                family.with_limits(sample.limits).on_rows(finite).variance(index[finite], shape)
+            )
             if sample.trials is not None:
                 variance /= sample.trials
             elif sample.weights is not None and self._form["family"] == "gaussian":

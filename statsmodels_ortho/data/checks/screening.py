@@ -14,6 +14,7 @@ from ...core.arrays import Array, Blocks, offsets
 from ...core.levels.dummies import Dummies
 from ...families.base import Distribution
 from ..absorption import Absorber, Variation, unit_basis
+from ..censoring import bounded_outcome
 from ..history.reading import lagging_columns
 from ..inputs.columns import listed
 from ..inputs.factors import Factor
@@ -149,7 +150,9 @@ def numbered_through(factors: list[Factor], order: Array) -> tuple[Array, Array]
 def arrange(sample: Sample, family: Distribution, places: tuple[int, ...]) -> Arranged:
     order, blocks = sort_by_unit(sample)
     x = in_order(sample.x, order)
-    bounds = find_bounds(sample.y[order], blocks, family.floor, family.ceiling)
+    bounds = find_bounds(
+        bounded_outcome(sample, family)[order], blocks, family.floor, family.ceiling
+    )
     slopes = standardized(sample.slopes[:, order], sample.request.rules.sharp_collinearity)
     codes, first = numbered_through([sample.factors[place] for place in places], order)
     return Arranged(sample, places, order, blocks, x, codes, first, *slopes, bounds)

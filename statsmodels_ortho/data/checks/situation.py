@@ -28,9 +28,9 @@ def situation(sample: Sample, family: Distribution | None) -> Situation:
             Feature.SLOPES: len(sample.slopes),
             Feature.LATER_TERMS: len(encoder.terms) > 1,
             Feature.TRIALS: sample.trials is not None,
+            Feature.ROW_LIMITS: sample.limits is not None,
             Feature.EXPOSURE: "exposure" in sample.request.roles,
             Feature.WEIGHTS: is_weighted(sample),
-            Feature.ANY_WEIGHTS: sample.weights is not None,
             Feature.ROW_WEIGHTS: len(varying),
         }
     )

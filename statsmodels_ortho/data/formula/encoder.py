@@ -388,6 +388,16 @@ class Encoder:
         values = [self.expression(text, frame, "slope variable") for text in texts]
         return np.array(values).reshape(len(texts), len(frame))
 
+    def limits(self, frame: pd.DataFrame) -> Array | None:
+        """Return a tobit's limits, (2, rows), if any differ by row. Other sides are NaN."""
+        if not {"left", "right"} & self.roles.keys():
+            return None
+        out = np.full((2, len(frame)), np.nan)
+        for line, side in zip(out, ("left", "right")):
+            if (name := self.roles.get(side)) is not None:
+                line[:] = numbers(column(frame, name, f"{side} limit"), f"{side} limit {name!r}")
+        return out
+
     def shift(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Return what the offset and the exposure add to the index."""
         out: dict[str, Array] = {}

@@ -34,31 +34,42 @@ class Components:
     covariances: dict[str, Array]
     noise: dict[str, Array]  # the standard deviation from the projections
     n_projections: int
+    residuals: float  # their mean square
 
 
 class Decomposition:
-    """`worker` and `firm` number the levels without gaps. `x` is overwritten."""
+    """`worker` and `firm` number the levels without gaps. `x` is overwritten.
+
+    `weights` average 1. Unless they are `sampled`, errors have one over them as variances.
+    """
 
     def __init__(
-        self, y: Array, x: Array, worker: Array, firm: Array, by_match: bool, exact: bool
-    ) -> None:
-        self.network = network = Mobility(worker, firm, invert=exact)
-        rows = Regression(network, network.match_of(worker, firm))
+        self, y: Array, x: Array, worker: Array, firm: Array, by_match: bool, exact: bool,
+        weights: Array | None = None, sampled: bool = False,
+    ) -> None:  # fmt: skip
+        self.network = network = Mobility(worker, firm, exact, weights)
+        rows = Regression(network, network.match_of(worker, firm), weights)
         self.overlap = rows.control_for(x)
         self.df_resid = len(y) - rows.n_parameters
+        rows.centre(y := y.astype(float))
         # Leave-out multiplies residuals by the outcome, whose other parts only add noise.
-        y = rows.without_controls(y, self.overlap) if len(x) else y - y.mean()
-        self._by_row = Estimators(rows, y)
-        self._leaving = self._collapsed(y) if by_match else self._by_row
+        y = rows.without_controls(y, self.overlap) if len(x) else y
+        spreads = weights if sampled and weights is not None else np.ones(len(y))
+        self._by_row = Estimators(rows, y, spreads)
+        self._leaving = self._collapsed(y, spreads) if by_match else self._by_row
 
-    def _collapsed(self, y: Array) -> Estimators:
+    def _collapsed(self, y: Array, spreads: Array) -> Estimators:
         """Make each mover's match one cell. A stayer's cannot be left out, but its rows can."""
         rows, network = self._by_row.regression, self.network
         moves = network.matches.spread(network.is_mover)[rows.match]
         keys = np.where(moves, rows.match, len(network.firm) + np.arange(len(moves)))
-        _, first, cell, sizes = np.unique(keys, True, True, True)
-        totals = np.bincount(cell, y)
-        return Estimators(Regression(network, rows.match[first], sizes), totals / np.sqrt(sizes))
+        _, first, cell = np.unique(keys, True, True)
+        roots = np.broadcast_to(rows.roots, len(y))
+        sizes, totals, spreads = (
+            np.bincount(cell, roots * each) for each in (roots, y, roots * spreads)
+        )
+        cells = Regression(network, rows.match[first], sizes)
+        return Estimators(cells, totals / np.sqrt(sizes), spreads / sizes)
 
     def _of(self, method: str) -> Estimators:
         return self._leaving if method == "leave_out" else self._by_row
@@ -81,10 +92,14 @@ class Decomposition:
     def _estimates(self) -> dict[str, Array]:
         return {method: self._of(method).estimate(method) for method in METHODS}
 
+    @property
+    def _residuals(self) -> float:
+        return float(np.mean(self._by_row.fit.residuals**2))
+
     def exactly(self, rng: np.random.Generator) -> Components:
         self._use(exact_leverages(self.network))
         noise = dict.fromkeys(METHODS, np.zeros(3))
-        return Components(self._estimates(), self._covariances(rng), noise, 0)
+        return Components(self._estimates(), self._covariances(rng), noise, 0, self._residuals)
 
     def _project(self, projections: Projections, total: int) -> list[Array]:
         """Draw until there are `total`, and return the new ones' effects on the corrections."""
@@ -115,5 +130,9 @@ class Decomposition:
             effects += self._project(projections, total)
         noise = np.r_[np.zeros(3), spread / np.sqrt(projections.count)].reshape(3, 3)
         return Components(
-            self._estimates(), covariances, dict(zip(METHODS, noise)), projections.count
+            self._estimates(),
+            covariances,
+            dict(zip(METHODS, noise)),
+            projections.count,
+            self._residuals,
         )

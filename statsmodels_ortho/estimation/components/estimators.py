@@ -31,10 +31,13 @@ def _positive_part(matrix: Array) -> Array:
 
 
 class Estimators:
-    """The estimators for the outcome `y`, whose mean over rows is 0."""
+    """The estimators for the outcome `y`, whose mean over rows is 0.
 
-    def __init__(self, regression: Regression, y: Array) -> None:
-        self.regression, self._y = regression, y
+    Homoskedastic errors have variances in proportion to `spreads`, on the cells' scale.
+    """
+
+    def __init__(self, regression: Regression, y: Array, spreads: Array) -> None:
+        self.regression, self._y, self._spreads = regression, y, spreads
         self.fit = regression.fit(y[None])
         self.plug_in = regression.forms(self.fit)[:, 0, 0]
         self._from_controls = regression.from_controls()
@@ -47,8 +50,13 @@ class Estimators:
     def weights(self, method: str) -> Array:
         if method == "leave_out":
             return self._forms / self.left
-        freedom = len(self._y) - self.regression.n_parameters
-        return self._forms.sum(axis=1, keepdims=True) / freedom * (method == "homoskedastic")
+        return (self._forms @ self._spreads)[:, None] / self._freedom * (method == "homoskedastic")
+
+    @property
+    def _freedom(self) -> float:
+        """The residuals' expected sum of squares, if the `spreads` are the variances."""
+        count = len(self._y) - self.regression.n_parameters
+        return count * float(self.left @ self._spreads / self.left.sum())
 
     def estimate(self, method: str) -> Array:
         return self.plug_in - np.sum(self.weights(method) * (self._y * self.fit.residuals), axis=1)
@@ -59,8 +67,7 @@ class Estimators:
         if method == "leave_out":
             variances = products / self.left
             return self.regression.slopes_in_leverages(variances, self.weights(method) * variances)
-        variance = products.sum() / (len(products) - self.regression.n_parameters)
-        variances = np.full(len(products), variance)
+        variances = self._spreads * products.sum() / self._freedom
         return self.regression.slopes_in_leverages(variances, np.zeros(self._forms.shape))
 
     def _smooth_variances(self) -> Array:
@@ -75,7 +82,8 @@ class Estimators:
             key = key * count + _bins(values, count)
         if len(self.regression.roots) > 1:  # under serial correlation, longer matches vary more
             key = 4 * key + np.minimum(np.log2(self.regression.roots**2 + 0.5).astype(int), 3)
-        return np.bincount(key, residuals**2)[key] / np.bincount(key, self.left)[key]
+        squares = np.bincount(key, residuals**2 / self._spreads)[key]
+        return self._spreads * squares / np.bincount(key, self.left)[key]
 
     def _squares(self, y: Array, fit: Fit, variances: Array, methods: list[str]) -> Array:
         """Return, by method, the gradients' products weighted by the errors' variances."""

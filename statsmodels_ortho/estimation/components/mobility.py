@@ -27,8 +27,12 @@ class Mobility:
         An inverse of the Laplacian, if it was asked for. Without it, solves are iterative.
     """
 
-    def __init__(self, worker: Array, firm: Array, invert: bool) -> None:
-        self.counts = counts = sparse.csr_array((np.ones(len(worker)), (worker, firm)))
+    def __init__(
+        self, worker: Array, firm: Array, invert: bool, weights: Array | None = None
+    ) -> None:
+        """`weights` average 1, and all rows are counted by them."""
+        weights = np.ones(len(worker)) if weights is None else weights
+        self.counts = counts = sparse.csr_array((weights, (worker, firm)))
         counts.sort_indices()
         n_workers, self.n_firms = counts.shape
         starts = counts.indptr.astype(np.int64)

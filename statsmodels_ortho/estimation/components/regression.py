@@ -1,7 +1,7 @@
 """The regression on workers, firms and controls, and its three quadratic forms.
 
-An observation is a cell of rows from one match. Its value is their mean times the root of their
-number, so that least squares needs no weights.
+An observation is a cell of rows from one match. Its value is their weighted mean times the root of
+their total weight, so that least squares needs no weights.
 """
 
 from __future__ import annotations
@@ -64,9 +64,15 @@ class Regression:
         workers, firms = network.solve(totals[0], totals[1], accuracy) if len(values) else totals
         return Fit(workers, firms, values - self._at_cells(workers, firms))
 
+    def centre(self, values: Array) -> None:
+        """Take the mean from variables of single rows, and put them on the cells' scale."""
+        weights = np.broadcast_to(self.roots**2, len(self.match))
+        values -= (values @ weights / len(weights))[..., None]
+        values *= self.roots
+
     def control_for(self, x: Array) -> Overlap:
         """Add the controls, overwriting `x`, and say which of them the effects overlap."""
-        x -= x.mean(axis=1, keepdims=True)
+        self.centre(x)
         gram, effects = x @ x.T, [self._controls[:2]]
         for part in spans(len(x), BATCH_CELLS // x.shape[1]):
             workers, firms, x[part] = self._by_dummies(x[part], _ACCURACY)
@@ -90,8 +96,8 @@ class Regression:
         return Fit(*(own - slopes @ theirs for own, theirs in zip(plain, self._controls)))
 
     def without_controls(self, values: Array, overlap: Overlap) -> Array:
-        """Return one variable less its mean, and less all that the controls could explain."""
-        fit = self.fit(values[None] - values.mean())
+        """Return a centred variable less all that the controls could explain."""
+        fit = self.fit(values[None])
         out = (self._at_cells(fit.workers, fit.firms) + fit.residuals)[0]
         free = self._at_cells(overlap.workers, overlap.firms)
         free = free[np.abs(free).max(axis=1, initial=0.0) > TOLERANCE]

@@ -91,7 +91,8 @@ class CrossedEquations(Handling):
         likelihood, theta, rows = self.likelihood, self.coordinates.theta(point), self.units.rows
         base, shape = likelihood.common_index(theta, rows), likelihood.split(theta)[1]
         sizes = None if likelihood.rows.pooled is None else likelihood.rows.pooled[rows]
-        outcomes = Outcomes(likelihood.family, likelihood.rows.y[rows], base, shape, sizes)
+        family = likelihood.family.on_rows(rows)
+        outcomes = Outcomes(family, likelihood.rows.y[rows], base, shape, sizes)
         prior, maximized = self.prior(point), outcomes
         if prior.is_flat:
             maximized = outcomes._replace(sizes=likelihood.rows.weights(self.units))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -297,6 +297,21 @@ class Crossed(CrossedEquations):
         sums = self.sums(point, order, summand)
         own = sums - counts * sums.sum(axis=0) / counts.sum(axis=0)
         return own + self._through_levels(point, order, summand), self.pieces.unit
+
+    def corrected_index(self, point: Array, order: int) -> Array:
+        """An effect's gain is 1 at the first degree and 0 beyond, whatever the past."""
+        effects, common = self.found(point).mode.effects, self.coordinates.theta(point)
+        effects = effects + self.projection(point, order).multipliers[:1].sum(axis=0)
+        return self.levels.graph.at_rows(effects) + self._common.times(common[len(self.names) :])
+
+    def influence_on_index(
+        self, point: Array, order: int, weights: Iterable[Array]
+    ) -> tuple[Array, Array]:
+        profile, scores = self.demeaning(point, order), self.row_scores(point, order)[0]
+        pieces = self.pieces
+        return np.column_stack(
+            [pieces.sum(profile.fitted(w) * scores) for w in weights]
+        ), pieces.unit
 
     def simulated(self, point: Array, rng: np.random.Generator) -> IndexLikelihood:
         source = self._source

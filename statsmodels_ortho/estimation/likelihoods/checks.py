@@ -41,7 +41,8 @@ def _all_outcomes(
         # Only the family is in doubt, so slopes, lags and later terms are held in an offset.
         index = likelihood.index(theta, unit, effects)
         beta, shape, _ = likelihood.split(theta)
-        y, weights = _product(*likelihood.family.nodes(index, shape))
+        y, weights = _product(*likelihood.family.on_rows(numbers).nodes(index, shape))
+        out.family = likelihood.family.on_rows(np.tile(numbers[: y.shape[1]], len(y)))
         offset = np.tile((index - beta @ rows.x[:, numbers])[: y.shape[1]], len(y))
         out.effect_names, effects, theta = ["Intercept"], np.zeros((1, 1)), np.r_[beta, shape]
     else:

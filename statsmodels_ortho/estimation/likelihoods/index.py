@@ -60,6 +60,7 @@ class IndexLikelihood(Likelihood):
     _law_maker: LawMaker | None = None  # it may hold tables, which belong to one fit
 
     def __init__(self, panel: Panel, family: Distribution) -> None:
+        family = family.with_limits(panel.limits)
         self.rows, self.family = panel.rows, family
         self.names = [*panel.names, *family.shape_names]
         self.effect_names = ["Intercept", *panel.slope_names]

@@ -161,7 +161,7 @@ class IndexBatch(Batch):
         model, order = self.model, self.basis.order
         beta = model.split(self.theta)[0]
         rows = self.blocks.row_numbers[part]
-        owner = self.blocks.owners[part]
+        owner, family = self.blocks.owners[part], model.family.on_rows(rows)
         effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
         rest = model.fixed_index(self.theta, rows)
         if self._nudge is not None:
@@ -182,7 +182,7 @@ class IndexBatch(Batch):
 
         def rate(at: Regressors) -> Callable[[Regressors], Series]:
             base = index_at(at)
-            expansion = model.family.mean_series(base.value, self.shape, order + 1)
+            expansion = family.mean_series(base.value, self.shape, order + 1)
             slope = base.compose(taylor.derivative(expansion))
             return lambda direction: slope * moved(direction)
 
@@ -191,7 +191,7 @@ class IndexBatch(Batch):
             effects=effects,
             y=y,
             past=past,
-            mean=lambda at, change: model.family.mean(index_at(at, change), self.shape),
+            mean=lambda at, change: family.mean(index_at(at, change), self.shape),
             rate=rate,
             index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
         )
@@ -206,8 +206,9 @@ class IndexBatch(Batch):
 
     def _outcome_gain(self, function: RowFunction, index: Array, past: Array | None) -> Series:
         """Return the gain of a function of each row's own outcome."""
-        family, order, pieces = self.model.family, self.basis.order, []
-        for part in spans(len(index), 2048 if family.n_points else 256):
+        order, pieces = self.basis.order, []
+        for part in spans(len(index), 2048 if self.model.n_points else 256):
+            family = self.model.family.on_rows(self.blocks.row_numbers[part])
             nodes, weights = family.nodes(index[part], self.shape)
             view = self._view(part, index, past, nodes)
             assert view.index is not None
@@ -244,9 +245,9 @@ class IndexBatch(Batch):
         )
         return Moment(*map(self.blocks.sum, parts))
 
-    def _joint_nodes(self, index: Array) -> tuple[Array, Array]:
+    def _joint_nodes(self, index: Array, rows: Array) -> tuple[Array, Array]:
         """Return outcomes (nodes, blocks, length) and weights (nodes, blocks)."""
-        family, (n, length) = self.model.family, index.shape
+        family, (n, length) = self.model.family.on_rows(rows.ravel()), index.shape
         y, weights = family.nodes(index.ravel(), self.shape)
         if family.n_points and family.n_points**length <= MAX_JOINT_NODES:
             picks = enumerate_support(np.arange(family.n_points), length).astype(int)
@@ -259,7 +260,7 @@ class IndexBatch(Batch):
 
     def block_moment(self, function: BlockFunction) -> Moment:
         self._need_single_outcomes()
-        family, order, pieces = self.model.family, self.basis.order, []
+        order, pieces = self.basis.order, []
         rows, loadings = self.blocks.row_numbers, self.model.loadings(self.blocks)
         for chosen, table in self.blocks.renumbered().by_length():
             for part in spans(len(chosen), 256 // table.shape[1]):
@@ -268,7 +269,8 @@ class IndexBatch(Batch):
                 outputs = function(rows[cells], self.y[cells], effects, index)
                 coef = stacked(outputs, self.basis, (len(cells),)).coef
                 if order:
-                    y, weights = self._joint_nodes(index.value)
+                    y, weights = self._joint_nodes(index.value, rows[cells])
+                    family = self.model.family.on_rows(rows[cells])
                     logs = index.compose(family.log_series(y, index.value, self.shape, order))
                     values = stacked(
                         function(rows[cells], y, effects, index), self.basis, weights.shape

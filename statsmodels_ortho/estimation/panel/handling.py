@@ -235,6 +235,16 @@ class Handling(ABC):
         """Return the model's covariance of what `order` adds to the total, if it is known."""
         return None
 
+    def corrected_index(self, point: Array, order: int) -> Array:
+        """Under crossed terms, return the sum of each row's effects, orthogonalized."""
+        raise NotImplementedError
+
+    def influence_on_index(
+        self, point: Array, order: int, weights: Iterable[Array]
+    ) -> tuple[Array, Array]:
+        """Return each piece's influence on weighted sums of `corrected_index`, and the keys."""
+        raise NotImplementedError
+
     # The bootstrap
 
     @abstractmethod

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._typing import ArrayLike
 from ..._warnings import PredictionWarning, warn
+from ...core.arrays import Array
 from ...data.formula.encoder import Encoder
 from ...data.inputs.columns import listed
 from ...data.inputs.frames import (
@@ -88,6 +89,19 @@ def _check_borrowed(
         f"used here. If the Series was transformed, that is wrong: pass {role}= to predict.",
         PredictionWarning,
     )
+
+
+def new_limits(encoder: Encoder, frame: pd.DataFrame) -> Array | None:
+    """Return a tobit's limits in the new rows, which only the mean outcome needs."""
+    for side in {"left", "right"} & encoder.roles.keys():
+        if (name := encoder.roles[side]) not in frame:
+            cure = f"add the column {name!r}"
+            if name.startswith("<"):
+                cure = f"fit with the name of a column, as in Tobit({side}='limit')"
+            raise ValueError(
+                f"The mean outcome needs each row's {side} limit: {cure}, or use which='linear'."
+            )
+    return encoder.limits(frame)
 
 
 def prediction_table(

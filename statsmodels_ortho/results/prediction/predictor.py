@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from ...families.ordered import Ordered
 from ...families.registry import resolve_family
 from ...inference.prediction_errors import Located
 from ..saving.state import State
-from .new_data import OriginalData, prediction_table
+from .new_data import OriginalData, new_limits, prediction_table
 
 # A row with this share of the most information is one that the MLE fits exactly.
 _PERFECT = 1e-6
@@ -88,6 +88,7 @@ class Predictor:
         self._fit, self._form = fit, form
         self._encoder = Encoder.restore(dict(form["encoder"]))
         self._categories = form.get("categories", [])
+        self._limits: Callable[[], Array | None] = lambda: None  # of the rows last predicted
 
     def _labelled(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
         if values.ndim == 1:
@@ -96,7 +97,7 @@ class Predictor:
 
     def in_sample(self, sample: Sample, which: str) -> Predicted:
         offset = 0.0 if sample.offset is None else sample.offset
-        places = self._places(sample.factors)
+        places, self._limits = self._places(sample.factors), lambda: sample.limits
         if self._form["family"] is None:
             values = self._from_row_mean(sample.x, places[0], which)
             return Predicted(self._labelled(values, sample.labels), None, slice(None))
@@ -120,6 +121,7 @@ class Predictor:
         encoder = replace(self._encoder, roles=dict(self._encoder.roles))
         frame, index = prediction_table(exog, extras, encoder, self._form, data)
         frame = encoder.with_variables(frame, index)
+        self._limits = partial(new_limits, encoder, frame)
         width = [len(self._categories)] if self._categories and which == "mean" else []
         x, out = encoder.build(frame), np.full([len(frame), *width], np.nan)
         known, rows = np.asarray(~np.isnan(x).any(axis=0)), None
@@ -138,22 +140,23 @@ class Predictor:
                 unknown += [each.moves(x, rows.slopes, places) for each in directions()]
                 offset = sum(encoder.shift(frame).values())
                 values = self._at_new_rows(
-                    rows, offset, self._separated(x, factors), unknown, which
+                    rows, offset, self._separated(x, factors), unknown, which, known
                 )
             out[known] = values
         return Predicted(self._labelled(out, shown(index)), rows, known)
 
     def _at_new_rows(
-        self, rows: Located, offset: Any, separated: Array, unknown: list[Unknown], which: str
-    ) -> Array:
+        self, rows: Located, offset: Any, separated: Array, unknown: list[Unknown], which: str,
+        known: Array,
+    ) -> Array:  # fmt: skip
         index = self._index(rows, offset, self._fit["effects"])
         lacking = np.isnan(rows.slopes.sum(axis=0) + offset) | (np.vstack(rows.places) < 0).any(0)
         unexplained = np.isnan(index) & ~lacking
         reason = "they have a value that predicted the outcome perfectly, and has no coefficient."
         _withhold(index, separated, reason)
         _withhold_unknown(index, unknown)
-        values = self._on_scale(index, which)
-        self._report(unexplained | _is_lost(values) & ~np.isnan(index))
+        values = self._on_scale(index, which, known)
+        self._report(unexplained | _is_lost(values) & np.isinf(index))
         return values
 
     def _report(self, lost: Array) -> None:
@@ -202,34 +205,45 @@ class Predictor:
         family = resolve_family(self._form["family"])
         return family.with_categories(self._categories) if isinstance(family, Ordered) else family
 
-    def _on_scale(self, index: Array, which: str) -> Array:
-        return index if which == "linear" else self._mean(index)
+    def _family_of(self, rows: Array | slice) -> Distribution:
+        return self._family.with_limits(self._limits()).on_rows(rows)
+
+    def _on_scale(self, index: Array, which: str, rows: Array | slice = slice(None)) -> Array:
+        return index if which == "linear" else self._mean(index, rows)
 
     def _as_limit(self, index: Array) -> Array:
         """Make the index infinite in the rows that it predicts perfectly."""
-        information = self._family.index_information(index, self._shape)
+        information = self._family_of(slice(None)).index_information(index, self._shape)
         perfect = information < _PERFECT * information.max()
         return np.where(perfect, np.copysign(np.inf, index - np.median(index[~perfect])), index)
 
-    def _mean(self, index: Array) -> Array:
+    def _mean(self, index: Array, rows: Array | slice = slice(None)) -> Array:
         """Return E[y], or else each category's probability as a column."""
-        family, shape, finite = self._family, self._shape, np.isfinite(index)
-        ends = np.array([_or_nan(family.floor), _or_nan(family.ceiling)])
+        family, finite = self._family_of(rows), np.isfinite(index)
+        ends, side = family.extremes, index
         if isinstance(family, Ordered):
-            ends = np.eye(len(self._categories))[[0, -1]]
-        mean = np.full((len(index), *ends.shape[1:]), np.nan)
-        mean[index == -np.inf], mean[index == np.inf] = ends
+            ends, side = tuple(np.eye(len(self._categories))[[0, -1]]), index[:, None]
+        mean = np.where(side == -np.inf, ends[0], np.where(side == np.inf, ends[1], np.nan))
         if finite.any():
-            mean[finite] = family.mean_series(index[finite], shape, 0)[0].T
+            mean[finite] = family.on_rows(finite).mean_series(index[finite], self._shape, 0)[0].T
         return mean
 
     def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
-        """Return E[y] at some values of the index, and its derivative there."""
+        """Return E[y] at an index for each row, and its derivative there."""
         slope, finite = np.full(len(index), np.nan), np.isfinite(index)
         with np.errstate(over="ignore"):
             if finite.any():
-                slope[finite] = self._family.mean_series(index[finite], self._shape, 1)[1]
+                slope[finite] = self._family_of(finite).mean_series(index[finite], self._shape, 1)[
+                    1
+                ]
             return self._mean(index), slope
+
+    def probabilities(self, index: Array, thresholds: Array) -> Array:
+        """Return an ordered outcome's, and their expansion to degree 2: (3, rows, categories)."""
+        out, finite = np.full((3, len(index), len(self._categories)), np.nan), np.isfinite(index)
+        if finite.any():
+            out[:, finite] = self._family.mean_series(index[finite], thresholds, 2).swapaxes(1, 2)
+        return out
 
     def _from_row_mean(self, x: Array, unit: Array, which: str) -> Array:
         effects = _of_rows(self._fit["effects"], unit)
@@ -249,7 +263,3 @@ class Predictor:
                 np.moveaxis(x[:, rows], 0, -1),
             )
         return out
-
-
-def _or_nan(value: float | None) -> float:
-    return np.nan if value is None else value

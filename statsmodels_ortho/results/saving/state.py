@@ -88,6 +88,7 @@ class State(TypedDict, total=False):
     counts: pd.DataFrame
     labels: pd.Index | None
     noise: Array
+    residual_share: Array
 
     # GMM
     first_step: Any  # a PanelResults
