@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 from statsmodels_ortho import OrthoFE, datasets
 
@@ -76,6 +77,33 @@ def staggered(n_units=240, seed=0):
     y = rng.normal(size=n_units)[unit] + year / 5 + 2 * (event >= 0) + rng.normal(0, 0.4, len(unit))
     columns = {"id": unit, "year": year, "start": start, "event": event, "ever": (start > 0) * 1}
     return pd.DataFrame({**columns, "x": rng.normal(size=len(unit)), "y": y})
+
+
+def states(family, n_people, n_states=8, n_treated=3, n_years=6):
+    """Return people in unequal states, the last of which pass a law without effect halfway.
+
+    The clusters `mixed` cut across people.
+    """
+    rng, (person, year) = (
+        np.random.default_rng(0),
+        np.divmod(np.arange(n_people * n_years), n_years),
+    )
+    others = rng.choice(n_states, n_people - n_states, p=special.softmax(np.cos(range(n_states))))
+    state, n = np.r_[range(n_states), others][person], len(year)
+    since = np.where(state >= n_states - n_treated, year - n_years // 2, -1)
+    x = rng.normal(size=n)
+    shocks = rng.normal(0, 0.15, (n_states, n_years))[state, year]
+    index = x / 2 + rng.normal(0, 0.6, n_people)[person] + shocks
+    latent = rng.normal(index)
+    outcomes = {"gaussian": latent, "probit": (latent > 0) * 1, "tobit": np.maximum(latent, 0)}
+    data = pd.DataFrame({"id": person, "year": year, "state": state, "since": since, "x": x})
+    return data.assign(
+        law=(since >= 0) * 1,
+        y=outcomes.get(family, rng.poisson(np.exp(index + 0.5))),
+        by_row=rng.lognormal(0, 0.6, n),
+        by_unit=rng.lognormal(0, 0.6, n_people)[person],
+        mixed=rng.integers(n_states, size=n),
+    )
 
 
 def typeset(latex, folder, packages=()):

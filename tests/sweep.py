@@ -14,11 +14,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_ortho import Family, OrthoFE
+from statsmodels_ortho import Family, OrthoFE, Tobit
 
 EXACT = ["gaussian", "poisson"]
-OTHERS = ["probit", "trials", "oprobit", "negbin", "tobit", "own"]
+OTHERS = ["probit", "trials", "oprobit", "negbin", "tobit", "capped", "own"]
 LAG = ["x + lag(y)", "x + lag(y) + lag(y, 2):x", "x + past_sum(y)"]
+COVARIANCES = {
+    "default": {},
+    "model": {"cov_type": "nonrobust"},
+    "coarser": {"cov_kwds": {"groups": "region"}},
+    "crv2": {"cov_type": "cluster-crv2", "cov_kwds": {"groups": "county"}},
+    "crv3": {"cov_type": "cluster-crv3", "cov_kwds": {"groups": "county"}},
+    "two ways": {"cov_kwds": {"groups": ["region", "village"]}},
+    "nodes": {"cov_kwds": {"groups": "nodes(a, b)"}},
+    "resampled": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "cluster"}},
+    "parametric": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "parametric"}},
+}
 OPTIONS = {
     "family": EXACT + OTHERS,
     "terms": ["id", "id + time", "id + state^time", "id + firm + time", "id[z]", "nodes(a, b)"],
@@ -27,46 +38,38 @@ OPTIONS = {
     "prelim": ["shrink", "mle", "split", "posterior"],
     "q": [0, 2, 3, "auto"],
     "correct": ["auto", "first", "all"],
-    "covariance": ["default", "model", "coarser", "two ways", "nodes", "resampled", "parametric"],
+    "covariance": [*COVARIANCES],
     "use_t": [False, True],
     "rows": ["balanced", "gaps"],
     "engine": ["patsy", "formulaic"],
     "correction": [None, "half_panel", "analytical"],
 }
-COVARIANCES = {
-    "default": {},
-    "model": {"cov_type": "nonrobust"},
-    "coarser": {"cov_kwds": {"groups": "region"}},
-    "two ways": {"cov_kwds": {"groups": ["region", "village"]}},
-    "nodes": {"cov_kwds": {"groups": "nodes(a, b)"}},
-    "resampled": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "cluster"}},
-    "parametric": {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 4, "method": "parametric"}},
-}
 LINKS, WEIGHTED = ["nodes(a, b)"], ["by_unit", "by_row"]
 SEVERAL = ["id + time", "id + state^time", "id + firm + time"]
 # These are taken only where they cover more pairs.
-SLOW = ["half_panel", "auto", "posterior", "resampled", "parametric"]
+SLOW = ["half_panel", "auto", "posterior", "resampled", "parametric", "crv3"]
+CRV2 = {"covariance": ["crv2"]}
 HALVES = {"correction": ["half_panel"]}
 POISSON = {"correction": ["analytical"], "family": ["poisson"], "terms": SEVERAL + LINKS}
 # What does not combine, and what the error must say.
 REFUSED = [
-    ({"regressors": LAG[1:2], "family": ["poisson", "negbin", "tobit"]}, "not supported"),
+    ({"regressors": LAG[1:2], "family": ["poisson", "negbin", "tobit", "capped"]}, "not supported"),
     ({"regressors": LAG[2:], "family": [*EXACT, *OTHERS[2:]]}, "not supported"),
     ({"regressors": LAG, "family": ["trials"]}, "not supported with trials"),
     ({"regressors": LAG, "terms": LINKS}, "takes no lag"),
-    ({"regressors": LAG, "weights": ["by_row"]}, "one weight"),
-    ({"weights": ["by_row"], "family": OTHERS}, "one weight"),
-    ({"weights": ["by_row"], "family": ["poisson"], "terms": ["id[z]"]}, "one weight"),
-    ({"weights": WEIGHTED, "family": OTHERS, "terms": LINKS}, "cannot be weighted"),
+    ({"regressors": LAG[:1], "family": ["capped"]}, "limits by row"),
+    ({"regressors": LAG[:2], "weights": ["by_row"], "covariance": ["model"]}, "vary within a unit"),
     ({"weights": WEIGHTED, "family": ["poisson", *OTHERS], "covariance": ["model"]}, "weights"),
     ({"terms": LINKS, "prelim": ["split", "posterior"]}, "not available with prelim"),
     ({"terms": LINKS, "covariance": ["resampled"]}, "must be one of 'parametric'"),
     ({"terms": ["id[z]"], "prelim": ["posterior"]}, "one effect for each unit"),
     ({"terms": SEVERAL, "correct": ["all"], "prelim": ["split", "posterior"]}, "correct='first'"),
-    ({"terms": SEVERAL, "correct": ["all"], "regressors": LAG[:2], "weights": ["by_unit"]},
-     "correct='first'"),
-    ({"terms": SEVERAL, "correct": ["all"], "family": OTHERS, "weights": ["by_unit"]}, "='first'"),
-    ({"terms": SEVERAL, "correct": ["auto"], "prelim": ["posterior"]}, "correct='first'"),
+    ({"terms": LINKS, "covariance": ["crv2", "crv3"]}, "clusters that do not overlap"),
+    (CRV2 | {"family": OTHERS}, "Use cov_type='cluster-crv3'"),
+    (CRV2 | {"regressors": LAG[:2]}, "a lagged outcome"),
+    (CRV2 | {"family": ["poisson"], "terms": ["id[z]"]}, "unit slopes"),
+    (CRV2 | {"prelim": ["split"]}, "prelim='split'"),
+    (CRV2 | HALVES, "half_panel"),
     ({"covariance": ["model"], "prelim": ["split"]}, "independent blocks"),
     ({"covariance": ["model"], "prelim": ["posterior"]}, "estimation of the prior"),
     ({"covariance": ["model"], "prelim": ["shrink"], "q": [0]}, "At q=0"),
@@ -82,6 +85,7 @@ REFUSED = [
     (POISSON | {"terms": SEVERAL, "q": [0], "prelim": ["posterior"], "correct": ["first"]}, "mle"),
     (POISSON | {"terms": SEVERAL, "covariance": ["model"]}, "takes the likelihood to be right"),
     (POISSON | {"terms": SEVERAL, "covariance": ["resampled", "parametric"]}, "bootstrap"),
+    (POISSON | {"terms": SEVERAL, "covariance": ["crv2", "crv3"]}, "leverages already"),
     (POISSON | {"terms": LINKS, "covariance": ["parametric"]}, "the bootstrap"),
 ]  # fmt: skip
 FIRST = {name: values[0] for name, values in OPTIONS.items()} | {"regressors": "x", "q": 3}
@@ -96,8 +100,9 @@ def is_refused(case):
 
 
 def _can_be_completed(case):
-    """The analytical correction has so many rules that two of them can leave a pair no case."""
-    if (refused := is_refused(case)) or case.get("correction") != "analytical":
+    """Some options have so many rules that two of them can leave a pair no case."""
+    strict = case.get("correction") == "analytical" or case.get("covariance") == "crv2"
+    if (refused := is_refused(case)) or not strict:
         return not refused
     name = next((name for name in OPTIONS if name not in case), None)
     return name is None or any(_can_be_completed(case | {name: each}) for each in OPTIONS[name])
@@ -160,6 +165,7 @@ def table(case):
     data = data.assign(
         state=unit % 4, region=unit % 40, village=unit // 3 % 35, firm=rng.integers(12, size=n),
         g=rng.choice(["R&D", "a_b", "50%"], n), z=rng.normal(size=n), cohort=unit % 2,
+        county=unit // 4 % 5, cap=1 + np.arange(n) % 3 / 2,
         size=1.0 + unit % 5, by_unit=rng.uniform(0.5, 2, n)[unit], by_row=rng.uniform(0.5, 2, n),
     )  # fmt: skip
     data["age"] = np.minimum(rng.integers(3, size=n), 1 + data.cohort)  # one pair never occurs
@@ -177,6 +183,7 @@ def table(case):
         "oprobit": np.digitize(latent, [-0.5, 0.5]),
         "negbin": rng.poisson(np.exp(index + 1) * rng.gamma(2, 0.5, n)),
         "tobit": np.maximum(latent, 0),
+        "capped": np.clip(latent, 0, data.cap),
         "own": rng.binomial(2, special.expit(index)),
     }[case["family"]]
     if case["rows"] == "gaps":
@@ -199,7 +206,8 @@ def disguised(case, data):
 
 
 def fitted(case, data):
-    family = {"trials": "logit", "own": OWN}.get(case["family"], case["family"])
+    others = {"trials": "logit", "capped": Tobit(right="cap"), "own": OWN}
+    family = others.get(case["family"], case["family"])
     regressors = case["regressors"]
     if case["family"] in ("poisson", "negbin"):
         regressors = regressors.replace("lag(y)", "np.log1p(lag(y))")
@@ -224,6 +232,7 @@ def derived(res):
         "margins": res.get_margeff,
         "means": lambda: res.average_outcome(by="cohort"),
         "moments": res.effect_moments,
+        "treated": lambda: res.treatment_effects("g", by="cohort"),
         "long run": res.long_run_effects,
     }
     out = {"fit": res}

@@ -24,6 +24,16 @@ from .panel import Crossing, Panel, absorbing, assembled, index_panel
 from .sample import Sample
 
 _TRIAL_ROWS = 10_000
+_FEW_ROWS_PER_LEVEL = 30
+
+
+def typical_rows(sample: Sample, place: int) -> float:
+    return float(np.median(np.bincount(sample.factors[place].codes, sample.trials)))
+
+
+def is_thin(sample: Sample, place: int) -> bool:
+    """Say whether a term's levels have too few rows to be ordinary parameters."""
+    return typical_rows(sample, place) < _FEW_ROWS_PER_LEVEL
 
 
 def _corner(crossing: Crossing, n_rows: int, linked: bool) -> Array:
@@ -106,9 +116,7 @@ def _with_common_levels(panel: Panel, places: tuple[int, ...]) -> Panel:
         if common.width
         else panel.variation._replace(net=panel.variation.gram, on_levels=on_common),
         dummy_columns={k: v - start for k, v in panel.dummy_columns.items() if k not in places},
-        crossing=Crossing(
-            places, *numbered_through(factors, panel.order), dummies, on_common, panel.dummy_columns
-        ),
+        crossing=Crossing(places, *numbered_through(factors, panel.order), dummies, on_common),
     )
 
 

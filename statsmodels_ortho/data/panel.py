@@ -45,7 +45,6 @@ class Crossing:
     first: Array  # where each one's levels start, and where the last ends
     dummies: Dummies  # the independent ones of all terms but the unit, corrected or not
     on_common: Array  # (levels, regressors): least squares on the levels of the other terms
-    columns: dict[int, Array]  # of `dummies`, by term and by its level
     separating: bool = False  # whether a regressor has no finite MLE
 
     @property

@@ -1,4 +1,4 @@
-"""The levels of a later term: as parameters, or orthogonalized like any function of effects."""
+"""The levels of a later term, where they are parameters like any other."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from .._errors import UndefinedError
 from ..core.arrays import Array
-from ..data.absorption import Absorber
+from ..data.crossed import is_thin, typical_rows
 from ..data.formula.indicators import level_label
 from ..data.panel import Panel
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.system import System
-from .covariance.influence import Influence, Part
+from .covariance.influence import Part
 from .run import EstimationRun
-from .targets import Expansion, Parameters, Target
+from .targets import Expansion, Parameters
 
 _MAX_LEVELS = 500
 
@@ -27,38 +27,13 @@ class CommonLevels(Parameters):
     def estimate(self, system: System, point: Array, order: int) -> Array:
         return system.coordinates.theta(point)[self._places]
 
-    def expand(self, system: System, point: Array, order: int) -> Expansion:
+    def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:  # type: ignore[override]
+        own = system.handling.level_expansion(point, order, self._places - len(system.names))
+        if own is not None:
+            return Expansion([Part(*own[:2])], own[2])
         gradient = np.zeros((len(self.names), len(point)))
         gradient[np.arange(len(gradient)), self._places] = system.coordinates.level_scale
         return Expansion([], gradient)
-
-
-class CrossedLevels(Target[PanelSystem]):
-    """Levels beside crossed terms, at these columns of the independent dummies.
-
-    Each is a weighted sum of the rows' effects, namely their regression on those dummies.
-    """
-
-    def __init__(self, names: list[str], columns: Array) -> None:
-        self.names, self._columns = names, columns
-
-    def _absorber(self, system: PanelSystem) -> Absorber:
-        assert system.crossing is not None
-        units, n = system.units, system.units.starts[-1]
-        dummies = system.crossing.dummies.take(units.rows)
-        return Absorber(dummies, np.zeros((0, n)), units.renumbered(), np.ones(n))
-
-    def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
-        index = system.handling.corrected_index(point, order)
-        return self._absorber(system).residuals(index[None])[1][self._columns, 0]
-
-    def direct(self, system: PanelSystem, point: Array, order: int) -> Influence:
-        absorber = self._absorber(system)
-        assert absorber.levels is not None
-        chosen = np.equal.outer(np.arange(absorber.dummies.width), self._columns) * 1.0
-        solved = absorber.levels.solve(chosen).T
-        weights = (absorber.within(absorber.dummies.times(line)) for line in solved)
-        return [Part(*system.handling.influence_on_index(point, order, weights))]
 
 
 def _holds_levels(panel: Panel, run: EstimationRun, place: int) -> str | None:
@@ -84,10 +59,8 @@ def _cure(panel: Panel, place: int) -> str:
     return f"Move it before the bar, as {term}, and tell a pair's occasions apart with time=."
 
 
-def common_levels(
-    panel: Panel, run: EstimationRun, place: int
-) -> tuple[Target, list[str], list[str]]:
-    """Return the target of a term's free levels, the labels of all, and those that are 0."""
+def check_term(panel: Panel, place: int) -> None:
+    """Refuse a term whose levels cannot be taken for parameters."""
     name, levels = panel.sample.encoder.terms[place].name, panel.sample.factors[place].levels
     if len(levels) > _MAX_LEVELS:
         raise UndefinedError(
@@ -97,18 +70,28 @@ def common_levels(
         raise UndefinedError(
             f"The levels of {name!r} have no standard errors beside nodes. {_cure(panel, place)}"
         )
+    if place not in panel.dummy_columns and is_thin(panel.sample, place):
+        raise UndefinedError(
+            f"The levels of {name!r} have about {typical_rows(panel.sample, place):g} rows each, "
+            "too few for estimates with valid errors. later_effects has their shrunken values. A "
+            "fit with correct='first' gives them errors, but leaves the bias from all later terms."
+        )
+
+
+def common_levels(
+    panel: Panel, run: EstimationRun, place: int
+) -> tuple[CommonLevels, list[str], list[str]]:
+    """Return the target of a term's free levels, the labels of all, and those that are 0."""
+    name, levels = panel.sample.encoder.terms[place].name, panel.sample.factors[place].levels
     if way := _holds_levels(panel, run, place):
         raise UndefinedError(
             f"A level of {name!r} lies in one cluster of {way!r}, which leaves nothing to estimate "
             "its variance from. Choose other clusters with get_robustcov_results."
         )
-    crossing, labels = panel.crossing, list(map(level_label, levels))
-    columns = (panel.dummy_columns if crossing is None else crossing.columns)[place]
-    free = columns < panel.all_dummies.width
+    columns, labels = panel.dummy_columns[place], list(map(level_label, levels))
+    free = columns < panel.rows.dummies.width
     names = [f"{name}::{label}" for label, flag in zip(labels, free) if flag]
     if not names:
         raise UndefinedError(f"{name!r} has no levels of its own: the other effects absorb it.")
-    target: Target = CommonLevels(names, len(run.system.names) + columns[free])
-    if crossing is not None:
-        target = CrossedLevels(names, columns[free])
+    target = CommonLevels(names, len(run.system.names) + columns[free])
     return target, labels, [label for label, flag in zip(labels, free) if not flag]

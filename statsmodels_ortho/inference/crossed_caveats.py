@@ -48,7 +48,7 @@ def dependence_notes(system: PanelSystem, clusters: Clusters, resampled: bool) -
     elif crossing.linked:
         text = (
             f"The clusters ({names}) cut across nodes, and standard errors then tend to be "
-            "too small in a sparse network. Compare them with the model-based ones."
+            "too small in a sparse network. Compare them with those clustered by the nodes."
         )
     else:
         return []

@@ -10,13 +10,13 @@ from .._combinations import Feature, Situation
 from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
 from ..data.checks.redundant_levels import connected_sets
+from ..data.crossed import is_thin, typical_rows
 from ..data.inputs.columns import listed
 from ..data.panel import Panel
 from ..data.sample import Sample
-from ..estimation.panel.plan import LEVELS_PER_ROOT_OF_ROWS
+from ..estimation.panel.plan import LEVELS_PER_ROOT_OF_ROWS, PLACES
 from ..families.base import Distribution
 
-_FEW_ROWS_PER_LEVEL = 30
 _MAX_BESIDE_NODES = 1000
 
 
@@ -29,9 +29,11 @@ class Correction(NamedTuple):
     obstacles: tuple[str, ...] = ()  # likely causes, should there be no root
 
 
-def wanted_terms(sample: Sample, correct: str) -> tuple[int, ...]:
+def wanted_terms(sample: Sample, correct: str | dict[str, list[int]]) -> tuple[int, ...]:
     """Return the places of the terms that `correct` asks for. The first is always among them."""
-    check_choice("correct", correct, ("auto", "all", "first"))
+    if isinstance(correct, dict) and PLACES in correct:
+        return tuple(correct[PLACES])
+    correct = check_choice("correct", correct, ("auto", "all", "first"))
     least = {
         "all": 0,
         "auto": LEVELS_PER_ROOT_OF_ROWS * np.sqrt(sample.n_outcomes),
@@ -75,21 +77,12 @@ def _bias_left(sample: Sample, family: Distribution, place: int) -> str:
     )
 
 
-def _typical_rows(sample: Sample, place: int) -> float:
-    return float(np.median(np.bincount(sample.factors[place].codes, sample.trials)))
-
-
-def is_thin(sample: Sample, place: int) -> bool:
-    """Say whether a term's levels have so few rows that their bias is plain in any sample."""
-    return _typical_rows(sample, place) < _FEW_ROWS_PER_LEVEL
-
-
 def bias_notes(panel: Panel, family: Distribution, reason: Feature | None) -> list[Note]:
     """Warn of the later terms that are not corrected: by the user's choice, or for a `reason`."""
     sample, notes = panel.sample, []
     missed = wanted_terms(sample, "first" if reason is None else "auto")
     for place, columns in panel.dummy_columns.items():
-        typical, few = _typical_rows(sample, place), is_thin(sample, place)
+        typical, few = typical_rows(sample, place), is_thin(sample, place)
         if (few or place in missed) and (columns < panel.rows.dummies.width).any():
             text = (
                 f"The group term {sample.encoder.terms[place].name!r} has about {typical:g} rows "

@@ -14,7 +14,7 @@ from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note
 from ..data.checks.categories import with_categories
 from ..data.checks.situation import situation
-from ..data.crossed import crossed_panel, unchanging_levels
+from ..data.crossed import crossed_panel, is_thin, unchanging_levels
 from ..data.inputs.columns import listed
 from ..data.panel import Panel, checked_sample, index_panel
 from ..data.sample import OutcomeKind, Sample
@@ -28,7 +28,6 @@ from .correction import (
     bias_notes,
     crowded_levels,
     estimated_terms,
-    is_thin,
     poisson_notes,
     refuse_many_common_levels,
     wanted_terms,

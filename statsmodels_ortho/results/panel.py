@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._combinations import Feature
-from .._errors import NotAvailableError, UndefinedError
+from .._errors import NotAvailableError
 from .._options import check_choice, check_cov_type, check_integer, check_keywords, to_seed
 from .._progress import showing_progress
 from .._typing import Column, Seed
@@ -22,8 +22,9 @@ from ..data.inputs.columns import listed
 from ..data.inputs.frames import owned
 from ..data.panel import Panel
 from ..estimation.components.decomposition import METHODS
+from ..estimation.panel.plan import PLACES
 from ..estimation.panel.system import PanelSystem
-from ..inference.common_levels import common_levels
+from ..inference.common_levels import check_term, common_levels
 from ..inference.components import study
 from ..inference.covariance.bootstrapped import bootstrap_settings, take_draws
 from ..inference.covariance.choice import CLUSTERED_TYPES, covariance_choice
@@ -148,14 +149,20 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         """Repeat a fit of crossed terms with the first alone corrected."""
         if self._source.run.system.crossing is None or "correction" in self._state:
             return self
-        (method, arguments), *rest = self._deferred["steps"].get()
-        steps = Deferred([(method, {**arguments, "correct": "first"}), *rest])
         text = (
             f"{asker} corrects only {self._panel.sample.encoder.terms[0].name!r}, so the model was "
             "fitted again with correct='first'. The bias from the other terms is not corrected."
         )
         warn(text, SpecificationWarning)
-        return replay({**self._deferred, "steps": steps}, postpone=False)
+        return self._correcting("first")
+
+    def _correcting(self, correct: object) -> PanelResults:
+        """Repeat the calls that led to these results, with other terms corrected."""
+        (method, arguments), *rest = self._deferred["steps"].get()
+        steps = Deferred([(method, {**arguments, "correct": correct}), *rest])
+        out = replay({**self._deferred, "steps": steps}, postpone=False)
+        out.use_t = self.use_t
+        return out
 
     @property
     def llf(self) -> float:
@@ -226,20 +233,12 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         out.use_t = choice.uses_t or self.use_t if use_t is None else use_t
         return out
 
-    def _refuse_infinite_levels(self, term: str) -> None:
-        levels = self._state["later_effects"][term]
-        if self._state["crossed"] and np.isinf(levels).any():
-            raise UndefinedError(
-                f"Under prelim='mle' some levels of {term!r} are infinite "
-                f"({listed(levels.index[np.isinf(levels)])}). Use prelim='shrink'."
-            )
-
     @exclusive
     def term_effects(self, term: str) -> AverageResults:
         """Return the levels of a small later term, such as the years, with standard errors.
 
-        The first level is 0, and is left out. If the term is not corrected, these are the levels in
-        `later_effects`. If it is, those are shrunken, and these are orthogonalized.
+        They are those in `later_effects`, less the first, which is 0. If the fit has corrected the
+        term, those are shrunken, so it is repeated with the term's levels as parameters.
 
         Parameters
         ----------
@@ -259,11 +258,16 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
             )
         name = check_choice("term", str(term).replace("^", ":"), self._state["later_effects"])
         place = 1 + list(self._state["later_effects"]).index(name)
-        target, labels, references = common_levels(self._panel, run, place)
-        self._refuse_infinite_levels(name)
-        note = Note(f"The levels are relative to {listed(references)}.")
+        check_term(self._panel, place)
+        fit, notes = self, []
+        if place not in self._panel.dummy_columns:
+            others = [each for each in run.system.plan.corrected if each != place]
+            fit = self._correcting({PLACES: others} if others[1:] else "first")
+            notes = [Note(f"These are from a second fit, in which {name!r} is not corrected.")]
+        target, labels, references = common_levels(fit._panel, fit._need_root("level").run, place)
+        notes.append(Note(f"The levels are relative to {listed(references)}."))
         step = "term_effects", {"term": term}
-        out = self._derive(AverageResults, target, step, f"Levels of {name}", [note], "coef")
+        out = fit._derive(AverageResults, target, step, f"Levels of {name}", notes, "coef")
         out._state["levels"] = [
             {"variable": name, "by": "", "labels": labels, "references": references}
         ]

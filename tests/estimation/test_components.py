@@ -1,6 +1,7 @@
 """Variance components against dense computations from their definitions."""
 
 import pickle
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +17,7 @@ from statsmodels_ortho.estimation.components.estimators import Estimators
 
 PLAIN, CONTROLLED = "y ~ 1 | worker + firm", "y ~ x + d | worker + firm + year"
 METHODS = ["plug_in", "homoskedastic", "leave_out"]
+OTHER_WAYS = [{"leave_out": "match"}, {"n_projections": 200}]
 
 
 def wages(n_workers=90, n_firms=30, seed=0):
@@ -31,14 +33,19 @@ def components(formula, data, **options):
 class Dense:
     """The hat matrix and each form's B, by generalized inverses of the whole design."""
 
-    def __init__(self, data, controls):
+    def __init__(self, data, controls, weights=None):
+        """With `weights` of mean 1, outcomes must be multiplied by their `roots`."""
+        w = np.ones(len(data)) if weights is None else weights
+        self.roots = np.sqrt(w)
         parts = [pd.get_dummies(data[name], dtype=float).to_numpy() for name in ("worker", "firm")]
         years = pd.get_dummies(data.year, dtype=float, drop_first=True)
         self.x = np.c_[years, data[["x", "d"]]] if controls else np.zeros((len(data), 0))
-        design = np.hstack([*parts, self.x])
+        self.x = self.x * self.roots[:, None]
+        design = np.hstack([*(part * self.roots[:, None] for part in parts), self.x])
         n, solver = len(data), np.linalg.pinv(design, 1e-10)
         *effects, self.slopes = np.split(solver, np.cumsum([part.shape[1] for part in parts]))
-        a, b = ((part - part.mean(axis=0)) @ own for part, own in zip(parts, effects))
+        centred = ((part - w @ part / n) * self.roots[:, None] for part in parts)
+        a, b = (part @ own for part, own in zip(centred, effects))
         self.forms = np.array([a.T @ a, b.T @ b, (a.T @ b + b.T @ a) / 2]) / n
         self.design, self.left = design, np.eye(n) - design @ solver
 
@@ -49,13 +56,14 @@ class Dense:
     def net(self, y):
         """Return the outcome less the controls' part and its mean."""
         y = y - self.x @ self.slopes @ y
-        return y - y.mean()
+        return y - self.roots * np.mean(self.roots * y)
 
-    def estimates(self, y, sets):
+    def estimates(self, y, sets, spreads=1.0):
         plug_in, centred = self.forms @ y @ y, self.net(y)
-        variance = y @ self.left @ y / np.trace(self.left)
+        variance = y @ self.left @ y / np.sum(self.left.diagonal() * spreads)
+        traces = (np.einsum("fnn->fn", self.forms) * spreads).sum(axis=1)
         bias = sum(self.forms[:, s][..., s] @ centred[s] @ self.left_out(y, s) for s in sets)
-        return np.c_[plug_in, plug_in - variance * np.einsum("fnn->f", self.forms), plug_in - bias]
+        return np.c_[plug_in, plug_in - variance * traces, plug_in - bias]
 
 
 @pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])
@@ -95,6 +103,59 @@ def test_leaving_out_matches_equals_refitting_without_each(formula):
         found.comparison[METHODS[:2]], components(formula, data).comparison[METHODS[:2]]
     )
     assert "var(worker) is then too large" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize("precisions", [False, True])
+def test_weights_reach_the_fit_and_the_moments(precisions):
+    data, rng = wages(), np.random.default_rng(0)
+    data["w"] = rng.lognormal(size=len(data))
+    data["y"] += rng.normal(0, data.w**-0.5 if precisions else 1, len(data))
+    res = fit(data, CONTROLLED, "gaussian", weights="w")
+    found = res.variance_components("homoskedastic")
+    kept = data.loc[found.rows]
+    w = (kept.w / kept.w.mean()).to_numpy()
+    dense, y = Dense(kept, True, w), kept.y.to_numpy() * np.sqrt(w)
+    expected = dense.estimates(y, np.eye(len(kept)) > 0, 1.0 if precisions else w)
+    assert_allclose(found.comparison[:3], expected, rtol=1e-8)
+    total = np.cov(kept.y, aweights=w, bias=True)
+    assert_allclose(found.params.iloc[4], expected[0, 1] / total)
+    assert_allclose(found.residual_share["plug_in"], y @ dense.left @ y / len(y) / total)
+
+    moves = kept.groupby("worker").firm.transform("nunique") > 1
+    cell = np.where(moves, kept.groupby(["worker", "firm"]).ngroup(), -1 - np.arange(len(kept)))
+    net, sets = y - dense.x @ dense.slopes @ y, cell == np.unique(cell)[:, None]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a negative variance
+        by_match, drawn = (res.variance_components(**each) for each in OTHER_WAYS)
+    assert_allclose(
+        by_match.params[:3], Dense(kept, False, w).estimates(net, sets)[:, 2], rtol=1e-8
+    )
+    assert (abs(drawn.params[:3] - expected[:, 2]) < 4 * drawn.noise[:3]).all()
+
+
+def test_the_shares_add_up_with_the_residuals():
+    data = movers("gaussian", 2000, 50).eval("y = y - x")
+    found = components(PLAIN, data)
+    assert_allclose(found.comparison[4:].sum() + found.residual_share, 1)
+    assert_allclose(found.residual_share[1:], 1 / data.y.var(), rtol=0.03)  # the errors' is 1
+    assert f"{found.residual_share['leave_out']:.4f}" in found.summary().as_text()
+
+
+@pytest.mark.filterwarnings("ignore:With only 9")
+def test_terms_choose_the_pair():
+    data = wages(n_firms=6).assign(job=lambda d: np.random.default_rng(0).integers(9, size=len(d)))
+    data["y"] += np.cos(data.job)
+    res = fit(data, "y ~ x | worker + firm + job", "gaussian")
+    assert res.variance_components().params.index[1] == "var(job)"
+    found = res.variance_components(terms=("worker", "firm"))
+    expected = components("y ~ x + C(job) | worker + firm", data)
+    assert_allclose(found.comparison, expected.comparison, rtol=1e-7)
+    later = res.variance_components(terms=["job", "firm"])
+    expected = components("y ~ x + C(worker) | job + firm", data)
+    assert_allclose(later.comparison, expected.comparison, rtol=1e-7)
+    for terms, message in [("firm", "must name two"), (("worker", "frim"), "Did you mean 'firm'")]:
+        with pytest.raises(ValueError, match=message):
+            res.variance_components(terms=terms)
 
 
 def test_standard_errors_are_those_of_the_quadratic_forms(monkeypatch):

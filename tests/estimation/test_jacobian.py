@@ -65,6 +65,22 @@ def test_every_family(family):
         assert_jacobian(system, point, q)
 
 
+@pytest.mark.parametrize(
+    "family, formula, prelim",
+    [
+        ("probit", CONTROLS, "shrink"),
+        ("tobit", CONTROLS, "mle"),
+        ("poisson", "y ~ x + d | id[w] + time", "shrink"),
+        ("probit", LAGGED, "shrink"),
+        ("logit", CONTROLS, "posterior"),
+    ],
+)
+def test_weights_that_differ_within_units(family, formula, prelim, compiled, always):
+    system, point = system_and_point(model_of(family, formula, weights="w", time="time"), prelim)
+    for q in (0, 2):
+        assert_jacobian(system, point, q)
+
+
 @pytest.mark.parametrize("family", ["probit", "logit", "cloglog"])
 def test_the_compiled_slopes(family, compiled):
     system, point = system_and_point(model_of(family))

@@ -167,7 +167,7 @@ def test_it_serves_the_diagnostic_gmm_the_bootstrap_and_saving(res):
 def test_elsewhere_it_is_refused_with_the_reason(res):
     for data, formula, options, message in [
         (panel("probit"), "y ~ x | id[w]", {}, "one effect for each unit in a linear index"),
-        (movers(), "y ~ x | worker + firm", {}, "'firm' has enough levels.*correct='first'"),
+        (movers(), "y ~ x | worker + firm", {}, "'firm' has so few rows.*correct='first'"),
         (links(), "y ~ x | nodes(a, b)", {}, "not available with prelim='posterior'"),
         (panel("probit", 40), "y ~ x | id", {"cov_type": "nonrobust"}, "estimation of the prior"),
     ]:
@@ -179,3 +179,11 @@ def test_split_averages_in_a_short_binary_panel_warn(res):
     split = res.model.fit(q=2, prelim="split", n_splits=2, rng=0)
     with pytest.warns(InferenceWarning, match="binary panel of about 5 rows per unit"):
         split.get_margeff()
+
+
+def test_the_years_of_a_small_panel_are_left_as_parameters():
+    model = OrthoFE.from_formula("y ~ x | id + time", panel("probit", 80, 8), family="probit")
+    assert model.fit().corrected_terms == ["id", "time"]
+    with pytest.warns(UserWarning, match="bias from 'time' is not corrected"):
+        found = model.fit(prelim="posterior")
+    assert_allclose(found.params, model.fit(prelim="posterior", correct="first").params)

@@ -112,9 +112,16 @@ def test_a_crossed_mle_has_the_two_way_errors_of_the_dummy_logit():
     dense = smf.logit("y ~ x + d + C(id) + C(time)", data).fit(disp=False)
     influence = dense.model.score_obs(dense.params) @ dense.cov_params().to_numpy()[:, -2:]
     assert_allclose(res.cov_params(), over_pairs(influence, data.id, data.time), rtol=1e-3)
-    for groups, message in [("time", "by 'id' as well"), (["id", "c"], "whole levels")]:
-        with pytest.raises(ValueError, match=message):
-            res.get_robustcov_results(groups=groups)
+    with pytest.raises(ValueError, match="by 'id' as well"):
+        res.get_robustcov_results(groups="time")
+    # The same holds if the periods are not corrected, or are no term at all.
+    for terms, dummies in [("id + time", "C(id) + C(time)"), ("id", "C(id)")]:
+        model = OrthoFE.from_formula(f"y ~ x + d | {terms}", data, family="logit")
+        kwds = {"groups": ["id", "time"], "use_correction": False}
+        res = model.fit(q=0, prelim="mle", correct="first", cov_kwds=kwds)
+        dense = smf.logit(f"y ~ x + d + {dummies}", data).fit(disp=False)
+        influence = dense.model.score_obs(dense.params) @ dense.cov_params().to_numpy()[:, -2:]
+        assert_allclose(res.cov_params(), over_pairs(influence, data.id, data.time), rtol=1e-3)
 
 
 @pytest.fixture(scope="module")

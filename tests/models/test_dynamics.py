@@ -309,12 +309,12 @@ def test_what_release_0_2_allowed_beside_many_levels_still_works():
     model = model_of("gaussian", data, "lag(y)", "id + t")
     res, first = model.fit(), model.fit(correct="first")
     assert (res.corrected_terms, first.corrected_terms) == (["id", "t"], ["id"])
-    with pytest.warns(SpecificationWarning, match="fitted again with correct='first'"):
-        assert_same(res.term_effects("t"), first.term_effects("t"))
+    assert_same(res.term_effects("t"), first.term_effects("t"))
     with pytest.warns(SpecificationWarning, match="cannot be corrected with prelim='posterior'"):
         assert model.fit(prelim="posterior").corrected_terms == ["id"]
-    with pytest.warns(SpecificationWarning, match="cannot be corrected with weights"):
-        model_of("gaussian", data, "lag(y)", "id + t", weights="w").fit()
+    weighted = model_of("gaussian", data, "lag(y)", "id + t", weights="w").fit()
+    assert weighted.corrected_terms == ["id", "t"]
+    assert_allclose(weighted.get_robustcov_results("nonrobust").bse, weighted.bse, rtol=0.3)
 
 
 @pytest.mark.parametrize("family", ["probit", "gaussian"])

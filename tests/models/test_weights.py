@@ -19,7 +19,6 @@ from statsmodels_ortho import (
     OrthoGMM,
     OrthoMixin,
     OrthoTeams,
-    SpecificationWarning,
 )
 
 PLAIN = {"use_correction": False}
@@ -93,7 +92,7 @@ def test_a_users_likelihood_takes_weights():
     ours = Logit(data.y, data[["x"]], data.id, weights=data.k).fit()
     built_in = OrthoFE.from_formula("y ~ x | id", data, family="logit", weights="k").fit()
     assert_equal_results(ours, built_in, 1e-5)
-    with pytest.raises(ValueError, match="vary within 80 unit.*your own likelihood"):
+    with pytest.raises(ValueError, match="vary within 80 unit.*Your own likelihood"):
         Logit.from_formula("y ~ x | id", data, weights="w")
 
 
@@ -187,55 +186,17 @@ def test_saved_results_keep_their_weights_and_trials():
     assert_allclose(loaded.predict(data[["x"]], groups=data.id), res.fittedvalues)
 
 
-def test_weights_leave_later_terms_uncorrected_and_say_so():
-    data = with_counts(movers(n_firms=10), "worker")[0].assign(same=2.5)
-
-    def make(weights):
-        return OrthoFE.from_formula("y ~ x | worker + firm", data, family="probit", weights=weights)
-
-    with pytest.warns(SpecificationWarning, match="cannot be corrected with weights"):
-        assert make("k").fit().corrected_terms == ["worker"]
-    with pytest.raises(ValueError, match="correct='all' is not available with weights"):
-        make("k").fit(correct="all")
-    assert make("same").fit().corrected_terms == ["worker", "firm"]
-
-
-@pytest.mark.parametrize(
-    "formula, keywords, message",
-    [
-        ("y ~ x | id", {"weights": "x"}, "finite and zero or positive, but are -"),
-        ("y ~ x | id", {"weights": "endless"}, r"but are inf in 1 row \(index 3\)"),
-        ("y ~ x | id", {"weights": "g"}, "weights 'g' must be numeric"),
-        ("y ~ x | id", {"weights": "nothing"}, "every row has zero weights"),
-        ("y ~ x | id", {"weights": "w", "family": "probit"}, "vary within 200 unit.*trials="),
-        ("x ~ lag(x) | id", {"weights": "w", "time": "time"}, "With a lagged outcome"),
-        ("y ~ x | id[d]", {"weights": "w", "family": "poisson"}, "With unit slopes"),
-        ("I(y / 2) ~ x | id", {"family": "logit"}, "pass trials="),
-        ("I(y / 2) ~ x | id", {"family": "logit", "weights": "w"}, "pass trials="),
-        ("I(y / 2) ~ x | id", {"family": "logit", "trials": 2}, "Multiply a share"),
-        ("I(y * 3) ~ x | id", {"family": "logit", "trials": 2}, "it is 3.0.* of 2"),
-        ("y ~ x | id", {"family": "logit", "trials": "w"}, "trials must be whole numbers"),
-        ("y ~ x | id", {"family": "poisson", "trials": 2}, "not poisson.*exposure="),
-    ],
-)
-def test_bad_weights_and_trials_are_refused(formula, keywords, message, data):
-    data = data.assign(endless=data.w.where(data.index != 3, np.inf), nothing=0)
-    with pytest.raises(ValueError, match=message):
-        OrthoFE.from_formula(formula, data, **keywords)
-
-
 def test_what_cannot_take_weights_says_so(articles):
     data = movers("gaussian").assign(w=lambda d: 1.0 + d.d, b=lambda d: d.worker % 2 + 1)
     res = OrthoFE.from_formula("y ~ x | worker + firm", data, weights="w").fit()
-    with pytest.raises(ValueError, match="not available with weights"):
-        res.variance_components()
     with pytest.raises(ValueError, match="cannot read z.y"):
         OrthoGMM(res.model, lambda z, t, eta, mu: [z.y - mu[0]], [0.0]).fit(first_step=res)
     with pytest.raises(ValueError, match="'nonrobust' is not available with weights"):
         model = OrthoFE.from_formula("d ~ x | worker", data, family="logit", weights="b")
         model.fit(cov_type="nonrobust")
-    with pytest.raises(ValueError, match="links cannot be weighted"):
-        OrthoFE.from_formula("y ~ x | nodes(a, b)", links(), family="logit", weights=links().a + 1)
+    lagged = OrthoFE.from_formula("y ~ lag(y) | worker", data, weights="w", time="year")
+    with pytest.raises(ValueError, match="not available with weights that vary"):
+        lagged.fit(cov_type="nonrobust")
     with pytest.raises(TypeError, match="Only panel models take weights"):
         OrthoTeams.from_formula(TEAMS, articles, weights="quality")
     with pytest.raises(FormulaError, match="not supported with trials"):

@@ -44,14 +44,15 @@ def test_the_lag_of_a_factor(factor, data):
     assert_allclose(found.params, fit(by_hand, f"y ~ x + {factor}(g) | id").params, atol=1e-7)
 
 
-def test_a_top_code_that_differs_by_row():
+@quiet
+def test_a_lag_beside_a_top_code_that_differs_by_row():
     data = panel("gaussian", 600).assign(cap=lambda d: d.time / 3)
     data["y"] = np.minimum(data.y, data.cap)
-    formula = cure(
-        "fit '(.*)' with family=Tobit.None, 0. and offset=-data.cap", Tobit, None, data.cap
-    )
-    res = fit(data, formula, Tobit(None, 0), offset=-data.cap)
-    assert (np.abs(res.params - 1) < 2.5 * res.bse).all()
+    with pytest.raises(ValueError, match="distance from its limit, with minus the limit as the"):
+        fit(data, "y ~ lag(y) + x | id", Tobit(None, "cap"), time="time")
+    data["gap"] = data.y - data.cap
+    res = fit(data, "gap ~ lag(gap) + x | id", Tobit(None, 0), offset=-data.cap, time="time")
+    assert (np.abs(res.params - [0, 1, 1]) < 2.5 * res.bse).all()
 
 
 def test_successes_and_failures(data):
@@ -60,22 +61,6 @@ def test_successes_and_failures(data):
     keyword = cure(r"their sum as (\w+)=", fit, data, "yes + no ~ x | id", sm.families.Binomial())
     res = fit(data, "yes ~ x | id", sm.families.Binomial(), **{keyword: data.yes + data.no})
     assert abs(res.params["x"] - 1) < 2.5 * res.bse["x"]
-
-
-@quiet
-def test_the_levels_of_a_corrected_term(data):
-    data["state"] = data.id % 4
-    model = OrthoFE.from_formula("y ~ x | id + state^time", data, family="probit")
-    term = cure(
-        "before the bar, as (.*), or fit with correct='first'",
-        model.fit().term_effects,
-        "state^time",
-    )
-    first = model.fit(correct="first")
-    assert first.term_effects("state^time").bse.notna().sum() == 16
-    assert fit(data, f"y ~ x + {term} | id").params["x"] == pytest.approx(
-        first.params["x"], abs=0.01
-    )
 
 
 @quiet

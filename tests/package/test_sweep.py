@@ -55,6 +55,8 @@ def arguments(res, data):
         "t_test": [(each,)],
         "t_test_pairwise": [("i(g)",)],
         "term_effects": [(name,) for name in getattr(res, "later_effects", None) or ["time"]],
+        "treatment_effects": [("g",), ("g", False), ("age",)],
+        "wild_test": [(each, 19), (each[:1], 99)],
         "wald_test": [(each,), (each[:1],)],
     }
 
@@ -121,7 +123,7 @@ def assert_tests_agree_with_the_summary(res):
         for text in (name, f"`{name}` = 0"):
             assert res.t_test(text).pvalue == pytest.approx(res.pvalues[name], abs=1e-12)
         assert res.wald_test(name).pvalue == pytest.approx(res.pvalues[name], abs=1e-9)
-    quantile = stats.t.isf(0.025, res.df_resid_inference) if res.use_t else stats.norm.isf(0.025)
+    quantile = stats.t.isf(0.025, res.df_inference) if res.use_t else stats.norm.isf(0.025)
     assert_allclose(res.conf_int()[1] - res.params, quantile * res.bse, rtol=1e-6, atol=1e-12)
 
 

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -57,8 +58,6 @@ def test_residuals_of_trials_and_of_categories():
     assert_allclose(res.resid_pearson, (data.k - 4 * p) / np.sqrt(4 * p * (1 - p)))
     res = fit(data, "k ~ x | id", "oprobit")
     assert_allclose(res.resid[2], (data.k == 2) - res.predict()[2])
-    with pytest.raises(NotImplementedError, match="which='linear'"):
-        res.get_prediction()
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
@@ -125,5 +124,41 @@ def test_rows_without_a_prediction_have_no_interval(probit, data):
         table = probit.get_prediction(new).summary_frame()
     assert table.isna().all(axis=1).tolist() == [False, True, True, False]
     assert_allclose(table[3:], probit.get_prediction(new[3:]).summary_frame())
-    with pytest.raises(NotImplementedError, match="no weights"):
-        fit(data, weights=data.region + 1).get_prediction()
+
+
+@pytest.mark.parametrize("precisions", [False, True])
+def test_a_weighted_predictions_error_is_that_of_weighted_least_squares(precisions):
+    """With the coefficients' covariance set aside, the effects' part has a closed form."""
+    data = unbalanced(panel("gaussian", 40, 30))
+    w = data.w = data.w**2 * (1 + data.id % 3)
+    variances = 1 / w if precisions else 0 * w + 1
+    data["y"] = data.effect + np.random.default_rng(0).normal(0, np.sqrt(variances))
+    model = OrthoFE.from_formula("y ~ 1 | id + time", data, weights="w")
+    design = np.hstack([pd.get_dummies(data[name], dtype=float) for name in ("id", "time")])
+    hat = design @ np.linalg.pinv(design * np.sqrt(w).to_numpy()[:, None]) * np.sqrt(w).to_numpy()
+    ratio = model.fit(prelim="mle").get_prediction().se / np.sqrt(hat**2 @ variances)
+    assert_allclose(ratio, ratio.mean(), rtol=1e-5)
+    assert ratio.mean() == pytest.approx(1, abs=0.06)
+
+
+def test_weighted_intervals_cover_the_true_index():
+    data = panel("tobit", 1500, 3).eval("w = w * (1 + id % 4)")
+    limits = fit(data, "y ~ x | id", "tobit", weights="w").get_prediction(which="linear")
+    assert 0.77 < (data.x + data.effect).between(*limits.conf_int(0.2).T.to_numpy()).mean() < 0.83
+
+
+def test_the_intervals_of_ordered_categories_cover_their_probabilities():
+    data, cuts = panel("gaussian", 600, 6), np.array([-np.inf, -1, 0, 1, np.inf])
+    data["k"] = np.digitize(data.y, cuts[1:-1])
+    res = fit(data, "k ~ x | id", "oprobit")
+    found = res.get_prediction()
+    truth = np.diff(stats.norm.cdf(cuts - (data.x + data.effect).to_numpy()[:, None]))
+    table = found.summary_frame(0.2).assign(truth=truth.ravel())
+    assert_allclose(table.predicted.unstack(), res.predict())
+    assert_allclose(found.conf_int(0.2), table[["ci_lower", "ci_upper"]])
+    covered = table.truth.between(table.ci_lower, table.ci_upper).groupby("k").mean()
+    assert covered[[0, 3]].between(0.77, 0.84).all() and covered[[1, 2]].between(0.8, 0.9).all()
+    spread = np.sqrt(((found.predicted - truth) ** 2).mean() / (found.se**2).mean())
+    assert_allclose(spread, 1, atol=0.15)
+    new = data[:3].assign(x=[0.0, np.nan, 1.0])
+    assert res.get_prediction(new).se.isna().all(axis=1).tolist() == [False, True, False]

@@ -78,8 +78,34 @@ def test_a_probits_levels_are_like_coefficients(data, prelim):
 def test_levels_without_valid_errors_are_refused(pair):
     with pytest.raises(ValueError, match="one cluster of 'time'"):
         pair[0].get_robustcov_results(groups=["id", "time"]).term_effects("time")
-    with pytest.raises(ValueError, match="correct='first'"):
+    with pytest.raises(ValueError, match="rows each, too few.*correct='first'"):
         fit(movers(), "y ~ x | worker + firm").term_effects("firm")
+
+
+@pytest.mark.parametrize("correct", ["auto", "all"])
+def test_the_mles_levels_beside_crossed_terms_are_those_of_the_dummy_logit(correct):
+    data = movers("logit", 60, 8, n_years=12).assign(half=lambda d: d.year % 3)
+    data = data[data.groupby("worker").y.transform("nunique") > 1]
+    model = OrthoFE.from_formula("y ~ x | worker + firm + half", data, family="logit")
+    res = model.fit(0, "mle", correct=correct, cov_kwds={"use_correction": False})
+    kwds = {"groups": data.worker, "use_correction": False}
+    dense = smf.logit("y ~ x + C(worker) + C(firm) + C(half)", data)
+    dense = dense.fit(disp=False, cov_type="cluster", cov_kwds=kwds)
+    for term in ("firm", "half"):
+        levels = res.term_effects(term)
+        assert_allclose(levels.params, dense.params.filter(like=term), atol=1e-5)
+        assert_allclose(levels.bse, dense.bse.filter(like=term), rtol=1e-3)
+
+
+def test_the_levels_of_a_corrected_term_are_not_shrunken():
+    data = panel("gaussian", 100, 8)
+    data["y"] = (data.y + np.cos(data.time) / 4 > 0) * 1
+    model = OrthoFE.from_formula("y ~ x | id + time", data, family="probit")
+    res, first = model.fit(), model.fit(correct="first").term_effects("time")
+    levels = res.term_effects("time")
+    assert res.corrected_terms == ["id", "time"]
+    assert_allclose([levels.params, levels.bse], [first.params, first.bse])
+    assert (res.later_effects["time"].to_numpy()[1:] - first.params).abs().max() > 0.05
 
 
 def test_subgroups_by_several_columns(probit, data):
@@ -95,3 +121,12 @@ def test_subgroups_by_several_columns(probit, data):
     )
     with pytest.raises(ValueError, match="'d' changes within"):
         probit.average(np.exp, by=["region", "d"])
+
+
+@pytest.mark.slow
+def test_the_errors_of_weighted_levels_beside_crossed_terms_are_those_of_refits():
+    data = movers("probit", 300, 20, n_years=5).eval("w = exp(x / 3)\narea = worker % 30")
+    model = OrthoFE.from_formula("y ~ x | worker + firm + year", data, family="probit", weights="w")
+    res = model.fit(cov_kwds={"groups": "area"})
+    jackknife = res.get_robustcov_results("cluster-crv3").term_effects("year")
+    assert (jackknife.bse / res.term_effects("year").bse).between(1, 1.12).all()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ...core.arrays import Array, Blocks, flat
-from ...core.differences import moved
+from ...core.differences import forward_jacobian, moved
 from ...core.levels.bordered import Bordered
 from ...core.levels.graph import add_rows, at_rows
 from ...core.projection import correction
@@ -298,20 +298,28 @@ class Crossed(CrossedEquations):
         own = sums - counts * sums.sum(axis=0) / counts.sum(axis=0)
         return own + self._through_levels(point, order, summand), self.pieces.unit
 
-    def corrected_index(self, point: Array, order: int) -> Array:
-        """An effect's gain is 1 at the first degree and 0 beyond, whatever the past."""
-        effects, common = self.found(point).mode.effects, self.coordinates.theta(point)
-        effects = effects + self.projection(point, order).multipliers[:1].sum(axis=0)
-        return self.levels.graph.at_rows(effects) + self._common.times(common[len(self.names) :])
+    def level_expansion(
+        self, point: Array, order: int, columns: Array
+    ) -> tuple[Array, Array, Array]:
+        """The information overstates the levels' own slopes, so those are taken by differences."""
+        common, scale = slice(len(self.names), len(self.coordinates)), self.coordinates.level_scale
 
-    def influence_on_index(
-        self, point: Array, order: int, weights: Iterable[Array]
-    ) -> tuple[Array, Array]:
+        def equations(at: Array) -> Array:
+            with self.excursion():
+                return self.equations(at, order)[common]
+
+        def with_levels(levels: Array) -> Array:
+            return equations(np.r_[point[: common.start], levels, point[common.stop :]])
+
+        slopes = forward_jacobian(with_levels, point[common], equations(point), self.difference)
+        mixes = -scale * np.linalg.inv(slopes)[columns]
+        gradient = self.gradient(
+            lambda at: scale * at[common][columns] + mixes @ equations(at), point, order
+        )
         profile, scores = self.demeaning(point, order), self.row_scores(point, order)[0]
-        pieces = self.pieces
-        return np.column_stack(
-            [pieces.sum(profile.fitted(w) * scores) for w in weights]
-        ), pieces.unit
+        pieces, scores = self.pieces, scores * scale / len(scores)
+        sums = [pieces.sum(profile.on_scores(mix) * scores) for mix in mixes]
+        return np.column_stack(sums), pieces.unit, gradient
 
     def simulated(self, point: Array, rng: np.random.Generator) -> IndexLikelihood:
         source = self._source

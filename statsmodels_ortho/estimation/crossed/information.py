@@ -115,6 +115,10 @@ class Information:
             line -= self._of_common(levels)
         return out
 
+    def on_scores(self, mix: Array) -> Array:
+        """Return what the rows' scores count for in a mix of the common levels' equations."""
+        return self._of_common(mix)
+
     def fitted(self, pull: Array) -> Array:
         """Return the fit of all the dummies to ``pull / weights``."""
         return self._plus_common(self._on_corrected(pull), pull)

@@ -72,5 +72,8 @@ class WeightedInformation(Information):
     def demeaned(self) -> Array:
         return self._without_common() / self._weighting.weights
 
+    def on_scores(self, mix: Array) -> Array:
+        return super().on_scores(mix) / self._weighting.weights
+
     def _plus_common(self, fit: Array, pull: Array) -> Array:
         return super()._plus_common(fit, pull) / self._weighting.weights

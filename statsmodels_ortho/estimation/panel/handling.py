@@ -235,15 +235,14 @@ class Handling(ABC):
         """Return the model's covariance of what `order` adds to the total, if it is known."""
         return None
 
-    def corrected_index(self, point: Array, order: int) -> Array:
-        """Under crossed terms, return the sum of each row's effects, orthogonalized."""
-        raise NotImplementedError
+    def level_expansion(
+        self, point: Array, order: int, columns: Array
+    ) -> tuple[Array, Array, Array] | None:
+        """Return the pieces' own influence on some common levels, their keys, and the gradient.
 
-    def influence_on_index(
-        self, point: Array, order: int, weights: Iterable[Array]
-    ) -> tuple[Array, Array]:
-        """Return each piece's influence on weighted sums of `corrected_index`, and the keys."""
-        raise NotImplementedError
+        None if all comes through the point, as it does unless `gradient` solves the levels out.
+        """
+        return None
 
     # The bootstrap
 

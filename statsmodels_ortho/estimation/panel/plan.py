@@ -13,6 +13,8 @@ from ..solving.splits import forward_fold, random_folds, row_ranks
 
 # A term's share of the bias, in standard errors, grows as its levels over the root of the rows.
 LEVELS_PER_ROOT_OF_ROWS = 0.2
+# In a recorded call, `correct` may be a dict that lists the terms' places under this key.
+PLACES = "_places"
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,8 @@ from .margins import row_average
 from .subgroups import Subgroups, subgroups
 
 CURE = (
-    "Keep units that are not yet treated in every period, pool the distant levels, or leave those "
-    "levels out with levels=."
+    "Every period needs units that are not treated. If none are never treated, give the last "
+    "cohort the reference level throughout, and leave out the periods from its treatment on."
 )
 
 

@@ -33,7 +33,9 @@ def cluster_notes(
 ) -> list[Note]:
     """Warn of clusters that are too few or too uneven, or that share levels."""
     system, cure = run.system, _cure(run, clusters)
-    notes = [Note(text, once) for text in dependence_notes(system, clusters, resampled)]
+    # Weighted links have no other default, so there it is only a remark.
+    category = once if clusters.given or Feature.LINKS not in run.situation.features else None
+    notes = [Note(text, category) for text in dependence_notes(system, clusters, resampled)]
     if clusters.count < _FEW_CLUSTERS:
         text = f"With only {clusters.count} clusters, standard errors tend to be too small."
         notes.append(Note(text + cure, once))
