@@ -181,6 +181,36 @@ def test_the_gradients_of_averages(formula, prelim, always):
         assert_allclose(target.expand(*arguments).gradient, expected, atol=2e-5)
 
 
+@pytest.mark.parametrize(
+    "family, formula, prelim, weights",
+    [
+        ("probit", "y ~ x + I(x**2) + i(g) + d | id + time", "shrink", "w"),
+        ("tobit", "y ~ x + i(g) | id[w]", "mle", None),
+        ("oprobit", "y ~ x + i(g) | id", "shrink", None),
+        ("logit", "y ~ x + i(g) | id", "posterior", None),
+        ("poisson", "y ~ np.log1p(lag(y)) * x + i(g) | id", "shrink", None),
+    ],
+)
+def test_the_gradient_of_every_kind_of_effect(family, formula, prelim, weights, always):
+    data = panel(family.replace("oprobit", "gaussian"), 40, 5)
+    data["y"] = np.digitize(data.y, [-1, 1]) if family == "oprobit" else data.y
+    model = OrthoFE.from_formula(formula, data, family=family, time="time", weights=weights)
+    res = model.fit(2, prelim)
+    averages = [res.get_margeff(dummy=True, by="d"), res.treatment_effects("g")]
+    if prelim == "shrink":
+        averages += [res.get_margeff(method="eyex"), res.get_margeff(method="eydx", variables=True)]
+        averages += [res.average_outcome({"x": [0, 1]}), res.get_margeff("mean")]
+    for average in averages:
+        system, point, target = (
+            res._source.run.system,
+            res._source.run.point(2),
+            average._source.target,
+        )
+        expected = central(lambda at: target.estimate(system, at, 2), point)  # noqa: B023
+        found = target.expand(system, point, 2).gradient
+        assert_allclose(found, expected, atol=3e-5 * max(1, np.abs(expected).max()))
+
+
 def test_each_solver_of_the_levels_gives_the_fit_by_differences(level_solver, monkeypatch):
     data = panel("probit", 120).assign(state=lambda d: d.id % 2)
     model = OrthoFE.from_formula("y ~ x + d | id + state^time + g", data, family="probit")

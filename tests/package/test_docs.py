@@ -27,7 +27,11 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     plt.close("all")
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\bnan\b", printed, re.IGNORECASE)
-    if page in ("dynamics.md", "choosing.md", "clusters.md") or page == "event_study.md" and not ABSENT:
+    if (
+        page in ("dynamics.md", "choosing.md", "clusters.md")
+        or page == "event_study.md"
+        and not ABSENT
+    ):
         shown = re.findall(
             r"```text\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL
         )

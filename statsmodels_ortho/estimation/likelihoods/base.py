@@ -52,6 +52,8 @@ class RowView:
     # From regressors to a function that gives the mean's derivative in a direction.
     rate: Callable[[Regressors], Callable[[Regressors], Series]]
     index: Series | None = None
+    # If there is an index, the derivative of `mean` in it.
+    in_index: Callable[[Regressors, Regressors | None], Series] | None = None
 
 
 RowFunction = Callable[[RowView], list[Any]]

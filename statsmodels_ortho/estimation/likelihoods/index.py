@@ -347,6 +347,13 @@ class IndexLikelihood(Likelihood):
         levels = rows.dummies.take(blocks.rows).totals(weights[0])
         return np.concatenate([slopes, shapes, levels])
 
+    def index_totals(self, blocks: Blocks, slopes: Array) -> Array:
+        """Turn several functions' slopes in the rows' index into their slopes in theta."""
+        dummies, shapes = self.rows.dummies.take(blocks.rows), len(self.family.shape_names)
+        levels = np.reshape([*map(dummies.totals, slopes)], (len(slopes), dummies.width))
+        named = np.pad(slopes @ self.rows.regressors(blocks.rows).T, [(0, 0), (0, shapes)])
+        return np.hstack([named, levels])
+
     def total_score(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         total = np.zeros(len(theta))
         for _, chunk, weights in self.row_weights(theta, blocks, effects, order):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Protocol
@@ -13,7 +14,7 @@ from ...core import taylor
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
 from ...core.index import linear_index
-from ...core.projection import Projection, expected_gain, pair_exp
+from ...core.projection import Projection, correction, expected_gain, pair_exp
 from ...core.series import Series, exp_terms, ratio_of
 from ...data.history.lagged import periods
 from ...data.rows import Rows
@@ -90,9 +91,9 @@ class IndexBatch(Batch):
             log_ratio, on_shapes = self.family.observed_terms(self.y, self.index, self.shape, order)
             self._scores, self.sigma = np.vstack([log_ratio[:1], on_shapes]), self.law.sigma
         self.w = exp_terms(blocks.sum(self.lift(log_ratio)), self.basis)
-        for term, degree in enumerate(self.basis.degree[1:]) if model.ridge else ():
-            self.sigma[term, term] += model.ridge / model.effect_scale[0] ** (2 * degree)
-        self.projection = Projection(self.sigma, self.basis, model.caps(blocks), floor)
+        ridge = np.diag(model.ridge / model.effect_scale[0] ** (2 * self.basis.degree[1:]))
+        sigma = self.sigma + ridge[..., None] if model.ridge else self.sigma
+        self.projection = Projection(sigma, self.basis, model.caps(blocks), floor)
         self.multipliers = self.projection.solve(self.w)
 
     @cached_property
@@ -115,6 +116,12 @@ class IndexBatch(Batch):
                 self._floor, nudge=step * (part.position == position),
             )  # fmt: skip
             yield chosen, batch
+
+    def shifted(self, step: float) -> IndexBatch:
+        """Return the batch with every row's index moved, but with the same multipliers."""
+        out = copy.copy(self)
+        out.index, out._nudge = self.index + step, np.full(len(self.index), step)
+        return out
 
     def lift(self, coef: Array) -> Array:
         """Map terms of degree 1 to q in the index to the terms in the effects."""
@@ -180,10 +187,13 @@ class IndexBatch(Batch):
             out = linear_index(at.x.T @ beta + at.offset + rest, effects, at.z)
             return out if change is None else out + moved(change)
 
-        def rate(at: Regressors) -> Callable[[Regressors], Series]:
-            base = index_at(at)
+        def in_index(at: Regressors, change: Regressors | None) -> Series:
+            base = index_at(at, change)
             expansion = family.mean_series(base.value, self.shape, order + 1)
-            slope = base.compose(taylor.derivative(expansion))
+            return base.compose(taylor.derivative(expansion))
+
+        def rate(at: Regressors) -> Callable[[Regressors], Series]:
+            slope = in_index(at, None)
             return lambda direction: slope * moved(direction)
 
         return RowView(
@@ -194,6 +204,7 @@ class IndexBatch(Batch):
             mean=lambda at, change: family.mean(index_at(at, change), self.shape),
             rate=rate,
             index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
+            in_index=in_index,
         )
 
     def _need_single_outcomes(self) -> None:
@@ -222,6 +233,15 @@ class IndexBatch(Batch):
         return Series(self.basis, np.concatenate(pieces, axis=-1))
 
     def row_moment(self, function: RowFunction, uses_outcome: bool) -> Moment:
+        return Moment(*map(self.blocks.sum, self.by_row(function, uses_outcome)))
+
+    def corrected_rows(self, moment: Moment) -> Array:
+        """Return each row's share of u*_q, for a moment that is `by_row`."""
+        return moment.value + correction(moment.gain, self.blocks.spread(self.multipliers))
+
+    def by_row(self, function: RowFunction, uses_outcome: bool = False) -> Moment:
+        """Return what each row adds to the `row_moment`."""
+
         def at(index: Array, past: Array | None) -> Series:
             view = self._view(slice(None), index, past, self.y)
             return stacked(function(view), self.basis, index.shape)
@@ -243,7 +263,7 @@ class IndexBatch(Batch):
             self.model.rows.in_averages(self.blocks.rows, part)
             for part in (observed.value, gain[1:])
         )
-        return Moment(*map(self.blocks.sum, parts))
+        return Moment(*parts)
 
     def _joint_nodes(self, index: Array, rows: Array) -> tuple[Array, Array]:
         """Return outcomes (nodes, blocks, length) and weights (nodes, blocks)."""

@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Blocks
+from ...core.differences import FORWARD_STEP
+from ...core.projection import correction
 from ...data.rows import Rows
 from ...families.base import RowTerms
+from .base import Moment, RowFunction
 from .index_batch import IndexBatch
 
 # Central differences of single rows, since a nearly singular Sigma_ww magnifies their error.
@@ -69,16 +72,34 @@ def _multiplier_slopes(batch: IndexBatch, slopes: RowTerms) -> Array:
     return batch.projection.take(blocks.owners).solve(out)
 
 
+def _term_slopes(batch: IndexBatch, step: float) -> RowTerms:
+    above, below = (
+        batch.family.row_terms(batch.y, batch.index + each, batch.shape, batch.basis.order)
+        for each in (step, -step)
+    )
+    return RowTerms(*((high - low) * (0.5 / step) for high, low in zip(above, below)))
+
+
+def static_moment_slopes(batch: IndexBatch, function: RowFunction, index_scale: float) -> Array:
+    """Return how the blocks' u*_q of a function of rows moves with each row's index."""
+    step, blocks, moment = FORWARD_STEP * index_scale, batch.blocks, batch.by_row(function)
+    moved = batch.shifted(step).by_row(function)
+    out = batch.corrected_rows(Moment(*((new - old) / step for new, old in zip(moved, moment))))
+    if batch.terms is not None:
+        slopes = _multiplier_slopes(batch, _term_slopes(batch, _CENTRAL_STEP * index_scale))
+        out += correction(blocks.spread(blocks.sum(moment.gain)), slopes)
+    return out
+
+
 def static_slopes(batch: IndexBatch, index_scale: float) -> RowSlopes:
     """Differentiate a batch without a lagged outcome. All rows take one step together."""
-    step, family, order = _CENTRAL_STEP * index_scale, batch.family, batch.basis.order
-    indices = batch.index + step, batch.index - step
+    step, family = _CENTRAL_STEP * index_scale, batch.family
     if batch.terms is None:
+        indices = batch.index + step, batch.index - step
         up, down = (family.scores(batch.y, index, batch.shape) for index in indices)
         none = np.zeros((0, *up.shape))
         return RowSlopes(batch.where, batch.blocks, (up - down) / (2 * step), none, none[:, 0])
-    above, below = (family.row_terms(batch.y, index, batch.shape, order) for index in indices)
-    slopes = RowTerms(*((high - low) * (0.5 / step) for high, low in zip(above, below)))
+    slopes = _term_slopes(batch, step)
     multipliers = batch.blocks.spread(batch.multipliers)
     diagonal = slopes.scores - np.einsum("man,mn->an", batch.lift(slopes.cross), multipliers)
     left, right = batch.lift(batch.terms.cross), -_multiplier_slopes(batch, slopes)

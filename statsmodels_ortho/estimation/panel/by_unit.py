@@ -310,13 +310,13 @@ class ByUnit(Handling):
         pull, response = self._through_prior(slopes, values.shape[1])
         return values, pull @ response.T
 
-    def _moments_in_levels(
-        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    def _moments_in_theta(
+        self, point: Array, order: int, summand: Summand, weights: Array
     ) -> Array:
-        """Differentiate the weighted sum of `_moments` in the levels' coordinates."""
-        slopes = self._effect_slopes(*self._weighted_moments(point, order, moment, weights))
+        """Differentiate the weighted sum of `_moments`, for `sums_in_theta`."""
+        slopes = self._effect_slopes(*self._weighted_moments(point, order, summand.moment, weights))
         derivatives = self._derivatives(point, order)
-        return derivatives.of_sum_in_levels(moment, weights, np.array(slopes).transpose(2, 0, 1))
+        return derivatives.of_sum(summand, weights, np.array(slopes).transpose(2, 0, 1))
 
     @property
     def owners(self) -> Array:
@@ -358,11 +358,15 @@ class ByUnit(Handling):
             out += shares.plugged_in(moment) - counts * mean[:, None]
         return shares.completed(out * blocks.spread(weights), by_block), blocks.row_numbers
 
-    def sums_in_levels(self, point: Array, order: int, summand: Summand) -> Array | None:
-        sizes, n_dummies = self.blocks.sizes, self.likelihood.rows.dummies.width
-        if not pays(n_dummies, n_dummies, STATIC_PASSES + sizes @ sizes / sizes.sum()):
+    def sums_in_theta(self, point: Array, order: int, summand: Summand) -> Array | None:
+        rows, sizes, form = self.likelihood.rows, self.blocks.sizes, summand.form
+        by_position = form is None or rows.lagged is not None
+        passes = STATIC_PASSES + (sizes @ sizes / sizes.sum() if by_position else STATIC_PASSES)
+        n_columns = rows.dummies.width + (0 if form is None else len(rows.x))
+        indexed = isinstance(self.likelihood, IndexLikelihood)
+        if not indexed or not pays(n_columns, rows.dummies.width, passes):
             return None
-        return self._moments_in_levels(point, order, summand.moment, self._weights(summand))
+        return self._moments_in_theta(point, order, summand, self._weights(summand))
 
     def last_correction_variance(self, point: Array, order: int, summand: Summand) -> Array:
         (theta, effects), weights, out = self.at(point), self._weights(summand), np.zeros(())

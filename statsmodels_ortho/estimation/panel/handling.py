@@ -14,11 +14,24 @@ from ...core.arrays import Array, Blocks
 from ...core.differences import FORWARD_STEP, forward_jacobian
 from ...core.levels.bordered import Bordered
 from ...data.panel import Crossing
-from ..likelihoods.base import Batch, Likelihood, Moment
+from ..likelihoods.base import Batch, Likelihood, Moment, RowFunction
 from ..solving.solver import Root
 from ..solving.system import Scores, System
 from .boundary import Boundary
 from .plan import Plan
+
+
+class RowForm(NamedTuple):
+    """An average of a function of the observed rows' index, and of changes from it.
+
+    The coefficients move it through that index, and also through the changes. `partials` gives
+    the function's slopes in each change. `on_changes` takes those, orthogonalized, with the numbers
+    of their rows, and returns their part of the gradient: (outputs, coefficients).
+    """
+
+    outputs: RowFunction
+    partials: RowFunction
+    on_changes: Callable[[Array, Array], Array]
 
 
 class Summand(NamedTuple):
@@ -34,6 +47,7 @@ class Summand(NamedTuple):
     per_unit: bool
     masks: Callable[[Array], Array]
     pull: Callable[[Array], Array] | None = None
+    form: RowForm | None = None
 
 
 class Draw(NamedTuple):
@@ -227,8 +241,11 @@ class Handling(ABC):
     ) -> tuple[Array, Array]:
         """Return each piece's influence on the `sums` less their mean, and the pieces' keys."""
 
-    def sums_in_levels(self, point: Array, order: int, summand: Summand) -> Array | None:
-        """Differentiate the total of `sums` in the common levels, if that beats differences."""
+    def sums_in_theta(self, point: Array, order: int, summand: Summand) -> Array | None:
+        """Differentiate the total of `sums` through the rows' index, if that beats differences.
+
+        Without the summand's `form`, that is the whole derivative only for the common levels.
+        """
         return None
 
     def last_correction_variance(self, point: Array, order: int, summand: Summand) -> Array | None:

@@ -18,8 +18,11 @@ from ...core.levels.bordered import Bordered
 from ...core.levels.matrix import MAX_DENSE
 from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood
+from ..likelihoods.index_batch import IndexBatch
+from ..likelihoods.row_slopes import static_moment_slopes
 from ..likelihoods.theta_columns import CrossProducts, ThetaColumns
 from ..solving.system import Coordinates
+from .handling import Summand
 from .preliminary import Preliminary, Solved
 from .response import EffectResponse
 
@@ -33,17 +36,18 @@ def pays(n_columns: int, n_dummies: int, passes: float) -> bool:
 
 
 def with_differences(
-    through_index: Bordered,
+    columns: Array,
     moved: Callable[[Array], Array],
     value: Array,
     coordinates: Coordinates,
     beyond_index: Array,
-) -> Bordered:
+) -> Array:
     """Take differences for the prior, and for the named parameters flagged in `beyond_index`.
 
-    `moved` gives the equations after a step from the point, where they have `value`.
+    `columns` has a function's slopes through the index, in all coordinates but the levels'. `moved`
+    gives the function after a step from the point, where it has `value`.
     """
-    m, columns = len(beyond_index), through_index.columns
+    m = len(beyond_index)
     axes = np.eye(columns.shape[1])
     chosen = np.r_[beyond_index, np.ones(len(axes) - m, dtype=bool)]
     if coordinates.matrix[beyond_index[:, None] != beyond_index].any():
@@ -53,7 +57,7 @@ def with_differences(
     steps = np.insert(axes[:, chosen], [m] * (len(coordinates) - m), 0.0, axis=0)
     differences = forward_jacobian(lambda step: moved(steps @ step), np.zeros(chosen.sum()), value)
     missing = (differences - columns @ axes[:, chosen]) @ np.linalg.inv(axes)[chosen]
-    return Bordered(columns + missing, through_index.levels)
+    return columns + missing
 
 
 def bordered_sum(
@@ -84,29 +88,37 @@ def bordered_sum(
     return Bordered(columns, block)
 
 
-def nudged_sums(
-    likelihood: IndexLikelihood,
-    theta: Array,
-    blocks: Blocks,
-    effects: Array,
-    order: int,
-    moment: Callable[[Batch], Moment],
-    weights: Array,
-) -> Array:
-    """Differentiate a weighted sum of u*_q in the levels, with the effects held fixed.
+def _nudged(batch: IndexBatch, moment: Callable[[Batch], Moment], step: float) -> Array:
+    """Blocks do not see each other, so one pass moves the same position in all of them."""
+    chunk, values = batch.blocks, batch.orthogonalized(moment)
+    out = np.empty((len(values), chunk.starts[-1]))
+    for position, (chosen, nudged) in enumerate(batch.nudged(step)):
+        change = nudged.orthogonalized(moment) - values[:, chosen]
+        out[:, chunk.starts[chosen] + position] = change / step
+    return out
 
-    Blocks do not see each other, so one pass moves the same position in all of them.
+
+def sums_at_fixed_effects(
+    likelihood: IndexLikelihood, theta: Array, blocks: Blocks, effects: Array, order: int,
+    summand: Summand, weights: Array, within: IndexLikelihood | None = None,
+) -> Array:  # fmt: skip
+    """Differentiate a weighted sum of u*_q in theta, through the rows' index and any changes.
+
+    The index moves by the regressors of `within`, if the effects offset a part of them.
     """
-    step, out = FORWARD_STEP * likelihood.effect_scale[0], np.zeros(())
+    scale, form, out = likelihood.effect_scale[0], summand.form, np.zeros(())
     for batch in likelihood.batches(theta, blocks, effects, order):
-        chunk, values = batch.blocks, batch.orthogonalized(moment)
-        by_row = np.empty((len(values), chunk.starts[-1]))
-        for position, (chosen, nudged) in enumerate(batch.nudged(step)):
-            change = nudged.orthogonalized(moment) - values[:, chosen]
-            by_row[:, chunk.starts[chosen] + position] = change
-        shares = chunk.spread(weights[batch.where]) / step
+        chunk, shares = batch.blocks, batch.blocks.spread(weights[batch.where])
+        if form is not None and likelihood.rows.lagged is None:
+            by_row = static_moment_slopes(batch, form.outputs, scale)
+        else:
+            by_row = _nudged(batch, summand.moment, FORWARD_STEP * scale)
         by_row = np.where(shares == 0, 0.0, by_row * shares)
-        out = out + list(map(likelihood.rows.dummies.take(chunk.rows).totals, by_row))
+        out = out + (within or likelihood).index_totals(chunk, by_row)
+        if form is not None:
+            partials = batch.corrected_rows(batch.by_row(form.partials))
+            partials = np.where(shares == 0, 0.0, partials * shares)
+            out[:, : len(likelihood.rows.x)] += form.on_changes(partials, chunk.row_numbers)
     return out
 
 
@@ -160,17 +172,13 @@ class IndexDerivatives:
         coordinates, n_blocks = likelihood.coordinates, len(self.blocks)
         return bordered_sum(products, coordinates, self.point, n_blocks, *through_prior)
 
-    def of_sum_in_levels(
-        self, moment: Callable[[Batch], Moment], weights: Array, effect_slopes: Array
-    ) -> Array:
-        """Differentiate a weighted sum over blocks in the levels' coordinates.
+    def of_sum(self, summand: Summand, weights: Array, effect_slopes: Array) -> Array:
+        """Differentiate a weighted sum over blocks in theta, as `Handling.sums_in_theta` does.
 
         `effect_slopes` are those of the weighted u*_q, of shape (outputs, effects, blocks).
         """
-        likelihood, response = self.likelihood, self._response()
-        out = nudged_sums(
-            likelihood, self._theta, self.blocks, self.effects, self.order, moment, weights
+        response = self._response()
+        out = sums_at_fixed_effects(
+            self.likelihood, self._theta, self.blocks, self.effects, self.order, summand, weights
         )
-        if response is not None:
-            out += response.through(effect_slopes)[:, len(likelihood.names) :]
-        return out * likelihood.coordinates.level_scale
+        return out if response is None else out + response.through(effect_slopes)

@@ -126,7 +126,7 @@ class PanelSystem(System):
         return Bordered(columns, block)
 
     @cached_property
-    def _beyond_index(self) -> Array:
+    def beyond_index(self) -> Array:
         """Flag the named parameters that do more than move the rows' index."""
         likelihood, out = self.likelihood, np.ones(len(self.names), dtype=bool)
         indexed = isinstance(likelihood, IndexLikelihood) and likelihood.well_scaled
@@ -137,7 +137,7 @@ class PanelSystem(System):
 
     @property
     def has_jacobian(self) -> bool:
-        rows, n_columns = self.likelihood.rows, len(self.coordinates) - self._beyond_index.sum()
+        rows, n_columns = self.likelihood.rows, len(self.coordinates) - self.beyond_index.sum()
         passes = STATIC_PASSES * self.dim**2 if rows.lagged is None else self.blocks.sizes.max()
         return self.handling.has_row_slopes and pays(n_columns, rows.dummies.width, passes)
 
@@ -150,10 +150,11 @@ class PanelSystem(System):
             )
         through_index = self._index_jacobian(point, order)
         with self.handling.excursion():
-            return with_differences(
-                through_index, lambda step: self.equations(point + step, order), value,
-                self.coordinates, self._beyond_index,
+            columns = with_differences(
+                through_index.columns, lambda step: self.equations(point + step, order), value,
+                self.coordinates, self.beyond_index,
             )  # fmt: skip
+        return Bordered(columns, through_index.levels)
 
     def start(self, theta: Array | None = None) -> Array:
         if theta is None and self.exact is not None:

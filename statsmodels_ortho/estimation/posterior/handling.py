@@ -20,14 +20,14 @@ from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood, RowWeights
 from ..panel.by_unit import ByUnit, moment_values
 from ..panel.exact import exact_fit
-from ..panel.handling import Draw
+from ..panel.handling import Draw, Summand
 from ..panel.plan import Plan
 from ..panel.preliminary import Shrunken
 from ..panel.system import PanelSystem
 from ..solving.orders import Ladder
 from ..solving.solver import Root, Secant
 from .effects import Anchor, Posterior
-from .slopes import index_jacobian, level_gradient
+from .slopes import index_jacobian, sum_gradient
 
 _ANCHOR_ORDER, _ANCHOR_STEPS = 3, 100
 # Far nodes make Sigma_ww nearly singular. Averages get this added to its diagonal.
@@ -135,12 +135,12 @@ class OverPosterior(ByUnit):
             total, response = total + values, response + self.prelim.log_slopes(node) @ values
         return total, self.prelim.influence() @ response
 
-    def _moments_in_levels(
-        self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
+    def _moments_in_theta(
+        self, point: Array, order: int, summand: Summand, weights: Array
     ) -> Array:
-        values = [each * weights[:, None] for each in self._node_moments(point, order, moment)]
-        order = self.effective_order(order)
-        return level_gradient(self.prelim, self._ridged, point, order, moment, weights, values)
+        at_nodes = self._node_moments(point, order, summand.moment)
+        values, order = [each * weights[:, None] for each in at_nodes], self.effective_order(order)
+        return sum_gradient(self.prelim, self._ridged, point, order, summand, weights, values)
 
     def _fresh(self, point: Array) -> Posterior:
         """Return the posterior afresh, so that a draw does not depend on earlier warm starts."""

@@ -5,16 +5,14 @@ The index moves each node's value, each node's weight, and through those the fit
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.levels.bordered import Bordered
-from ..likelihoods.base import Batch, Moment
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.theta_columns import CrossProducts
-from ..panel.jacobian import bordered_sum, nudged_sums
+from ..panel.handling import Summand
+from ..panel.jacobian import bordered_sum, sums_at_fixed_effects
 from .effects import Posterior
 
 
@@ -74,24 +72,25 @@ def index_jacobian(posterior: Posterior, point: Array, order: int) -> Bordered:
     return bordered_sum(products, within.coordinates, point, len(blocks), *through_prior)
 
 
-def level_gradient(
+def sum_gradient(
     posterior: Posterior,
     likelihood: IndexLikelihood,
     point: Array,
     order: int,
-    moment: Callable[[Batch], Moment],
+    summand: Summand,
     weights: Array,
     values: list[Array],
 ) -> Array:
-    """Differentiate a weighted sum over blocks in the levels, from its `values` at each node."""
+    """Differentiate a weighted sum over blocks in theta, from its `values` at each node."""
     theta, blocks = likelihood.coordinates.theta(point), posterior.blocks
     log_slopes = _log_weight_slopes(posterior, theta)
     out = by_row = response = np.zeros(())
     for node, effects in enumerate(posterior.on_nodes(theta)):
         shares = weights * posterior.fit.posterior[node]
-        out = out + nudged_sums(likelihood, theta, blocks, effects, order, moment, shares)
+        out = out + sums_at_fixed_effects(
+            likelihood, theta, blocks, effects, order, summand, shares, posterior.within
+        )
         by_row = by_row + blocks.spread(values[node].T) * log_slopes[node]
         response = response + posterior.log_slopes(node) @ values[node]
-    out += list(map(likelihood.rows.dummies.take(blocks.rows).totals, by_row))
-    out += response.T @ _prior_slopes(posterior, log_slopes)[:, len(likelihood.names) :]
-    return out * likelihood.coordinates.level_scale
+    out += posterior.within.index_totals(blocks, by_row)
+    return out + response.T @ _prior_slopes(posterior, log_slopes)

@@ -10,10 +10,11 @@ import pandas as pd
 
 from ..._errors import UndefinedError
 from ...core.arrays import Array
-from ...core.differences import FORWARD_STEP, forward_jacobian
+from ...core.differences import FORWARD_STEP
 from ...data.inputs.columns import listed
 from ...estimation.likelihoods.base import Moment
-from ...estimation.panel.handling import Summand
+from ...estimation.panel.handling import RowForm, Summand
+from ...estimation.panel.jacobian import with_differences
 from ...estimation.panel.system import PanelSystem
 from ..covariance.influence import Influence, Part
 from ..targets import Expansion, Target
@@ -36,9 +37,10 @@ class Average(Target[PanelSystem]):
         per_unit: bool,
         needs_finite_effects: bool,
         origin: Origin | None = None,
+        form: RowForm | None = None,
     ) -> None:
         self.names, self._moment, self._groups = groups.names(names), moment, groups
-        self._per_unit, self._needs_finite = per_unit, needs_finite_effects
+        self._per_unit, self._needs_finite, self._form = per_unit, needs_finite_effects, form
         self._origin, self.reads_effects = origin, origin is not None
         self._last: tuple[object, int, Array] | None = None
 
@@ -51,7 +53,7 @@ class Average(Target[PanelSystem]):
         if origin is not None:
             moment = partial(moment, shift=origin.at(system, point) + nudge)
             pull = partial(origin.pull, system, point) if origin.centred else None
-        return Summand(moment, self._per_unit, self._groups.masks, pull)
+        return Summand(moment, self._per_unit, self._groups.masks, pull, self._form)
 
     def counts(self, system: PanelSystem) -> Array:
         """Return each piece's weighted count in each output."""
@@ -102,22 +104,24 @@ class Average(Target[PanelSystem]):
         return [Part(values / counts.sum(axis=0), keys)]
 
     def expand(self, system: PanelSystem, point: Array, order: int) -> Expansion:
+        m, coordinates = len(system.names), system.coordinates
         with np.errstate(all="ignore"):
-            in_levels = system.handling.sums_in_levels(point, order, self.summand(system, point))
-            if in_levels is None:
+            in_theta = system.handling.sums_in_theta(point, order, self.summand(system, point))
+            if in_theta is None:
                 return super().expand(system, point, order)
+            slopes = coordinates.gradient(point, in_theta)
             if self._origin is not None and self._origin.centred:
-                in_levels = in_levels + self._through_origin(self._origin, system, point, order)
-        direct, m = self.direct(system, point, order), len(system.names)
-        levels = point[m : len(system.coordinates)]
-
-        def estimate(others: Array) -> Array:
-            return self.estimate(system, np.r_[others[:m], levels, others[m:]], order)
-
-        others = np.r_[point[:m], point[m + len(levels) :]]
-        gradient = forward_jacobian(estimate, others, estimate(others))
-        in_levels = in_levels / self.counts(system).sum(axis=0)[:, None]
-        return Expansion(direct, np.hstack([gradient[:, :m], in_levels, gradient[:, m:]]))
+                slopes[:, m:] += self._through_origin(self._origin, system, point, order)
+        direct = self.direct(system, point, order)
+        slopes /= self.counts(system).sum(axis=0)[:, None]
+        others = with_differences(
+            np.pad(slopes[:, :m], [(0, 0), (0, len(point) - len(coordinates))]),
+            lambda step: self.estimate(system, point + step, order),
+            self.estimate(system, point, order),
+            coordinates,
+            system.beyond_index | (self._form is None),
+        )
+        return Expansion(direct, np.hstack([others[:, :m], slopes[:, m:], others[:, m:]]))
 
     def _through_origin(
         self, origin: Origin, system: PanelSystem, point: Array, order: int

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,72 +16,18 @@ from ...data.checks.identification import Unknown, ties
 from ...data.formula.indicators import PENDING, level_label
 from ...data.inputs.columns import listed
 from ...data.panel import Panel
-from ...estimation.likelihoods.base import Batch, Moment, RowView
+from ...estimation.likelihoods.base import RowView
 from .average import Average
-from .counterfactuals import NoEffect, Scenario, Unknowns, Variables, observed_scenario
-from .subgroups import Subgroups, subgroups
+from .counterfactuals import NoEffect, Scenario, Variables, observed_scenario
+from .responses import Contrast, Slope, row_average
+from .subgroups import subgroups
 
 METHOD_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 # A variable that enters through steps is compared value by value if it has no more than these.
 _FEW_VALUES = 20
 
 
-class _Slope(NamedTuple):
-    """A derivative of the mean outcome along a change in the regressors."""
-
-    direction: Scenario
-    level: Callable[[RowView, Array], Array]  # the variable itself, given the regressors
-
-    @property
-    def unknown(self) -> Unknowns:
-        return self.direction.unknown
-
-
-class _Contrast(NamedTuple):
-    """Two changes from the base scenario."""
-
-    high: Scenario
-    low: Scenario
-    distance: float = 1.0
-
-    @property
-    def unknown(self) -> Unknowns:
-        return self.high.unknown + self.low.unknown
-
-
-Effects = dict[str, _Slope | _Contrast]
-
-
-def row_average(
-    panel: Panel,
-    names: list[str],
-    outputs: Callable[[RowView], list[Any]],
-    groups: Subgroups,
-    in_logs: bool,
-    unknown: list[Unknowns],
-) -> tuple[Average, list[Unknown]]:
-    """`unknown` has the rows that leave each name unknown. Those flag outputs in the result."""
-    events = [f"P({panel.sample.outcome_name}={label})" for label in panel.sample.categories]
-    flags: dict[str, Array] = defaultdict(
-        lambda: np.zeros((len(unknown), len(events) or 1, len(groups.labels)), dtype=bool)
-    )
-    for place, each in enumerate(unknown):
-        for rows, cause in each:
-            flags[cause][place] |= groups.masks(np.flatnonzero(rows)).any(axis=1)
-    if events:  # each output then has a line for every category
-        names = events if names == ["mean"] else [f"{a}: {b}" for a in names for b in events]
-
-    def masked(view: RowView) -> list[Any]:
-        lines = [line for output in outputs(view) for line in output] if events else outputs(view)
-        if groups.codes is None:
-            return lines
-        return [line * mask for line in lines for mask in groups.masks(view.rows)]
-
-    def moment(batch: Batch) -> Moment:
-        return batch.row_moment(masked, uses_outcome=False)
-
-    out = Average(names, moment, groups, per_unit=False, needs_finite_effects=in_logs)
-    return out, [Unknown(each.ravel(), cause) for cause, each in flags.items()]
+Effects = dict[str, Slope | Contrast]
 
 
 def _is_dummy(values: Array) -> bool:
@@ -139,17 +84,17 @@ def _column_effects(
     for place, name in enumerate(names):
         if place in siblings:
             high, low = (base.switched(siblings[place], on) for on in (place, None))
-            effects[name] = _Contrast(high, low)
+            effects[name] = Contrast.between(high, low)
         elif dummy and _is_dummy(raw[place]):
             high, low = (base.column_change(place, value, absolute=True) for value in (1, 0))
-            effects[name] = _Contrast(high, low)
+            effects[name] = Contrast.between(high, low)
         elif count and _is_count(raw[place]):
-            effects[name] = _Contrast(
+            effects[name] = Contrast.between(
                 base.column_change(place, 1), base.column_change(place, -1), 2
             )
         else:
             along = base.column_change(place, 1)
-            effects[name] = _Slope(along, lambda view, x, place=place: x[place])  # type: ignore[misc]
+            effects[name] = Slope(along, lambda view, x, place=place: x[place])  # type: ignore[misc]
     return base, effects
 
 
@@ -174,13 +119,16 @@ def _level_effects(
     if references and reference in changes:
         notes.append(Note(f"The effects of {name} are changes from {level_label(references[0])}."))
         return {
-            f"{name}::{level_label(one)}": _Contrast(change, changes[references[0]])
+            f"{name}::{level_label(one)}": Contrast.between(change, changes[references[0]])
             for one, change in changes.items()
             if one not in references
         }
     first = reference if reference in changes else next(iter(changes))
     others = [one for one in changes if one != first]
-    return {f"{name}: {one} vs {first}": _Contrast(changes[one], changes[first]) for one in others}
+    return {
+        f"{name}: {one} vs {first}": Contrast.between(changes[one], changes[first])
+        for one in others
+    }
 
 
 def _variable_effects(
@@ -198,10 +146,12 @@ def _variable_effects(
     values, observed = variables.values(column), variables.observed(column)
     line = variables.line_in_past(column)
     if _is_dummy(observed) and (dummy or variables.jumps(column)):
-        return {name: _Contrast(variables.change({column: 1.0}), variables.change({column: 0.0}))}
+        return {
+            name: Contrast.between(variables.change({column: 1.0}), variables.change({column: 0.0}))
+        }
     if count and _is_count(observed) and line is None:
         up, down = (variables.change({column: values + step}) for step in (1, -1))
-        return {name: _Contrast(up, down, 2.0)}
+        return {name: Contrast.between(up, down, 2.0)}
     if variables.jumps(column):
         distinct = np.unique(observed[~np.isnan(observed)])
         if len(distinct) > _FEW_VALUES:
@@ -219,7 +169,7 @@ def _variable_effects(
             else view.past[line]
         )
 
-    return {name: _Slope(variables.direction(column), level)}
+    return {name: Slope(variables.direction(column), level)}
 
 
 def marginal_effects(
@@ -265,37 +215,20 @@ def marginal_effects(
     if not effects:
         reasons = "".join(f" {note.text}" for note in notes)
         raise ValueError(f"The model has no regressor whose effect could be estimated.{reasons}")
-    contrasts = [name for name, effect in effects.items() if isinstance(effect, _Contrast)]
+    contrasts = [name for name, effect in effects.items() if isinstance(effect, Contrast)]
     if method.endswith("ex") and (contrasts or dummy or count):
         raise ValueError(
             f"method={method!r} takes the log of x, which has no meaning for a discrete change "
             f"({listed(contrasts) or 'dummy= or count='}). Use 'dydx' or 'eydx', or choose other "
             "variables."
         )
-    in_logs = method.startswith("ey")
-
-    def outputs(view: RowView) -> list[Any]:
-        at, out = base.at(view), []
-        rate, divisor = view.rate(at), 1 / view.mean(at, None) if in_logs else None
-
-        def response(change: Scenario) -> Any:
-            mean = view.mean(at, change.at(view))
-            return np.log(mean) if in_logs else mean
-
-        for effect in effects.values():
-            if isinstance(effect, _Contrast):
-                out.append((response(effect.high) - response(effect.low)) / effect.distance)
-                continue
-            slope = rate(effect.direction.at(view))
-            slope = slope if divisor is None else slope * divisor
-            out.append(slope * effect.level(view, at.x) if method.endswith("ex") else slope)
-        return out
-
-    unknown = [effect.unknown for effect in effects.values()]
-    groups = subgroups(panel, by, per_unit=False)
-    average, flags = row_average(panel, list(effects), outputs, groups, in_logs, unknown)
+    average, unknown = row_average(
+        panel, base, effects, subgroups(panel, by, per_unit=False),
+        held=at != "overall" or bool(atexog), in_logs=method.startswith("ey"),
+        times_level=method.endswith("ex"),
+    )  # fmt: skip
     average.reads_effects = at != "overall"
-    return average, flags, notes
+    return average, unknown, notes
 
 
 def mean_outcomes(
@@ -317,10 +250,5 @@ def mean_outcomes(
             label = ", ".join(f"{name}={value}" for name, value in chosen.items())
             changes[label] = formula.change_to(chosen)
 
-    def outputs(view: RowView) -> list[Any]:
-        at = base.at(view)
-        return [view.mean(at, change and change.at(view)) for change in changes.values()]
-
-    unknown = [change.unknown if change else () for change in changes.values()]
-    groups = subgroups(panel, by, per_unit=False)
-    return row_average(panel, list(changes), outputs, groups, False, unknown)
+    effects = {label: Contrast([(1.0, change)]) for label, change in changes.items()}
+    return row_average(panel, base, effects, subgroups(panel, by, per_unit=False))

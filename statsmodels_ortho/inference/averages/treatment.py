@@ -12,7 +12,7 @@ Econometrics Journal 26(3).
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,9 @@ from ...data.checks.identification import Unknown
 from ...data.formula.indicators import Scale, level_label
 from ...data.inputs.columns import is_categorical, listed
 from ...data.panel import Panel
-from ...estimation.likelihoods.base import RowView
 from .average import Average
 from .counterfactuals import Scenario, Variables
-from .margins import row_average
+from .responses import Contrast, row_average
 from .subgroups import Subgroups, subgroups
 
 CURE = (
@@ -106,12 +105,7 @@ def treatment_effects(
         groups = Subgroups(np.where(rows, np.searchsorted(used, codes), -1), [""] * len(used))
     else:
         groups = subgroups(panel, None if by is False else by, per_unit=False, among=rows)
-
-    def outputs(view: RowView) -> list[Any]:
-        at = base.at(view)
-        return [view.mean(at, None) - view.mean(at, change.at(view))]
-
-    average, unknown = row_average(panel, ["ATT"], outputs, groups, False, [change.unknown])
+    average, unknown = row_average(panel, base, {"ATT": Contrast.between(None, change)}, groups)
     text = f"Effects are changes in the mean outcome from {name} = {level_label(reference)}"
     if by is None:
         own = np.resize([scale.name(place) for place in used], len(average.names)).tolist()

@@ -1,0 +1,152 @@
+"""What an average over rows reads off each row: its mean outcome, a slope, or a contrast."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...data.checks.identification import Unknown
+from ...data.panel import Panel
+from ...estimation.likelihoods.base import Batch, Moment, RowView
+from ...estimation.panel.handling import RowForm
+from .average import Average
+from .counterfactuals import Scenario, Unknowns
+from .subgroups import Subgroups
+
+# A variable itself, from a view of the rows and their regressors.
+Level = Callable[[RowView, Array], Array]
+
+
+class Slope(NamedTuple):
+    """A derivative of the mean outcome along a change in the regressors."""
+
+    direction: Scenario
+    level: Level
+
+    @property
+    def unknown(self) -> Unknowns:
+        return self.direction.unknown
+
+
+class Contrast(NamedTuple):
+    """A sum of mean outcomes, each with its weight and after its change, if it has one."""
+
+    terms: list[tuple[float, Scenario | None]]
+
+    @classmethod
+    def between(cls, high: Scenario | None, low: Scenario | None, distance: float = 1) -> Contrast:
+        return cls([(1 / distance, high), (-1 / distance, low)])
+
+    @property
+    def unknown(self) -> Unknowns:
+        return tuple(each for _, change in self.terms if change for each in change.unknown)
+
+
+Effects = Mapping[str, Slope | Contrast]
+
+
+class _Responses:
+    """The effects from a `base` scenario: on logs of the mean, or times their levels, if asked."""
+
+    def __init__(
+        self, base: Scenario, effects: Effects, groups: Subgroups, n_events: int, in_logs: bool,
+        times_level: bool,
+    ) -> None:  # fmt: skip
+        self._base, self._effects, self._groups = base, list(effects.values()), groups
+        self._n_events, self._in_logs, self._times_level = n_events, in_logs, times_level
+        # Each change: the effect that it belongs to, its weight, and the line of `partials` for it.
+        self._changes: list[tuple[int, float, Scenario, int]] = []
+        self._partials: list[tuple[Scenario | None, Level | None]] = []
+        shared = None  # plain slopes all have the same partial
+        for place, effect in enumerate(self._effects):
+            if isinstance(effect, Contrast):
+                for weight, change in effect.terms:
+                    if change is not None:
+                        self._changes.append((place, weight, change, len(self._partials)))
+                        self._partials.append((change, None))
+                continue
+            if shared is None or times_level:
+                shared = len(self._partials)
+                self._partials.append((None, effect.level if times_level else None))
+            self._changes.append((place, 1.0, effect.direction, shared))
+
+    def _by_event(self, outputs: list[Any]) -> list[Any]:
+        return [line for output in outputs for line in output] if self._n_events else outputs
+
+    def outputs(self, view: RowView) -> list[Any]:
+        at, out = self._base.at(view), []
+        rate = view.rate(at) if any(isinstance(each, Slope) for each in self._effects) else None
+        divisor = 1 / view.mean(at, None) if self._in_logs else None
+
+        def response(change: Scenario | None) -> Any:
+            mean = view.mean(at, change and change.at(view))
+            return np.log(mean) if self._in_logs else mean
+
+        for effect in self._effects:
+            if isinstance(effect, Contrast):
+                out.append(sum(weight * response(change) for weight, change in effect.terms))
+                continue
+            assert rate is not None
+            slope = rate(effect.direction.at(view))
+            slope = slope if divisor is None else slope * divisor
+            out.append(slope * effect.level(view, at.x) if self._times_level else slope)
+        lines = self._by_event(out)
+        if self._groups.codes is None:
+            return lines
+        masks = self._groups.masks(view.rows)
+        return [line * mask for line in lines for mask in masks]
+
+    def moment(self, batch: Batch) -> Moment:
+        return batch.row_moment(self.outputs, uses_outcome=False)
+
+    def partials(self, view: RowView) -> list[Any]:
+        assert view.in_index is not None
+        at, out = self._base.at(view), []
+        for change, level in self._partials:
+            moved = change and change.at(view)
+            slope = view.in_index(at, moved)
+            slope = slope / view.mean(at, moved) if self._in_logs else slope
+            out.append(slope if level is None else slope * level(view, at.x))
+        return self._by_event(out) or [0.0]
+
+    def on_changes(self, partials: Array, rows: Array) -> Array:
+        masks, width, k = self._groups.masks(rows), self._n_events or 1, len(self._base.x)
+        out = np.zeros((len(self._effects), width * len(masks), k))
+        lines: dict[int, Array] = {}
+        for place, weight, change, line in self._changes:
+            if line not in lines:
+                own = partials[line * width : (line + 1) * width, None] * masks
+                lines = {line: own.reshape(-1, len(rows))}
+            if change.x.shape[1] == 1:
+                out[place] += weight * np.outer(lines[line].sum(axis=1), change.x.toarray())
+            else:
+                out[place] += weight * (change.x[:, rows] @ lines[line].T).T
+        return out.reshape(len(out) * out.shape[1], k)
+
+
+def row_average(
+    panel: Panel, base: Scenario, effects: Effects, groups: Subgroups, *, held: bool = False,
+    in_logs: bool = False, times_level: bool = False,
+) -> tuple[Average, list[Unknown]]:  # fmt: skip
+    """Return the average of some effects, and flag its outputs that the fit leaves unknown.
+
+    `held` says that the `base` scenario differs from the observed one.
+    """
+    names = list(effects)
+    events = [f"P({panel.sample.outcome_name}={label})" for label in panel.sample.categories]
+    flags: dict[str, Array] = defaultdict(
+        lambda: np.zeros((len(effects), len(events) or 1, len(groups.labels)), dtype=bool)
+    )
+    for place, effect in enumerate(effects.values()):
+        for rows, cause in effect.unknown:
+            flags[cause][place] |= groups.masks(np.flatnonzero(rows)).any(axis=1)
+    if events:  # each output then has a line for every category
+        names = events if names == ["mean"] else [f"{a}: {b}" for a in names for b in events]
+    own = _Responses(base, effects, groups, len(events), in_logs, times_level)
+    form = None if held else RowForm(own.outputs, own.partials, own.on_changes)
+    out = Average(names, own.moment, groups, False, needs_finite_effects=in_logs, form=form)
+    return out, [Unknown(each.ravel(), cause) for cause, each in flags.items()]
