@@ -60,6 +60,7 @@ class Dense:
         ("gaussian", ["id", "year", "cell"], "state", "by_row", 40),
         ("gaussian", ["id", "year"], "state", "by_unit", 120),
         ("gaussian", ["id", "year"], "state", "by_row", 120),
+        ("gaussian", ["id", "year", "cell"], "state", "by_unit", 40),
         ("gaussian", ["id"], "mixed", "by_row", 40),
         ("poisson", ["id", "year"], "state", None, 60),
         ("poisson", ["id", "year"], "state", "by_row", 60),

@@ -139,16 +139,21 @@ def assert_labels_units_and_order_do_not_matter(case, data, found):
     assert other.keys() == found.keys()
     # The posterior's nodes rest on the later terms' base levels, as docs/limits.md says.
     slack = 6 if case["prelim"] == "posterior" and case["terms"] in sweep.SEVERAL else 1
+    yardsticks = found
+    if case["prelim"] == "split" and found["fit"].cov_type == "bootstrap":  # of only four draws
+        yardsticks = sweep.derived(found["fit"].get_robustcov_results())
     for name, res in found.items():
         units = np.where(res.params.index.str.contains(r"\bx\b"), 1e6, 1.0)
         params, errors = other[name].params * units, other[name].bse * units
         if case["prelim"] == "split" and case["regressors"] not in sweep.LAG:
             # Other labels draw other random splits.
-            assert not (np.abs(params - res.params) > 2 * res.bse).any(), name
+            assert not (np.abs(params - res.params) > 2 * yardsticks[name].bse).any(), name
             continue
         assert_allclose(params, res.params, rtol=1e-4 * slack, atol=1e-5, err_msg=name)
         if res.cov_type != "bootstrap":  # whose draws follow the order of the units
-            assert_allclose(errors, res.bse, rtol=5e-3 * slack, atol=1e-6, err_msg=name)
+            # Rounding reaches the errors of the moments of unit slopes, as docs/limits.md says.
+            rough = 6 if (name, case["terms"]) == ("moments", "id[z]") else slack
+            assert_allclose(errors, res.bse, rtol=5e-3 * rough, atol=1e-6, err_msg=name)
     if case["prelim"] != "split":
         predicted = other["fit"].predict(other_data).loc[data.index]
         assert_allclose(predicted, found["fit"].predict(data), rtol=1e-3 * slack, atol=1e-4)

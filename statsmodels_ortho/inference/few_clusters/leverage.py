@@ -99,33 +99,45 @@ class Leverages:
 
         return on_batch
 
-    def _unbiased_under_weights(self, batch: Batch, basis: Array, residuals: Array) -> Array:
-        """Return the slopes' adjusted lines, if the unweighted errors have equal variances.
+    def _subspace(self, batch: Batch, basis: Array, residuals: Array) -> tuple[Array, Array]:
+        """Return lines outside of which the residuals' covariance is the identity, or very nearly.
 
-        The hat matrix is then not symmetric, and the residuals' covariance is taken apart on a
-        subspace outside of which it is the identity, or very nearly.
+        They come on the outcome's scale, and then as the mixes of errors that they stand for.
         """
         working, (_, width, length) = self._working, basis.shape
         assert working.weights is not None
         weights = working.weights[batch.table][:, None]
-        roots, within = np.sqrt(weights), self._within(batch, working.information)
+        roots, is_small = np.sqrt(weights), length <= (2 * width + 1) * (1 + _EXTENSIONS)
+        relative = roots / roots.mean(axis=2, keepdims=True)
+        span = np.concatenate([basis * relative, basis / relative], axis=1)
+        if working.weights_keep_nesting:
+            return span, span / roots
+        within = self._within(batch, working.information)
         possible = self._within(batch, working.information * working.weights)
-        if length <= (2 * width + 1) * (1 + _EXTENSIONS):
-            span = possible(np.eye(length) * batch.mask[:, None])
+        if is_small:
+            parts = [possible(np.eye(length) * batch.mask[:, None])]
         else:
-            relative = roots / roots.mean(axis=2, keepdims=True)
-            unit = residuals / (np.linalg.norm(working.residuals) + 1e-300)
-            start = np.concatenate([basis * relative, basis / relative, unit / relative], axis=1)
-            parts = [possible(start)]
-            while len(parts) <= _EXTENSIONS:
-                further = within(weights * within(parts[-1] / roots)) / roots - parts[-1]
-                if np.abs(further).max() < 1e-9 * np.abs(parts[0]).max():
-                    break
-                parts.append(further)
-            span = np.concatenate(parts, axis=1)
-        span = inverse_root(_products(span, span), 1e-11) @ span
-        lines = within(span / roots)
-        own, shared = self._moments(batch, basis, lines)
-        values, vectors = np.linalg.eigh(own - _products(shared @ self.metric, shared))
-        along = _products(basis[:, : working.n_slopes] * roots, span) @ vectors
-        return _products(along * _gains(values, 0.5)[:, None], vectors) @ lines
+            unit = residuals / (relative * np.linalg.norm(working.residuals) + 1e-300)
+            parts = [possible(np.concatenate([span, unit], axis=1))]
+        mixes = [within(parts[0] / roots)]
+        for _ in range(0 if is_small else _EXTENSIONS):
+            parts.append(within(weights * mixes[-1]) / roots - parts[-1])
+            mixes.append(within(parts[-1] / roots))
+        return np.concatenate(parts, axis=1), np.concatenate(mixes, axis=1)
+
+    def _unbiased_under_weights(self, batch: Batch, basis: Array, residuals: Array) -> Array:
+        """Return the slopes' adjusted lines, if the unweighted errors have equal variances.
+
+        The hat matrix is then not symmetric, so the residuals' covariance is itself taken apart.
+        """
+        working, (span, mixes) = self._working, self._subspace(batch, basis, residuals)
+        assert working.weights is not None
+        white = inverse_root(_products(span, span), 1e-10)
+        own, shared = self._moments(batch, basis, mixes)
+        shared = white @ shared
+        covariance = _products(white @ own, white) - _products(shared @ self.metric, shared)
+        values, vectors = np.linalg.eigh(covariance)
+        axes = vectors.swapaxes(1, 2) @ white
+        slopes = basis[:, : working.n_slopes] * np.sqrt(working.weights[batch.table][:, None])
+        along = _products(_products(slopes, span), axes)
+        return along * _gains(values, 0.5)[:, None] @ axes @ mixes

@@ -36,8 +36,9 @@ class _LeavingOut(DrawPlan):
         return self.system.without(self.clusters == cluster, self.source + shift, held), hints
 
 
-def _chosen(leverages: Leverages, n_rows: int) -> Array:
-    largest, most = leverages.largest.copy(), int(np.clip(_ROWS // n_rows, *_LIMITS))
+def _chosen(working: WorkingRegression, leverages: Leverages) -> Array:
+    largest, most = leverages.largest.copy(), int(np.clip(_ROWS // len(working.codes), *_LIMITS))
+    most = most if working.complete else _LIMITS[1]  # a step that holds the levels is rougher
     largest[list(leverages.lost)] = 2.0
     order = np.argsort(-largest, kind="stable")
     return order if len(order) <= most else order[:most][largest[order[:most]] > _SLIGHT]
@@ -51,7 +52,7 @@ class Refits:
         leverages: Leverages, possible: bool,
     ) -> None:  # fmt: skip
         system, root, m = run.system, run.solver.solve(at).root, len(run.system.names)
-        self.clusters = _chosen(leverages, len(working.codes))[: None if possible else 0]
+        self.clusters = _chosen(working, leverages)[: None if possible else 0]
         self._twice, cases, shifted = [], [], []
         for place, cluster in enumerate(self.clusters):
             lost = working.follow @ leverages.lost.get(cluster, np.zeros((0, working.n_slopes))).T

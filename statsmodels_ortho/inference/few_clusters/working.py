@@ -152,6 +152,13 @@ class WorkingRegression:
         lines = self.within_clusters(np.arange(n), self.information)(lines)
         return _orthonormalizer(lines, sizes) @ lines
 
+    @property
+    def weights_keep_nesting(self) -> bool:
+        """Whether the weights are constant within every effect that is absorbed."""
+        rows = self._system.likelihood.rows
+        by_unit = rows.pooled is None and rows.within_weights is None
+        return self._cuts_units or by_unit and not self._nested.width
+
     def within_clusters(self, rows: Array, weights: Array) -> Callable[[Array], Array]:
         """Return what takes the nested effects out of lines on the `rows` of whole clusters."""
         if self._cuts_units:
