@@ -1,5 +1,6 @@
 """Helpers that the benchmark scripts share."""
 
+import argparse
 import warnings
 from pathlib import Path
 
@@ -51,3 +52,16 @@ def publish(title, header, rows, labels=1):
     table = pd.concat([read_figures(), table]) if FIGURES.exists() else table
     table = table.groupby(["table", "row", "measure"], sort=False, as_index=False).last()
     table.to_csv(FIGURES, index=False, lineterminator="\n")
+
+
+def run_parts(description, parts, warn):
+    """Run the parts that the command line names, or all. `warn` is a filter's action."""
+    parts = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    warnings.simplefilter(warn, OrthoWarning)
+    for name in options.parts:
+        parts[name](options)

@@ -3,14 +3,11 @@
 Usage: python examples/benchmarks/inference.py [--draws 1000] [--jobs 2] [PART ...]
 """
 
-import argparse
-import warnings
-
 import numpy as np
-from common import publish, repeat
+from common import publish, repeat, run_parts
 from panel_designs import truth
 
-from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams, OrthoWarning, datasets
+from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams, datasets
 
 simulate = datasets.simulate_panel
 
@@ -200,19 +197,5 @@ def percentiles(options):
     publish(title, ["average", "method", "coverage"], rows, labels=2)
 
 
-def main():
-    parts = {
-        part.__name__: part for part in (large_samples, families, sizes, bootstrap, percentiles)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    warnings.simplefilter("once", OrthoWarning)
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, [large_samples, families, sizes, bootstrap, percentiles], "once")

@@ -3,15 +3,13 @@
 Usage: python examples/benchmarks/policy.py [--draws 1000] [--jobs 2] [PART ...]
 """
 
-import argparse
 import timeit
-import warnings
 
 import numpy as np
 import policy_designs as designs
-from common import print_table, publish, repeat
+from common import print_table, publish, repeat, run_parts
 
-from statsmodels_ortho import OrthoFE, OrthoWarning
+from statsmodels_ortho import OrthoFE
 
 FAMILIES = ("gaussian", "poisson", "probit")
 METHODS = ("cluster", "cluster-crv2", "cluster-crv3", "wild_test")
@@ -166,17 +164,5 @@ def costs(options):
     print_table("Cost in fits, 50 states and 100,000 rows", header, rows)
 
 
-def main():
-    parts = {part.__name__: part for part in (sizes, staggered, weights, two_way, costs)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", OrthoWarning)
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, [sizes, staggered, weights, two_way, costs], "ignore")

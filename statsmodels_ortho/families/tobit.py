@@ -208,7 +208,6 @@ class CensoredByRow(CensoredNormal):
         assert limits is not None
         out, sides = copy.copy(self), zip(self._by_row, limits, (self.low, self.high))
         out.low, out.high = (own if flag else np.full(own.shape, each) for flag, own, each in sides)
-        out._by_row = [True, True]
         return out
 
     def on_rows(self, rows: Array | slice) -> CensoredByRow:

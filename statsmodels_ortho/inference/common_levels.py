@@ -6,7 +6,6 @@ import numpy as np
 
 from .._errors import UndefinedError
 from ..core.arrays import Array
-from ..data.crossed import is_thin, typical_rows
 from ..data.formula.indicators import level_label
 from ..data.panel import Panel
 from ..estimation.panel.system import PanelSystem
@@ -69,12 +68,6 @@ def check_term(panel: Panel, place: int) -> None:
     if panel.sample.linked:
         raise UndefinedError(
             f"The levels of {name!r} have no standard errors beside nodes. {_cure(panel, place)}"
-        )
-    if place not in panel.dummy_columns and is_thin(panel.sample, place):
-        raise UndefinedError(
-            f"The levels of {name!r} have about {typical_rows(panel.sample, place):g} rows each, "
-            "too few for estimates with valid errors. later_effects has their shrunken values. A "
-            "fit with correct='first' gives them errors, but leaves the bias from all later terms."
         )
 
 

@@ -216,11 +216,12 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             names = listed([sample.encoder.terms[place].name for place in others])
             wanted = {
                 Feature.ALL_TERMS: others and correct == "all",
-                # If something else rules those terms out too, another prelim is no cure. With a
-                # lag, earlier releases went on with the unit alone, so that stays a warning.
+                # With a lag, or with weights outside the exact families, earlier releases went on
+                # with the unit alone, so that stays a warning.
                 Feature.THIN_TERMS: any(is_thin(sample, place) for place in others)
                 and reason is Feature.POSTERIOR
-                and not sample.outcome_lags,
+                and not sample.outcome_lags
+                and not {Feature.WEIGHTS, Feature.INEXACT} <= asked.features,
             }
             asked.plus(others=names).where(wanted).check()
             places, options["correct"] = (0,), "first"

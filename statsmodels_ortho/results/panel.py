@@ -16,6 +16,7 @@ from .._typing import Column, Seed
 from .._warnings import Note, SpecificationWarning, warn
 from ..data.checks.identification import ties
 from ..data.cluster_columns import as_saved, cluster_columns
+from ..data.crossed import is_thin
 from ..data.formula.encoder import Encoder
 from ..data.formula.indicators import level_label
 from ..data.inputs.columns import listed
@@ -233,6 +234,14 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         out.use_t = choice.uses_t or self.use_t if use_t is None else use_t
         return out
 
+    def _with_levels_as_parameters(self, place: int, name: str) -> tuple[PanelResults, list[Note]]:
+        """Repeat the fit without correcting one term. A thin term leaves a bias that matters."""
+        if is_thin(self._panel.sample, place):
+            return self._on_first_term(f"With so few rows per level of {name!r}, term_effects"), []
+        others = [each for each in self._source.run.system.plan.corrected if each != place]
+        note = Note(f"These are from a second fit, in which {name!r} is not corrected.")
+        return self._correcting({PLACES: others} if others[1:] else "first"), [note]
+
     @exclusive
     def term_effects(self, term: str) -> AverageResults:
         """Return the levels of a small later term, such as the years, with standard errors.
@@ -250,7 +259,7 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         AverageResults
             Its ``plot_coefficients`` draws them along the term.
         """
-        run = self._need_root("level").run
+        self._need_root("level")
         self._check_offers(Feature.TERM_EFFECTS)
         if not self._state["later_effects"]:
             raise ValueError(
@@ -261,9 +270,7 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         check_term(self._panel, place)
         fit, notes = self, []
         if place not in self._panel.dummy_columns:
-            others = [each for each in run.system.plan.corrected if each != place]
-            fit = self._correcting({PLACES: others} if others[1:] else "first")
-            notes = [Note(f"These are from a second fit, in which {name!r} is not corrected.")]
+            fit, notes = self._with_levels_as_parameters(place, name)
         target, labels, references = common_levels(fit._panel, fit._need_root("level").run, place)
         notes.append(Note(f"The levels are relative to {listed(references)}."))
         step = "term_effects", {"term": term}

@@ -78,8 +78,16 @@ def test_a_probits_levels_are_like_coefficients(data, prelim):
 def test_levels_without_valid_errors_are_refused(pair):
     with pytest.raises(ValueError, match="one cluster of 'time'"):
         pair[0].get_robustcov_results(groups=["id", "time"]).term_effects("time")
-    with pytest.raises(ValueError, match="rows each, too few.*correct='first'"):
-        fit(movers(), "y ~ x | worker + firm").term_effects("firm")
+
+
+def test_what_weights_allowed_beside_a_thin_term_still_works():
+    data = movers().eval("w = 1 + worker % 3")
+    model = OrthoFE.from_formula("y ~ x | worker + firm", data, family="probit", weights="w")
+    with pytest.warns(UserWarning, match="bias from 'firm' is not corrected"):
+        first = model.fit(correct="first")
+        assert model.fit(prelim="posterior").corrected_terms == ["worker"]
+    with pytest.warns(UserWarning, match="so few rows.*fitted again with correct='first'"):
+        assert_allclose(model.fit().term_effects("firm").bse, first.term_effects("firm").bse)
 
 
 @pytest.mark.parametrize("correct", ["auto", "all"])

@@ -68,7 +68,7 @@ def _obstacle(way: Way, ways: list[Way], panel: Panel, system: PanelSystem) -> s
     tie = "A lagged outcome" if likelihood.family.exact_slopes else "The correction"
     return (
         f"{tie} ties a unit's rows together. Cluster by {unit!r} as well, as in "
-        f"groups=[{unit!r}, {way.name!r}], or make a term that lies within the clusters the unit."
+        f"groups=[{unit!r}, {way.name!r}], or name a term within the clusters with unit=."
     )
 
 
