@@ -268,7 +268,7 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         name = check_choice("term", str(term).replace("^", ":"), self._state["later_effects"])
         place = 1 + list(self._state["later_effects"]).index(name)
         check_term(self._panel, place)
-        fit, notes = self, []
+        fit, notes = self, list[Note]()
         if place not in self._panel.dummy_columns:
             fit, notes = self._with_levels_as_parameters(place, name)
         target, labels, references = common_levels(fit._panel, fit._need_root("level").run, place)

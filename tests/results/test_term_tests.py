@@ -80,6 +80,7 @@ def test_levels_without_valid_errors_are_refused(pair):
         pair[0].get_robustcov_results(groups=["id", "time"]).term_effects("time")
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
 def test_what_weights_allowed_beside_a_thin_term_still_works():
     data = movers().eval("w = 1 + worker % 3")
     model = OrthoFE.from_formula("y ~ x | worker + firm", data, family="probit", weights="w")

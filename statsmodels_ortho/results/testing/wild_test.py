@@ -121,9 +121,9 @@ class WildTests(Estimates):
     ) -> WildTest:
         """Test restrictions jointly by the wild cluster bootstrap, without fitting again.
 
-        It uses the clusters of these results, and holds its level with as few as six. The null is
-        imposed. The weights are Webb's six points below 13 clusters, and else random signs. Outside
-        the Gaussian, the clusters' scores are perturbed in place of their residuals.
+        It uses the clusters of these results, and imposes the null. The weights are Webb's six
+        points below 13 clusters, and else random signs. Outside the Gaussian, the clusters' scores
+        are perturbed in place of their residuals.
 
         Parameters
         ----------
