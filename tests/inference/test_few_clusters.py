@@ -12,6 +12,7 @@ from release_0_2_more import Probit
 from scipy import stats
 
 from statsmodels_ortho import ConvergenceWarning, InferenceWarning, OrthoFE
+from statsmodels_ortho.estimation.solving.solver import find_root
 
 REFITS = "statsmodels_ortho.inference.few_clusters.refits"
 pytestmark = pytest.mark.filterwarnings("ignore:With only|One or a few")
@@ -196,23 +197,40 @@ def test_one_treated_state_has_no_standard_error(family, cov_type, correct):
     assert np.isnan(res.df_inference["law"]) and res.params.notna().all()
 
 
-def test_cohorts_of_one_state_leave_their_average_a_jackknife():
-    data = states("gaussian", 80)
+@pytest.mark.parametrize(
+    "family, terms, tolerance",
+    [("gaussian", "id + year", 1e-5), ("probit", "id", 0.02), ("probit", "id + year", 0.02)],
+)
+def test_cohorts_of_one_state_leave_their_average_a_jackknife(family, terms, tolerance):
+    data = states(family, 80 if family == "gaussian" else 140)
     data["cohort"] = data.state.map({1: 2, 3: 3, 6: 4}).fillna(0)
     data["since"] = np.where(data.cohort > 0, data.year - data.cohort, -1).clip(-1, 0)
-    formula = "y ~ i(since, C(cohort), ref=-1) | id + year"
+    formula = f"y ~ i(since, C(cohort), ref=-1) | {terms}"
 
     def average(part):
-        return OrthoFE.from_formula(formula, part).fit().treatment_effects("since", False).params
+        res = OrthoFE.from_formula(formula, part, family=family).fit(correct="all")
+        return res.treatment_effects("since", False).params
 
     with pytest.warns(InferenceWarning, match="no standard error"):
-        res = fitted(data, "cluster-crv3", formula)
+        res = fitted(data, "cluster-crv3", formula, family=family)
     found = res.treatment_effects("since", False)
     squares = ((without_each(data, "state", average) - found.params["ATT"]) ** 2).sum()
-    assert found.bse["ATT"] == pytest.approx(np.sqrt(squares * 7 / 8), 1e-5)
+    assert found.bse["ATT"] == pytest.approx(np.sqrt(squares * 7 / 8), tolerance)
     assert 1 < found.df_inference["ATT"] < 4
     with pytest.warns(InferenceWarning, match="no standard error"):
         assert res.treatment_effects("since", "cohort").bse.isna().all()
+
+
+def test_what_one_cluster_informs_is_held_without_it():
+    data = states("probit", 120, n_treated=1)
+    run = fitted(data, "cluster", "y ~ law + x | id", family="probit")._source.run
+    system, point = run.system, run.point(3)
+    free = np.linalg.inv(system.coordinates.matrix)[:, :1]
+    sample = system.without((data.state == 7).to_numpy(), point, free / np.linalg.norm(free))
+    root = find_root(lambda at: sample.equations(at, 3), point, 100, 1e-9)
+    others = OrthoFE.from_formula("y ~ x | id", data[data.state != 7], family="probit").fit()
+    assert root.converged
+    assert system.params(root.point)[1] == pytest.approx(others.params["x"], abs=2e-3)
 
 
 def test_a_refit_without_a_root_is_reported():
@@ -258,6 +276,9 @@ def test_the_half_panel_jackknife_is_left_out_with_each_cluster():
     res = corrected(data).get_robustcov_results("cluster-crv3")
     found = without_each(data, "state", lambda part: corrected(part).params)
     assert_allclose(res.bse**2, ((found - res.params.to_numpy()) ** 2).sum(axis=0) * 7 / 8, 1e-6)
+    assert res.df_inference["x"] == pytest.approx(
+        fitted(data, "cluster-crv3", "y ~ x | id").df_inference["x"]
+    )
     other = fitted(data, "cluster-crv3", "y ~ x | id", time="year").bias_corrected("half_panel")
     assert_allclose([other.bse, other.df_inference], [res.bse, res.df_inference])
 

@@ -109,6 +109,25 @@ def test_the_weighted_probit_has_no_bias(by_row, terms):
     assert mean > data.y.mean() + 0.03
 
 
+def test_what_the_effects_absorb_of_a_regressor_does_not_reach_the_score():
+    data, effects = weighted(panel("probit", 20)), pd.Series(0.1, range(20))
+    scores = [
+        OrthoFE.from_formula(
+            "y ~ x | id", data.assign(x=data.x + step * data.id), family="probit", weights="w"
+        ).ortho_score([0.5], effects - 0.5 * step * effects.index, q=2)
+        for step in (0, 1)
+    ]
+    assert_allclose(*scores, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_lag_has_no_bias_under_weights_and_crossed_terms():
+    data = movers("gaussian", 8000, 300).eval("w = 1 + 9 * (year == year.max() - 1)")
+    res = fit(data, "y ~ lag(y) + x | worker + firm", "gaussian", weights="w", time="year")
+    assert res.corrected_terms == ["worker", "firm"]
+    assert (abs(res.params - [0, 1, 1]) < 3 * res.bse).all()
+
+
 def test_links_take_weights():
     data = weighted(links("logit", 70))
     res = fit(data, "y ~ x | nodes(a, b)", "logit", weights="w")
