@@ -85,6 +85,11 @@ class Panel:
         return self.rows.dummies if self.crossing is None else self.crossing.dummies
 
     @property
+    def has_index(self) -> bool:
+        """Whether the regressors enter through a linear index, and not a user's own likelihood."""
+        return self.absorber is not None
+
+    @property
     def limits(self) -> Array | None:
         return None if self.sample.limits is None else self.sample.limits[:, self.order]
 

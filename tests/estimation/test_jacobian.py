@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same, fit, panel, unbalanced
+from helpers import assert_same, fit, links, movers, panel, unbalanced
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -209,6 +209,35 @@ def test_the_gradient_of_every_kind_of_effect(family, formula, prelim, weights, 
         expected = central(lambda at: target.estimate(system, at, 2), point)  # noqa: B023
         found = target.expand(system, point, 2).gradient
         assert_allclose(found, expected, atol=3e-5 * max(1, np.abs(expected).max()))
+
+
+@pytest.mark.parametrize(
+    "family, terms, weights",
+    [
+        ("probit", "worker + firm + year", "w"),
+        ("tobit", "worker + firm + job", None),
+        ("logit", "nodes(a, b)", None),
+    ],
+)
+def test_the_adjoint_gives_an_average_of_crossed_terms_its_errors(
+    family, terms, weights, monkeypatch
+):
+    monkeypatch.setattr("statsmodels_ortho.models.correction.LEVELS_PER_ROOT_OF_ROWS", 0.2)
+    data, rng = (
+        links(family, 40) if "nodes" in terms else movers(family, 300, 30),
+        np.random.default_rng(0),
+    )
+    data = data.assign(**{name: rng.uniform(0.5, 2, len(data)) for name in "uvw"})
+    data = data.assign(d=rng.integers(2, size=len(data)), job=rng.integers(12, size=len(data)))
+    res = fit(data, f"y ~ x + u + v + w + d | {terms}", family, weights=weights)
+    run, found = res._source.run, res.get_margeff(dummy=True)
+    average = found._source.target._source
+    totals = run.system.handling.sums_in_coefficients(
+        run.point(3), 3, average.summand(run.system, run.point(3))
+    )
+    assert totals.shape == (2, 5)
+    monkeypatch.setattr("statsmodels_ortho.estimation.crossed.handling._FEW_COLUMNS", 99)
+    assert_allclose(found.bse, res.get_margeff(dummy=True).bse, rtol=1e-4)
 
 
 def test_each_solver_of_the_levels_gives_the_fit_by_differences(level_solver, monkeypatch):

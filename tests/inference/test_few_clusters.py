@@ -223,7 +223,7 @@ def test_cohorts_of_one_state_leave_their_average_a_jackknife(family, terms, tol
 
 def test_what_one_cluster_informs_is_held_without_it():
     data = states("probit", 120, n_treated=1)
-    run = fitted(data, "cluster", "y ~ law + x | id", family="probit")._source.run
+    run = fitted(data, "cluster", "y ~ law + x | id", "id", family="probit")._source.run
     system, point = run.system, run.point(3)
     free = np.linalg.inv(system.coordinates.matrix)[:, :1]
     sample = system.without((data.state == 7).to_numpy(), point, free / np.linalg.norm(free))

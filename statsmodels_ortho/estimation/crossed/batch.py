@@ -11,6 +11,8 @@ from ..likelihoods.dynamics.law import State
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.index_batch import IndexBatch
 
+BATCH_ROWS = 8192
+
 
 class Unprojected(IndexBatch):
     """Its multipliers belong to the whole sample, and are applied by the caller.

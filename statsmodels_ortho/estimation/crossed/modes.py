@@ -7,6 +7,7 @@ Here a step is one sparse solve for all levels, and their posterior variances ar
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -185,3 +186,33 @@ def variance_equations(levels: Levels, mode: Mode) -> tuple[Array, Array]:
     spread, rise = means(mode.squares + extra * (1 - share)), means(share * (1 - share))
     slopes = (means(mode.squares * (1 - 2 * share)) - extra * rise) / spread - rise / means(share)
     return np.log(spread / means(share)), np.minimum(slopes, -0.05)
+
+
+class ModeResponse:
+    """How functions of a posterior mode move with each row's index, by one solve for each."""
+
+    def __init__(self, levels: Levels, outcomes: Outcomes, prior: Prior, mode: Mode) -> None:
+        self._levels, self._prior, self._mode = levels, prior, mode
+        _, second, third = _expand(levels, outcomes, prior, mode.effects).rows
+        self._curvature, self._its_slope = -2 * second, -6 * third
+
+    def following(self, by_row: Array, by_level: Array | float = 0.0) -> Array:
+        """Add the effects' response to a function's slopes in the index and in the effects."""
+        graph = self._levels.graph
+        newton = _Newton(
+            self._levels, self._prior, self._curvature, graph.by_level(by_row) + by_level
+        )
+        return by_row - self._curvature * graph.at_rows(newton.step(1e-7))
+
+    def of_variance_equations(self) -> Iterator[Array]:
+        """Yield the slopes of each of the `variance_equations`."""
+        levels, prior, mode, extra = self._levels, self._prior, self._mode, VARIANCE_INFLATION - 1
+        signs = np.sign(levels.graph.by_level(self._curvature))
+        for span in levels.spans:
+            share, precision = mode.reliability[span], prior.precision[span]
+            spread = np.sum(mode.squares[span] + extra * (1 - share))
+            on_gaps, on_curvature = np.zeros((2, levels.graph.size))
+            on_gaps[span] = 2 * mode.gaps[span] * precision / spread
+            on_curvature[span] = -(extra / spread + 1 / share.sum()) * (1 - share) ** 2 / precision
+            by_row = levels.graph.at_rows(on_curvature * signs) * self._its_slope
+            yield self.following(by_row, on_gaps - prior.fitted(on_gaps))

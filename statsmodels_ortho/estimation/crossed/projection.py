@@ -99,6 +99,8 @@ class CrossedProjection:
         lambda, the solution of Sigma_ww lambda = w.
     scores : ndarray of shape (scores, rows)
         Each row's share of u*_q, in the order of `theta_columns`.
+    moments : tuple of ndarray
+        From order 1: w, and the blocks of Sigma_ww for levels and for links, without the ridges.
     """
 
     def __init__(
@@ -109,11 +111,12 @@ class CrossedProjection:
         if not (order := self.order):
             return
         diagonal, on_links = sums.moments(sums.on_levels), sums.moments(sums.on_links)
+        w = exp_terms(sums.log_ratio, get_basis(1, order))
+        self.moments = w, diagonal.copy(), on_links
         diagonal[0, 0] *= 1 + FIRST_RIDGE
         for degree in range(2, order + 1):
             diagonal[degree - 1, degree - 1] += HIGHER_RIDGE / scale ** (2 * degree)
         self._sigma = GraphMatrix(self.graph, diagonal, on_links, caps, sums.symmetric)
-        w = exp_terms(sums.log_ratio, get_basis(1, order))
         self.multipliers = self._sigma.solve(w, accuracy, start)
         for (codes, cross), part in product(self._cross, spans(self.scores.shape[1], CHUNK_ROWS)):
             by_row = at_rows(self.multipliers, codes[:, part])
@@ -139,9 +142,13 @@ class CrossedProjection:
             add_rows(flat(np.einsum("kan,an->kn", cross, weights)), codes, 0, out)
         return out
 
+    def solve(self, gain: Array) -> Array:
+        """Return ``inverse(Sigma_ww) gain``, as accurately as a covariance needs."""
+        return self._sigma.solve(flat(gain), 1e-7)
+
     def products(self, gains: Array) -> Array:
         """Return ``gains' inverse(Sigma_ww) gains``, from the shape (outputs, order, levels)."""
         out = np.zeros((len(gains),) * 2)
         for place, gain in enumerate(gains):
-            out[place] = np.einsum("oan,an->o", gains, self._sigma.solve(flat(gain), 1e-7))
+            out[place] = np.einsum("oan,an->o", gains, self.solve(gain))
         return (out + out.T) / 2

@@ -15,7 +15,7 @@ from ...core.arrays import Array, Blocks
 from ...core.differences import FORWARD_STEP
 from ...core.projection import correction
 from ...data.rows import Rows
-from ...families.base import RowTerms
+from ...families.base import Distribution, RowTerms
 from .base import Moment, RowFunction
 from .index_batch import IndexBatch
 
@@ -72,21 +72,32 @@ def _multiplier_slopes(batch: IndexBatch, slopes: RowTerms) -> Array:
     return batch.projection.take(blocks.owners).solve(out)
 
 
-def _term_slopes(batch: IndexBatch, step: float) -> RowTerms:
-    above, below = (
-        batch.family.row_terms(batch.y, batch.index + each, batch.shape, batch.basis.order)
-        for each in (step, -step)
-    )
+def term_slopes(
+    family: Distribution, y: Array, index: Array, shape: Array, order: int, index_scale: float
+) -> RowTerms:
+    """Return the derivatives of the rows' terms in their index."""
+    step = _CENTRAL_STEP * index_scale
+    above, below = (family.row_terms(y, index + each, shape, order) for each in (step, -step))
     return RowTerms(*((high - low) * (0.5 / step) for high, low in zip(above, below)))
+
+
+def _term_slopes(batch: IndexBatch, index_scale: float) -> RowTerms:
+    order = batch.basis.order
+    return term_slopes(batch.family, batch.y, batch.index, batch.shape, order, index_scale)
+
+
+def own_slopes(batch: IndexBatch, function: RowFunction, step: float) -> tuple[Moment, Moment]:
+    """Return a function of a static model's rows, by row, and its slope in their index."""
+    moment, moved = batch.by_row(function), batch.shifted(step).by_row(function)
+    return moment, Moment(*((new - old) / step for new, old in zip(moved, moment)))
 
 
 def static_moment_slopes(batch: IndexBatch, function: RowFunction, index_scale: float) -> Array:
     """Return how the blocks' u*_q of a function of rows moves with each row's index."""
-    step, blocks, moment = FORWARD_STEP * index_scale, batch.blocks, batch.by_row(function)
-    moved = batch.shifted(step).by_row(function)
-    out = batch.corrected_rows(Moment(*((new - old) / step for new, old in zip(moved, moment))))
+    moment, own = own_slopes(batch, function, FORWARD_STEP * index_scale)
+    blocks, out = batch.blocks, batch.corrected_rows(own)
     if batch.terms is not None:
-        slopes = _multiplier_slopes(batch, _term_slopes(batch, _CENTRAL_STEP * index_scale))
+        slopes = _multiplier_slopes(batch, _term_slopes(batch, index_scale))
         out += correction(blocks.spread(blocks.sum(moment.gain)), slopes)
     return out
 
@@ -99,7 +110,7 @@ def static_slopes(batch: IndexBatch, index_scale: float) -> RowSlopes:
         up, down = (family.scores(batch.y, index, batch.shape) for index in indices)
         none = np.zeros((0, *up.shape))
         return RowSlopes(batch.where, batch.blocks, (up - down) / (2 * step), none, none[:, 0])
-    slopes = _term_slopes(batch, step)
+    slopes = _term_slopes(batch, index_scale)
     multipliers = batch.blocks.spread(batch.multipliers)
     diagonal = slopes.scores - np.einsum("man,mn->an", batch.lift(slopes.cross), multipliers)
     left, right = batch.lift(batch.terms.cross), -_multiplier_slopes(batch, slopes)

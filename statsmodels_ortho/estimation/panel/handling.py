@@ -208,8 +208,17 @@ class Handling(ABC):
     def regressor_information(self, point: Array, by_row: bool) -> Iterable[Array]:
         """Yield what each unit, or row, says about each regressor once the effects are removed."""
 
-    def gradient(self, function: Callable[[Array], Array], point: Array, order: int) -> Array:
-        """Differentiate a function of the point, for its covariance at this order."""
+    def gradient(
+        self,
+        function: Callable[[Array], Array],
+        point: Array,
+        order: int,
+        known: Array | None = None,
+    ) -> Array:
+        """Differentiate a function of the point, for its covariance at this order.
+
+        Its leading columns may be `known`, from `sums_in_coefficients`.
+        """
         return forward_jacobian(function, point, function(point))
 
     def named_gradient(self, point: Array, order: int) -> Array | None:
@@ -246,6 +255,10 @@ class Handling(ABC):
 
         Without the summand's `form`, that is the whole derivative only for the common levels.
         """
+        return None
+
+    def sums_in_coefficients(self, point: Array, order: int, summand: Summand) -> Array | None:
+        """Return those columns of the total's `gradient`, if all levels follow them there."""
         return None
 
     def last_correction_variance(self, point: Array, order: int, summand: Summand) -> Array | None:

@@ -108,7 +108,7 @@ class Average(Target[PanelSystem]):
         with np.errstate(all="ignore"):
             in_theta = system.handling.sums_in_theta(point, order, self.summand(system, point))
             if in_theta is None:
-                return super().expand(system, point, order)
+                return self._by_the_handling(system, point, order)
             slopes = coordinates.gradient(point, in_theta)
             if self._origin is not None and self._origin.centred:
                 slopes[:, m:] += self._through_origin(self._origin, system, point, order)
@@ -122,6 +122,15 @@ class Average(Target[PanelSystem]):
             system.beyond_index | (self._form is None),
         )
         return Expansion(direct, np.hstack([others[:, :m], slopes[:, m:], others[:, m:]]))
+
+    def _by_the_handling(self, system: PanelSystem, point: Array, order: int) -> Expansion:
+        handling, direct = system.handling, self.direct(system, point, order)
+        known = None
+        if len(self.names) < len(system.names):  # else a pass for each parameter is cheaper
+            known = handling.sums_in_coefficients(point, order, self.summand(system, point))
+        known = None if known is None else known / self.counts(system).sum(axis=0)[:, None]
+        estimate = partial(self.estimate, system, order=order)
+        return Expansion(direct, handling.gradient(estimate, point, order, known))
 
     def _through_origin(
         self, origin: Origin, system: PanelSystem, point: Array, order: int

@@ -19,6 +19,7 @@ from ...data.panel import Panel
 from ...estimation.likelihoods.base import RowView
 from .average import Average
 from .counterfactuals import NoEffect, Scenario, Variables, observed_scenario
+from .multiples import Multiples
 from .responses import Contrast, Slope, row_average
 from .subgroups import subgroups
 
@@ -181,7 +182,7 @@ def marginal_effects(
     count: bool,
     variables: bool | Names | None,
     by: Column | None,
-) -> tuple[Average, list[Unknown], list[Note]]:
+) -> tuple[Average | Multiples, list[Unknown], list[Note]]:
     """Return the target behind `get_margeff`, which documents the arguments."""
     check_choice("method", method, METHOD_LABELS)
     check_choice("at", at, ("overall", "mean", "median", "zero"))
@@ -233,7 +234,7 @@ def marginal_effects(
 
 def mean_outcomes(
     panel: Panel, at: Mapping[str, Any] | None, by: Column | None
-) -> tuple[Average, list[Unknown]]:
+) -> tuple[Average | Multiples, list[Unknown]]:
     """Return the mean outcome at each combination of the values in `at`."""
     if not isinstance(at, Mapping | None):
         raise TypeError("at must be a dict from a variable to a value or a list of values.")

@@ -15,6 +15,7 @@ from ...estimation.likelihoods.base import Batch, Moment, RowView
 from ...estimation.panel.handling import RowForm
 from .average import Average
 from .counterfactuals import Scenario, Unknowns
+from .multiples import Multiples
 from .subgroups import Subgroups
 
 # A variable itself, from a view of the rows and their regressors.
@@ -128,10 +129,32 @@ class _Responses:
         return out.reshape(len(out) * out.shape[1], k)
 
 
+def _is_plain(effect: Slope | Contrast) -> bool:
+    """Say whether an effect moves every row's index by the same mix of the coefficients."""
+    if isinstance(effect, Contrast):
+        return False
+    x, z, offset, moving, _ = effect.direction
+    return x.shape[1] == 1 and not (z.any() or offset.any() or moving and len(moving.of))
+
+
+def _sharing_a_rate(effects: Effects) -> tuple[Effects, Array, Array, Array]:
+    """Return fewer effects, and the places, constants and weights of `Multiples` of them."""
+    plain = {name: each for name, each in effects.items() if _is_plain(each)}
+    first = next(iter(plain.values()))
+    assert isinstance(first, Slope)
+    in_index = first.direction._replace(x=0 * first.direction.x, offset=np.ones(1))
+    fewer = {name: each for name, each in effects.items() if name not in plain}
+    flags = np.array([name in plain for name in effects])
+    weights = np.zeros((len(effects), first.direction.x.shape[0]))
+    weights[flags] = [each.direction.x.toarray()[:, 0] for each in plain.values()]  # type: ignore[union-attr]
+    places = np.where(flags, len(fewer), np.cumsum(~flags) - 1)
+    return fewer | {next(iter(plain)): first._replace(direction=in_index)}, places, ~flags, weights
+
+
 def row_average(
     panel: Panel, base: Scenario, effects: Effects, groups: Subgroups, *, held: bool = False,
     in_logs: bool = False, times_level: bool = False,
-) -> tuple[Average, list[Unknown]]:  # fmt: skip
+) -> tuple[Average | Multiples, list[Unknown]]:  # fmt: skip
     """Return the average of some effects, and flag its outputs that the fit leaves unknown.
 
     `held` says that the `base` scenario differs from the observed one.
@@ -146,7 +169,21 @@ def row_average(
             flags[cause][place] |= groups.masks(np.flatnonzero(rows)).any(axis=1)
     if events:  # each output then has a line for every category
         names = events if names == ["mean"] else [f"{a}: {b}" for a in names for b in events]
-    own = _Responses(base, effects, groups, len(events), in_logs, times_level)
-    form = None if held else RowForm(own.outputs, own.partials, own.on_changes)
-    out = Average(names, own.moment, groups, False, needs_finite_effects=in_logs, form=form)
-    return out, [Unknown(each.ravel(), cause) for cause, each in flags.items()]
+    unknown = [Unknown(each.ravel(), cause) for cause, each in flags.items()]
+
+    def average(chosen: Effects, labels: list[str]) -> Average:
+        own = _Responses(base, chosen, groups, len(events), in_logs, times_level)
+        form = None if held else RowForm(own.outputs, own.partials, own.on_changes)
+        return Average(labels, own.moment, groups, False, needs_finite_effects=in_logs, form=form)
+
+    if times_level or not panel.has_index or sum(map(_is_plain, effects.values())) < 2:
+        return average(effects, names), unknown
+    fewer, places, *factors = _sharing_a_rate(effects)
+    source, each = (
+        average(fewer, [*fewer] * (len(events) or 1)),
+        len(groups.names(names)) // len(effects),
+    )
+    places = (places[:, None] * each + np.arange(each)).ravel()
+    return Multiples(
+        groups.names(names), source, places, *(f.repeat(each, 0) for f in factors)
+    ), unknown

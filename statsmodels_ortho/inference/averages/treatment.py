@@ -27,6 +27,7 @@ from ...data.inputs.columns import is_categorical, listed
 from ...data.panel import Panel
 from .average import Average
 from .counterfactuals import Scenario, Variables
+from .multiples import Multiples
 from .responses import Contrast, row_average
 from .subgroups import Subgroups, subgroups
 
@@ -80,7 +81,7 @@ def _moved_rows(change: Scenario) -> Array:
 
 def treatment_effects(
     panel: Panel, name: str, by: Column | Literal[False] | None, levels: object
-) -> tuple[Average, list[Unknown], list[Note]]:
+) -> tuple[Average | Multiples, list[Unknown], list[Note]]:
     """Return the target behind the results' method of this name, which documents the arguments."""
     if by is True:
         raise ValueError("by must be a column, None for each level, or False for one number.")
