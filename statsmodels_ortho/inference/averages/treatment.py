@@ -32,8 +32,9 @@ from .responses import Contrast, row_average
 from .subgroups import Subgroups, subgroups
 
 CURE = (
-    "Every period needs units that are not treated. If none are never treated, give the last "
-    "cohort the reference level throughout, and leave out the periods from its treatment on."
+    "Every cohort needs rows at the reference level, so leave out units that are always treated. "
+    "Every period needs untreated units: if none are never treated, give the last cohort the "
+    "reference level throughout, and leave out the periods from its treatment on."
 )
 
 
