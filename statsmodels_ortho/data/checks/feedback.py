@@ -88,7 +88,7 @@ def _in_the_data(sample: Sample, order: Array, blocks: Blocks) -> dict[str, str]
     if sample.period is not None:
         gaps = np.diff(sample.period[head], prepend=np.inf)
         follows &= gaps <= gaps[follows].min(initial=np.inf)
-    values = np.nan_to_num(np.array([*variables.values()], dtype=float))
+    values = np.nan_to_num(np.array([*variables.values()], dtype=float), posinf=0, neginf=0)
     for how, rows, lines, lag in _candidates(values, follows, position) if variables else ():
         # If the outcome persists, a regressor that it depends on can seem to follow it.
         source = y[rows - lag]
