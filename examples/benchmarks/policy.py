@@ -112,12 +112,12 @@ def weights(options):
         "by row, workers and firms": (True, True),
         "by worker, workers and firms": (False, True),
     }
-    rows, count = [], options.draws // 2
+    rows, count = [], options.draws
     for name, case in cases.items():
         draws = repeat(_weighted, count, options.jobs, *case)
         found = _bias_and_coverage(draws, draws[:, 2].mean(axis=0))
         rows += [[name, *row] for row in np.c_[["x1", "x2", "average effect of x1"], found]]
-    title = f"Weighted probit, T = 4, 6,000 workers, {count} samples"
+    title = f"Weighted probit, T = 4, 6,000 workers, {count:,} samples"
     publish(title, ["weights and terms", "estimate", "bias", "coverage"], rows, labels=2)
 
 
