@@ -151,7 +151,8 @@ def test_terms_choose_the_pair():
     expected = components("y ~ x + C(job) | worker + firm", data)
     assert_allclose(found.comparison, expected.comparison, rtol=1e-7)
     later = res.variance_components(terms=["job", "firm"])
-    expected = components("y ~ x + C(worker) | job + firm", data)
+    with pytest.warns(CollinearityWarning, match="leave-out set"):  # two workers have one row
+        expected = components("y ~ x + C(worker) | job + firm", data)
     assert_allclose(later.comparison, expected.comparison, rtol=1e-7)
     for terms, message in [("firm", "must name two"), (("worker", "frim"), "Did you mean 'firm'")]:
         with pytest.raises(ValueError, match=message):
