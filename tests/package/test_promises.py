@@ -113,7 +113,7 @@ def test_release_0_2(name):
 def test_own_classes_links_and_pairs_of_options_of_release_0_2(name, request):
     saved = load(name, more)
     assert saved.summary().as_text() == recorded("summaries", more)[name]
-    if name == "lagged_crossed":  # the default now corrects the firms too
+    if name in ("lagged_crossed", "weighted_crossed"):  # the default now corrects the firms too
         assert more.UNCHANGED[name]().corrected_terms == ["worker", "firm"]
         assert_numbers(saved, name, more)
         request.getfixturevalue("first_term_only")
