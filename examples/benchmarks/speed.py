@@ -1,7 +1,7 @@
 """Time this package and a baseline in one process, and print the ratios.
 
-Usage: python examples/benchmarks/speed.py [panels] [scaling] [teams] [startup]
-The panels part needs pyfixest.
+Usage: python examples/benchmarks/speed.py [panels] [analyses] [growth] [scaling] [teams] [startup]
+The first two parts need pyfixest.
 """
 
 import os
@@ -14,7 +14,7 @@ import warnings
 
 import numpy as np
 from common import print_table
-from speed_jobs import JOBS
+from speed_jobs import ANALYSES, JOBS
 
 from statsmodels_ortho import OrthoFE, OrthoTeams, datasets
 
@@ -65,6 +65,52 @@ def panels():
         theirs = seconds(lambda job=job, data=data: rival(job, data), repeats)
         name = f"pyfixest {pyfixest.__version__}, {job.rival or job.family}"
         yield row(job.name, seconds(fit(job, data), repeats), name, theirs)
+
+
+def analyse(job, data, margins=True):
+    def run():
+        time = "year" if job.lagged else None
+        model = OrthoFE.from_formula(job.formula(data), data, family="probit", time=time)
+        fitted = model.fit(prelim=job.prelim)
+        return (fitted.get_margeff() if margins else fitted).bse
+
+    return run
+
+
+def uncorrected(job, data):
+    """Return pyfixest's fit, which is given its lag ready made."""
+    import pyfixest
+
+    if job.lagged:
+        data = data.assign(last=data.groupby("id").y.shift()).dropna()
+
+    def run():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return pyfixest.feglm(job.formula(data, "last"), data, "probit", vcov={"CRV1": "id"})
+
+    return run
+
+
+def analyses():
+    for job in ANALYSES:
+        data = job.data(1, job.n_regressors)
+        runs = analyse(job, data, margins=False), analyse(job, data), uncorrected(job, data)
+        # They take turns, so that a slow spell of the machine hits all three.
+        times = [[seconds(run, 0) for run in runs] for _ in range(6)]
+        alone, ours, theirs = np.median(times[1:], axis=0)
+        yield [job.name, *(f"{each:.2f} s" for each in (alone, ours, theirs)), f"{ours / theirs:.2f}"]
+
+
+def growth():
+    def times(job, units, regressors, margins, repeats=3):
+        return seconds(analyse(job, job.data(units, regressors * job.n_regressors), margins), repeats)
+
+    for job in ANALYSES:
+        alone, whole = times(job, 1, 1, False), times(job, 1, 1, True)
+        ratios = times(job, 1, 3, False) / alone, times(job, 1, 3, True) / whole
+        ratios += (times(job, 10, 1, True, 0) / (10 * whole),)
+        yield [job.name, *(f"{each:.2f}" for each in ratios)]
 
 
 def per_row(job, times):
@@ -127,10 +173,14 @@ def startup():
         )
 
 
+HEADERS = {
+    "analyses": ["probit", "the fit", "with marginal effects", "pyfixest's fit", "ratio"],
+    "growth": ["probit", "three times the regressors: fit", "both", "ten times the rows, per row"],
+    "scaling": ["job", "per row", "time at ten times the rows", "memory"],
+}
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (panels, scaling, teams, startup)}
+    parts = {part.__name__: part for part in (panels, analyses, growth, scaling, teams, startup)}
     for name in sys.argv[1:] or parts:
-        header = ["job", "ours", "baseline", "its figure", "ratio"]
-        if name == "scaling":
-            header = ["job", "per row", "time at ten times the rows", "memory"]
+        header = HEADERS.get(name, ["job", "ours", "baseline", "its figure", "ratio"])
         print_table(name, header, list(parts[name]()))

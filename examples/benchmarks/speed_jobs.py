@@ -43,7 +43,18 @@ def panel(family, n_units=12_500, n_periods=8, n_regressors=5, n_states=0):
     return with_regressors(family, groups, effect, n_regressors, rng)
 
 
-def workers_and_firms(n_workers, n_firms, n_years=10, moving=0.2, family="gaussian"):
+def dynamic_panel(n_units, n_regressors):
+    """Return a probit with a lag of 0.5, whose units have eight rows after a given first one."""
+    data = panel("gaussian", n_units, 9, n_regressors)
+    y = data.y.to_numpy().reshape(n_units, 9).copy()
+    for year in range(9):
+        y[:, year] = y[:, year] + (0.5 * y[:, year - 1] if year else 0.0) > 0
+    return data.assign(y=y.ravel().astype(int), positive=y.ravel().astype(int))
+
+
+def workers_and_firms(
+    n_workers, n_firms, n_years=10, moving=0.2, family="gaussian", n_regressors=5
+):
     """Return a panel with a share of workers moving to a random firm each year."""
     rng = np.random.default_rng(0)
     firm = rng.integers(n_firms, size=(n_workers, n_years))
@@ -52,10 +63,10 @@ def workers_and_firms(n_workers, n_firms, n_years=10, moving=0.2, family="gaussi
         firm[stays, year] = firm[stays, year - 1]
     worker, firm = np.repeat(np.arange(n_workers), n_years), firm.ravel()
     effect = rng.normal(size=n_workers)[worker] + 0.5 * rng.normal(size=n_firms)[firm]
-    return with_regressors(family, {"id": worker, "firm": firm}, effect, 5, rng)
+    return with_regressors(family, {"id": worker, "firm": firm}, effect, n_regressors, rng)
 
 
-def gravity(n_countries, n_years):
+def gravity(n_countries, n_years, n_regressors=5):
     """Return whether each ordered pair of countries, the id, trades in each year."""
     rng, cells = np.random.default_rng(0), np.indices((n_countries, n_countries, n_years))
     i, j, year = cells[:, cells[0] != cells[1]]
@@ -65,7 +76,7 @@ def gravity(n_countries, n_years):
         "im_year": j * n_years + year,
     }
     effect = sum(0.5 * rng.normal(size=codes.max() + 1)[codes] for codes in groups.values())
-    return with_regressors("probit", groups, effect, 5, rng)
+    return with_regressors("probit", groups, effect, n_regressors, rng)
 
 
 class Job(NamedTuple):
@@ -121,4 +132,47 @@ JOBS = [
     job("id", "tobit", rival="probit"),
     job("id", "negbin", rival="poisson"),
     job("400 regressors on 10,000 rows", "probit", n_units=1250, n_regressors=400),
+]  # fmt: skip
+
+
+class Analysis(NamedTuple):
+    """A probit with its marginal effects. `data` takes a multiple of the units, and regressors."""
+
+    name: str
+    terms: str
+    data: Callable[[float, int], pd.DataFrame]
+    n_regressors: int = 20
+    prelim: str = "shrink"
+    lagged: bool = False
+
+    def formula(self, data, lag="lag(y)"):
+        names = [lag] * self.lagged + [name for name in data if name[0] == "x"]
+        return f"y ~ {' + '.join(names)} | {self.terms}"
+
+
+def short_panel(times, n_regressors):
+    return panel("probit", times * 12_500, n_regressors=n_regressors)
+
+
+ANALYSES = [
+    Analysis("id + year", "id + year", short_panel),
+    Analysis('the same, prelim="posterior"', "id + year", short_panel, prelim="posterior"),
+    Analysis(
+        "the same, with a lag", "id + year",
+        lambda times, k: dynamic_panel(times * 12_500, k), lagged=True,
+    ),
+    Analysis(
+        "10,000 workers + 1,000 firms", "id + firm",
+        lambda times, k: workers_and_firms(
+            times * 10_000, times * 1000, family="probit", n_regressors=k
+        ),
+    ),
+    Analysis(
+        "three-way, 100 countries x 10 years", "id + ex_year + im_year",
+        lambda times, k: gravity(round(100 * times**0.5), 10, k),
+    ),
+    Analysis(
+        "1,000 units x 100 periods, 5 regressors", "id + year",
+        lambda times, k: panel("probit", times * 1000, 100, k), n_regressors=5,
+    ),
 ]  # fmt: skip
