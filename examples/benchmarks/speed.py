@@ -99,12 +99,18 @@ def analyses():
         # They take turns, so that a slow spell of the machine hits all three.
         times = [[seconds(run, 0) for run in runs] for _ in range(6)]
         alone, ours, theirs = np.median(times[1:], axis=0)
-        yield [job.name, *(f"{each:.2f} s" for each in (alone, ours, theirs)), f"{ours / theirs:.2f}"]
+        yield [
+            job.name,
+            *(f"{each:.2f} s" for each in (alone, ours, theirs)),
+            f"{ours / theirs:.2f}",
+        ]
 
 
 def growth():
     def times(job, units, regressors, margins, repeats=3):
-        return seconds(analyse(job, job.data(units, regressors * job.n_regressors), margins), repeats)
+        return seconds(
+            analyse(job, job.data(units, regressors * job.n_regressors), margins), repeats
+        )
 
     for job in ANALYSES:
         alone, whole = times(job, 1, 1, False), times(job, 1, 1, True)

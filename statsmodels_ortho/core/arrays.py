@@ -13,6 +13,10 @@ from .compiled import kernels
 
 Array = kernels.Array
 
+# Rows that are worked on together. The lines of an array of 8192 would compete for the same places
+# in the processor's cache, which makes some loops three times slower.
+CHUNK = 8000
+
 
 def flat(values: Array, leading: int = 1) -> Array:
     """Return a writable C-ordered float array whose trailing axes are merged into one."""

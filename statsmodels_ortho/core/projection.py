@@ -79,12 +79,12 @@ class Projection:
         return out
 
     def _forward(self, vector: Array) -> Array:
-        return kernels.substitute(self._lower, flat(vector * self._scale), False)
+        return kernels.substitute(self._lower, flat(vector * self._scale[: len(vector)]), False)
 
     def solve(self, vector: Array) -> Array:
-        """Return ``inverse(Sigma_ww) vector`` for each block."""
-        half = self._forward(vector) * self._inverse
-        return kernels.substitute(self._lower, half, True) * self._scale
+        """Return ``inverse(Sigma_ww) vector`` by block. A short vector is of a lower order."""
+        half = self._forward(vector) * self._inverse[: len(vector)]
+        return kernels.substitute(self._lower, half, True) * self._scale[: len(vector)]
 
     def whiten(self, vector: Array) -> Array:
         """Return the coordinates of a gain on uncorrelated, unit-variance basis functions."""

@@ -112,6 +112,8 @@ class Series(NDArrayOperatorsMixin):
             return Series(basis, expansion[:1].copy())
         if self.linear:
             slopes = self.padded(ndim)[1 : 1 + basis.dim]
+            if basis.dim == 1 and (slopes == 1).all():
+                return Series(basis, expansion[: len(basis)].copy())
             return Series(basis, expansion[basis.degree] * basis.linear_powers(slopes))
         step = Series(basis, self.coef.copy())
         step.coef[0] = 0.0

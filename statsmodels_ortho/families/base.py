@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
+from ..core import taylor
 from ..core.arrays import Array, Blocks, flat, spans
 from ..core.basis import get_basis
 from ..core.compiled import ordered_kernels
@@ -251,6 +252,10 @@ class Distribution:
         """Expand E[y] in the index."""
         gram = self.gram(index, shape, max(order, 1), with_outcome=True)
         return np.concatenate([gram[-1:, -2], gram[:order, -2]])
+
+    def rate_series(self, index: Array, shape: Array, order: int) -> Array:
+        """Expand the derivative of E[y] in the index."""
+        return taylor.derivative(self.mean_series(index, shape, order + 1))
 
     def mean(self, index: Series, shape: Array) -> Series:
         """Return E[y] as a series in the effects."""

@@ -6,25 +6,50 @@ f / (1 - p) and from the change of p relative to f. These stay accurate far in t
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from ..core import taylor
 from ..core.arrays import Array, flat
 from ..core.basis import get_basis
-from ..core.compiled import ordered_kernels
+from ..core.compiled import binary_kernels, ordered_kernels
 from ..core.projection import pair_exp
 from ..core.series import Series, exp_terms
 from .base import Distribution, RowTerms, Start
 from .rules import FiniteSum
 
 
-class _Binary(Distribution):
+class Binary(Distribution):
     """An outcome of 0 or 1. Subclasses give the link."""
 
     support_text = "0 or 1"
     floor, ceiling = 0.0, 1.0
     rule = FiniteSum((0.0, 1.0))
+    code: int  # of the link, in `binary_kernels`
+    _is_tabulated = False
+
+    def tabulated(self) -> Binary:
+        """Return a copy that reads its terms off `table` where it can, for large samples."""
+        out = copy.copy(self)
+        out._is_tabulated = True
+        return out
+
+    @property
+    def table(self) -> Array:
+        return _table(self.code)
+
+    def _from_table(self, kernel: Callable[..., Any], y: Array, index: Array, order: int) -> Any:
+        """Return a compiled loop's result, or None if these rows are beyond it."""
+        if not self._is_tabulated or order > 3 or y.shape != index.shape or y.ndim != 1:
+            return None
+        out, covered = kernel(self.table, self.code, flat(y, 0), flat(index, 0))
+        return out if covered else None
 
     def probability(self, index: Array) -> Array:
         raise NotImplementedError
@@ -53,6 +78,8 @@ class _Binary(Distribution):
 
     def log_series(self, y: Array, index: Array, shape: Array, order: int) -> Array:
         y, index = np.broadcast_arrays(y, index)
+        if (out := self._from_table(binary_kernels.row_logs, y, index, order)) is not None:
+            return out[: order + 1]
         out = np.empty((order + 1, *y.shape))
         out[0], score, _ = self._pieces(y, index)
         if order:
@@ -63,12 +90,15 @@ class _Binary(Distribution):
     def observed_terms(
         self, y: Array, index: Array, shape: Array, order: int
     ) -> tuple[Array, Array]:
-        if (link := self.as_ordered(shape)) is None:
+        if self._is_tabulated or (link := self.as_ordered(shape)) is None:
             return super().observed_terms(y, index, shape, order)
         ratios = ordered_kernels.observed(link[0], flat(y, 0), flat(index, 0), link[1], order)[0]
         return exp_terms(ratios[1:], get_basis(1, order), take_log=True), np.zeros((0, len(y)))
 
     def row_terms(self, y: Array, index: Array, shape: Array, order: int) -> RowTerms:
+        if (out := self._from_table(binary_kernels.row_terms, y, index, order)) is not None:
+            log_ratio, log_kernel = out[0, :order], out[1 : order + 1, :order]
+            return RowTerms(log_ratio, log_ratio[:1], log_kernel, log_kernel[0][:, None])
         _, score, information = self._pieces(y, index)
         change, basis = self._relative_change(index, order), get_basis(1, order)
         cross = information * change
@@ -80,7 +110,9 @@ class _Binary(Distribution):
         )
 
     def information(self, index: Array, shape: Array) -> Array:
-        return self._pieces(np.zeros_like(index), index)[2][None, None]
+        y = np.zeros_like(index)
+        out = self._from_table(binary_kernels.row_terms, y, index, 1)
+        return self._pieces(y, index)[2][None, None] if out is None else out[1:2, :1].copy()
 
     def mean_series(self, index: Array, shape: Array, order: int) -> Array:
         step = Series.variables(index[None], order)[0]
@@ -93,10 +125,10 @@ class _Binary(Distribution):
         return Start(self._link(y.mean()), np.zeros(0), 1.0)
 
 
-class Probit(_Binary):
+class Probit(Binary):
     """A binary outcome with a standard normal error."""
 
-    name = "probit"
+    name, code = "probit", binary_kernels.PROBIT
 
     def probability(self, index: Array) -> Array:
         return special.ndtr(index)
@@ -121,11 +153,14 @@ class Probit(_Binary):
     def _relative_density(self, index: Array, order: int) -> Array:
         return taylor.hermite(-index, order)
 
+    def rate_series(self, index: Array, shape: Array, order: int) -> Array:
+        return taylor.normal_density(index) * self._relative_density(index, order)
 
-class Logit(_Binary):
+
+class Logit(Binary):
     """A binary outcome with a logistic error."""
 
-    name = "logit"
+    name, code = "logit", binary_kernels.LOGIT
 
     def probability(self, index: Array) -> Array:
         return special.expit(index)
@@ -154,10 +189,10 @@ class Logit(_Binary):
         return _exp_of_integral(slope, order)
 
 
-class Cloglog(_Binary):
+class Cloglog(Binary):
     """A binary outcome with an extreme-value error."""
 
-    name = "cloglog"
+    name, code = "cloglog", binary_kernels.CLOGLOG
     # Beyond these the probability is 0 or 1 to machine precision, and exp would overflow.
     _RANGE = (-700.0, 25.0)
 
@@ -182,6 +217,20 @@ class Cloglog(_Binary):
         slope = -taylor.exp(np.clip(index, *self._RANGE), order)
         slope[0] += 1
         return _exp_of_integral(slope, order)
+
+
+@cache
+def _table(link: int) -> Array:
+    """Return quartics of shape (cell, outcome, function, power), accurate to about 1e-12."""
+    if link == binary_kernels.CLOGLOG:
+        return np.zeros((0, 2, 3, 5))
+    reach, cells = binary_kernels.REACH, binary_kernels.CELLS
+    within = (chebyshev.chebpts1(5) + 1) / 2
+    index = ((np.arange(cells)[:, None] + within) * (2 * reach / cells) - reach).ravel()
+    family = Logit() if link == binary_kernels.LOGIT else Probit()
+    values = [family._pieces(np.full(len(index), y), index) for y in (0.0, 1.0)]
+    at_nodes: Array = np.array(values).reshape(2, 3, cells, 5).transpose(2, 0, 1, 3)
+    return np.ascontiguousarray(at_nodes @ np.linalg.inv(np.vander(within, increasing=True)).T)
 
 
 def _exp_of_integral(slope: Array, order: int) -> Array:

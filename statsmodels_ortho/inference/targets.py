@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .covariance.influence import Influence, Part, mapped
 # A correction is reported when its sum of squares is this many times those of the two orders
 # before it, and is at least this share of the estimate's own.
 _GROWTH, _MATERIAL = 2.0, 0.15
+COMPARED_ORDERS = 4
 
 
 class Expansion(NamedTuple):
@@ -67,18 +68,18 @@ class Target(ABC, Generic[Solved]):
         """Return what each block counts for in each output, if the outputs are means."""
         return None
 
-    def by_block(self, system: Solved, point: Array, order: int) -> Array | None:
-        """Return each block's share of the estimate, for targets that the user shapes."""
+    def by_block(self, system: Solved, point: Array, order: int, n_orders: int = 1) -> Array | None:
+        """Return the blocks' shares at the last few orders, for targets that the user shapes."""
         return None
 
     def notes(self, system: Solved, point: Array, order: int) -> list[Note]:
         """Say whether the corrections grow with the order, so that a higher q does harm."""
         order = system.effective_order(order)
-        top = self.by_block(system, point, order) if order > 2 else None
-        if top is None:
+        enough = order + 1 >= COMPARED_ORDERS
+        shares = self.by_block(system, point, order, COMPARED_ORDERS) if enough else None
+        if shares is None:
             return []
-        shares: Any = [self.by_block(system, point, lower) for lower in range(order - 3, order)]
-        sizes = (np.diff([*shares, top], axis=0) ** 2).sum(axis=1)
+        top, sizes = shares[-1], (np.diff(shares, axis=0) ** 2).sum(axis=1)
         noise = ((top - top.mean(axis=0)) ** 2).sum(axis=0)
         growing = (sizes[-1] > _GROWTH * sizes[:-1].max(axis=0)) & (sizes[-1] > _MATERIAL * noise)
         if not growing.any():

@@ -56,7 +56,9 @@ def test_panel_scores_and_mean_outcomes(case):
             model.ortho_score(case["theta"], effects, int(q)).loc[0], expected, atol=1e-6, rtol=0
         )
         if case["mean_outcome"][q] is not None:
-            total = mean_outcomes(model._panel, None, None)[0].by_block(system, point, int(q))[0, 0]
+            total = mean_outcomes(model._panel, None, None)[0].by_block(system, point, int(q))[
+                0, 0, 0
+            ]
             assert total / len(case["y"]) == pytest.approx(case["mean_outcome"][q], abs=1e-6)
 
 

@@ -223,7 +223,7 @@ def test_marginal_effects(name, options, function):
     panel, system, theta, listing = both(name)
     default = {"method": "dydx", "atexog": None, "dummy": False, "count": False, "variables": None}
     target = margins.marginal_effects(panel, "overall", **default | options, by=None)[0]
-    found = target.by_block(system, system.coordinates.point(theta), 3)[0, 0]
+    found = target.by_block(system, system.coordinates.point(theta), 3)[0, 0, 0]
     assert_allclose(found, listing.average(function(listing)), rtol=10 * CASES[name][-1])
 
 

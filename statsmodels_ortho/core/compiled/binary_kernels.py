@@ -58,6 +58,41 @@ def _row(table: Array, link: int, y: float, index: float, other: int) -> tuple[f
 
 
 @compiled
+def _log_ratio(s: float, b: float, c: float) -> tuple[float, float, float]:
+    return s, s * (b - s / 2), s * (c - s * (b - s * (1 / 3)))
+
+
+@compiled
+def row_logs(table: Array, link: int, y: Array, index: Array) -> tuple[Array, bool]:
+    """Return each row's log-density as a series."""
+    out = np.empty((4, len(y)))
+    for row in range(len(y)):
+        if not _covered(link, index[row]):
+            return out, False
+        s, b, c, out[0, row] = _row(table, link, y[row], index[row], _VALUE)
+        out[1, row], out[2, row], out[3, row] = _log_ratio(s, b, c)
+    return out, True
+
+
+@compiled
+def row_terms(table: Array, link: int, y: Array, index: Array) -> tuple[Array, bool]:
+    """Return each row's log r, and under it the three lines of log E[r(delta) r(delta')]."""
+    out = np.empty((4, 3, len(y)))
+    for row in range(len(y)):
+        if not _covered(link, index[row]):
+            return out, False
+        s, b, c, info = _row(table, link, y[row], index[row], _INFORMATION)
+        out[0, 0, row], out[0, 1, row], out[0, 2, row] = _log_ratio(s, b, c)
+        out[1, 0, row] = info
+        out[1, 1, row] = out[2, 0, row] = info * b
+        out[1, 2, row] = out[3, 0, row] = info * c
+        out[2, 1, row] = info * (b * b - info / 2)
+        out[2, 2, row] = out[3, 1, row] = info * b * (c - info)
+        out[3, 2, row] = info * (c * c - info * (2 * b * b - info * (1 / 3)))
+    return out, True
+
+
+@compiled
 def log_series(
     table: Array, link: int, y: Array, base: Array, effects: Array, starts: Array
 ) -> tuple[Array, bool]:
@@ -69,10 +104,9 @@ def log_series(
             if not _covered(link, index):
                 return out, False
             s, b, c, log_density = _row(table, link, y[row], index, _VALUE)
+            one, two, three = _log_ratio(s, b, c)
             value += log_density
-            first += s
-            second += s * (b - s / 2)
-            third += s * (c - s * (b - s * (1 / 3)))
+            first, second, third = first + one, second + two, third + three
         out[0, block], out[1, block], out[2, block], out[3, block] = value, first, second, third
     return out, True
 

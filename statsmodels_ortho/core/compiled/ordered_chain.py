@@ -76,22 +76,18 @@ def _add(own: Array, score: int, factor: float, first: float, second: float, thi
     own[2, np.uint64(score)] += factor * third
 
 
-@compiled
-def walk(
-    logistic: bool, cuts: Array, index: Array, observed: Array, slopes: Array, starts: Array,
-    table: Array, places: Array, successors: Array, size: int, shifts: Array, latest: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    """Return the blocks' Sigma_ww (6, blocks), and the rows' shares of Sigma_wu (3, scores, rows).
-
-    A state's features are the line of `table` that lies so far after the row's entry in `places`.
-    There are `size` patterns of lags. Given ones multiply a pattern by `shifts`, and add `latest`.
-    """
-    top, n_features, growth = len(cuts), len(observed), size * (len(successors) > size)
+@numba.njit(inline="always")
+def _walk_sized(
+    top: int, n_features: int, logistic: bool, cuts: Array, index: Array, observed: Array,
+    slopes: Array, starts: Array, table: Array, places: Array, successors: Array, size: int,
+    shifts: Array, latest: Array,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    growth = size * (len(successors) > size)
     totals, cross = np.empty((6, len(starts) - 1)), np.empty((3, top + n_features, len(index)))
     both, own = np.zeros((2 * (len(successors) + size), 6)), np.empty((3, top + n_features))
     other = np.uint64(len(successors) + size)  # `both` holds this row's states and the next's
     at_cuts, lines = np.empty((len(successors), top, 3)), np.empty(len(successors), np.uint64)
-    last = np.uint64(len(table) - 1)
+    last, chances = np.uint64(len(table) - 1), np.empty((0 if growth else size, 3, len(index)))
     for block in range(len(starts) - 1):
         here, there, live, total = np.uint64(0), other, size, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
         for row in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
@@ -105,6 +101,10 @@ def walk(
                         both[there + np.uint64(target), pair] += both[here + np.uint64(state), pair]
                 here, there = there, here
             _clear(both, there, live + growth)
+            for state in range(np.uint64(len(chances))):
+                chances[state, 0, row] = both[here + state, 0]
+                chances[state, 1, row] = both[here + state, 1]
+                chances[state, 2, row] = both[here + state, 3]
             for score in range(top + n_features):
                 own[0, score] = own[1, score] = own[2, score] = 0.0
             # The states' cuts come first, since the processor can then overlap them.
@@ -153,4 +153,26 @@ def walk(
             here, there, live = there, here, live + growth
         for pair in range(6):
             totals[pair, block] = total[pair]
-    return totals, cross
+    return totals, cross, chances
+
+
+@compiled
+def walk(
+    logistic: bool, cuts: Array, index: Array, observed: Array, slopes: Array, starts: Array,
+    table: Array, places: Array, successors: Array, size: int, shifts: Array, latest: Array,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """Return the blocks' Sigma_ww (6, blocks), and the rows' shares of Sigma_wu (3, scores, rows).
+
+    Last come the states' chances under delta, (states, 3, rows), unless a running total is read.
+    A state's features are the line of `table` that lies so far after the row's entry in `places`.
+    There are `size` patterns of lags. Given ones multiply a pattern by `shifts`, and add `latest`.
+    """
+    if len(cuts) == len(observed) == 1 and size == 2:  # known sizes let the compiler unroll
+        return _walk_sized(
+            1, 1, logistic, cuts, index, observed, slopes, starts, table, places, successors, 2,
+            shifts, latest,
+        )  # fmt: skip
+    return _walk_sized(
+        len(cuts), len(observed), logistic, cuts, index, observed, slopes, starts, table, places,
+        successors, size, shifts, latest,
+    )  # fmt: skip

@@ -7,15 +7,14 @@ vectors (order, levels). A link's block has the orders of its lower level first.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 
-import numba
 import numpy as np
 
 from ..arrays import Array, flat
 from ..basis import get_basis
-from ..compiled.kernels import compiled
+from ..compiled.graph_kernels import add_rows, block_products, gathered, sweep
 from ..projection import Projection
 
 MAX_STEPS = 20_000
@@ -25,92 +24,12 @@ class StoppedShort(np.linalg.LinAlgError):
     """An iterative solver did not reach its accuracy."""
 
 
-@numba.njit(inline="always")
-def _entry(mirror: bool, links: Array, a: int, b: int, link: int) -> float:
-    """Symmetric blocks are read from their lower triangles, which saves a third of the traffic."""
-    return links[b, a, link] if mirror and a < b else links[a, b, link]
-
-
-@numba.njit(inline="always")
-def _sweep_sized(
-    size: int,
-    mirror: bool,
-    links: Array,
-    starts: Array,
-    others: Array,
-    inverse: Array,
-    x: Array,
-    out: Array,
-) -> None:
-    pull, own = np.empty(size), np.empty(size)
-    for level in range(len(starts) - 1):
-        low, high = np.uint64(starts[level]), np.uint64(starts[level + 1])
-        for a in range(size):
-            total = 0.0
-            for link in range(low, high):
-                other, term = np.uint64(others[link]), 0.0
-                for b in range(size):
-                    term += _entry(mirror, links, a, b, link) * x[b, other]
-                total += term
-            pull[a] = total
-        for a in range(size):
-            own[a] = x[a, level]
-            if level < inverse.shape[2]:
-                for b in range(size):
-                    own[a] -= inverse[a, b, level] * pull[b]
-            out[a, level] += own[a] if level < inverse.shape[2] else pull[a]
-        first, second, third = own[0], own[min(1, size - 1)], own[min(2, size - 1)]
-        for link in range(low, high):
-            other = np.uint64(others[link])
-            for a in range(size):
-                term = _entry(mirror, links, 0, a, link) * first
-                if size > 1:
-                    term += _entry(mirror, links, 1, a, link) * second
-                if size > 2:
-                    term += _entry(mirror, links, 2, a, link) * third
-                for b in range(3, size):
-                    term += _entry(mirror, links, b, a, link) * own[b]
-                out[a, other] += term
-
-
-@compiled
-def _sweep(
-    mirror: bool, links: Array, starts: Array, others: Array, inverse: Array, x: Array
-) -> Array:
-    """Multiply `x` by the links' blocks, visiting each from its lower level.
-
-    The levels that `inverse` covers first give way to their neighbours: their entry becomes
-    ``x - inverse @ pull``, and is returned in place of their product.
-    """
-    out = np.zeros(x.shape)
-    if len(x) == 1:  # a size that is known lets the compiler unroll the inner loops
-        _sweep_sized(1, False, links, starts, others, inverse, x, out)
-    elif len(x) == 3 and mirror:
-        _sweep_sized(3, True, links, starts, others, inverse, x, out)
-    elif len(x) == 3:
-        _sweep_sized(3, False, links, starts, others, inverse, x, out)
-    else:
-        _sweep_sized(len(x), False, links, starts, others, inverse, x, out)
-    return out
-
-
-@compiled
-def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
-    """Add each line of `values`, which start at row `low`, to `out` at every line of codes."""
-    for k in range(values.shape[0]):
-        line, totals = values[k], out[k]
-        for term in range(codes.shape[0]):
-            places = codes[term, low:]
-            for row in range(len(line)):
-                totals[np.uint64(places[row])] += line[row]
-
-
-def at_rows(values: Array, codes: Array) -> Array:
-    """Add up the values at every line of codes. The levels are the last axis."""
-    out = values.take(codes[0], axis=-1)
-    for line in codes[1:]:
-        out += values.take(line, axis=-1)
-    return out
+def at_rows(values: Array, codes: Array, rows: slice = slice(None)) -> Array:
+    """Add up the values at every line of codes, for some rows. The levels are the last axis."""
+    low, high, _ = rows.indices(codes.shape[1])
+    table = flat(values.reshape(-1, values.shape[-1]))
+    out = gathered(table, np.ascontiguousarray(codes, np.int32), low, high)
+    return out.reshape(*values.shape[:-1], high - low)
 
 
 class LevelGraph:
@@ -134,7 +53,7 @@ class LevelGraph:
 
     def at_rows(self, values: Array, rows: slice = slice(None)) -> Array:
         """Add up the values of each row's levels, which are the last axis."""
-        return at_rows(values, self.codes[:, rows])
+        return at_rows(values, self.codes, rows)
 
     def by_level(self, values: Array) -> Array:
         """Add up one value per row within each level."""
@@ -200,13 +119,18 @@ class GraphMatrix:
         caps: Array | None = None,
         symmetric_links: bool = True,
     ) -> None:
-        self._mirror = symmetric_links
+        self._mirror, self._caps = symmetric_links, caps
         self.graph, self.diagonal, self._on_links = graph, diagonal, on_links
         if len(diagonal) == 1:
             self._inverse = _reciprocal(diagonal)
         else:
             blocks = Projection(diagonal, get_basis(1, len(diagonal)), caps)
             self._inverse = np.array([blocks.solve(e[:, None]) for e in np.eye(len(diagonal))])
+
+    def leading(self, order: int) -> GraphMatrix:
+        """Return the part for the orders up to this one."""
+        diagonal, on_links = (flat(a[:order, :order], 2) for a in (self.diagonal, self._on_links))
+        return GraphMatrix(self.graph, diagonal, on_links, self._caps, self._mirror)
 
     @cached_property
     def _rest_inverse(self) -> Array:
@@ -225,7 +149,7 @@ class GraphMatrix:
         return _reciprocal((self.diagonal - taken)[..., split:])
 
     def _swept(self, values: Array, inverse: Array) -> Array:
-        return _sweep(
+        return sweep(
             self._mirror, self._on_links, self.graph.starts, self.graph.others, inverse, values
         )
 
@@ -247,15 +171,11 @@ class GraphMatrix:
             whole[:, split:] = rest
             return self._swept(whole, apart)[:, split:] + _each(diagonal, rest)
 
-        out = np.zeros(values.shape)
+        out = np.zeros(values.shape) if start is None else start.copy()
         out[:, :split] = _each(apart, values[:, :split])
-        out[:, split:] = conjugate_gradients(
-            times,
-            lambda rest: _each(inverse, rest),
-            (values - self._swept(out, apart))[:, split:],
-            None if start is None else start[:, split:],
-            accuracy**2 * _dot(values, self.rough_inverse(values)),
-        )
+        left = (values - self._swept(out, apart))[:, split:] - _each(diagonal, out[:, split:])
+        allowed = accuracy**2 * _dot(values, self.rough_inverse(values))
+        out[:, split:] += conjugate_gradients(times, partial(_each, inverse), left, None, allowed)
         out[:, :split] = self._swept(out, apart)[:, :split]
         return out
 
@@ -265,6 +185,4 @@ def _reciprocal(values: Array) -> Array:
 
 
 def _each(blocks: Array, values: Array) -> Array:
-    if len(values) == 1:
-        return blocks[0] * values
-    return np.einsum("abn,bn->an", blocks, values, order="C")
+    return block_products(flat(blocks, 2), flat(values))

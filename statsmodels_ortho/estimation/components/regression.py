@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, flat, spans
-from ...core.levels.graph import add_rows
+from ...core.compiled.graph_kernels import add_rows
 from ...data.absorption import Variation
 from ...data.checks.collinearity import independent_columns, whitening
 from ...data.checks.identification import TOLERANCE

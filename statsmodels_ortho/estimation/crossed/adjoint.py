@@ -10,12 +10,12 @@ from itertools import combinations, product
 
 import numpy as np
 
-from ...core.arrays import Array, Blocks, spans
+from ...core.arrays import CHUNK, Array, Blocks, spans
 from ...core.differences import FORWARD_STEP
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.row_slopes import own_slopes, term_slopes
 from ..panel.handling import RowForm
-from .batch import BATCH_ROWS, Unprojected
+from .batch import Unprojected
 from .modes import CHUNK_ROWS, Outcomes
 from .projection import CrossedProjection
 
@@ -68,7 +68,7 @@ def average_slopes(
     """Differentiate a weighted sum of u*_q in the rows' index, and in its changes' coefficients."""
     graph, scale = projection.graph, likelihood.effect_scale[0]
     effects, own, gains, in_changes = graph.at_rows(effects), [], [], np.zeros(())
-    for where, chunk in units.single_rows().chunks(BATCH_ROWS):
+    for where, chunk in units.single_rows().chunks(CHUNK):
         batch = Unprojected(likelihood, theta, where, chunk, effects, projection.order)
         batch.multipliers = graph.at_rows(projection.multipliers, where)
         weights = likelihood.rows.block_weights(chunk)

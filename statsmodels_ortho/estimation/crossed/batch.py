@@ -11,8 +11,6 @@ from ..likelihoods.dynamics.law import State
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.index_batch import IndexBatch
 
-BATCH_ROWS = 8192
-
 
 class Unprojected(IndexBatch):
     """Its multipliers belong to the whole sample, and are applied by the caller.
@@ -25,12 +23,8 @@ class Unprojected(IndexBatch):
         effects: Array, order: int, states: Callable[[], Iterable[State]] = tuple,
     ) -> None:  # fmt: skip
         self._given_states = states
-        super().__init__(
-            likelihood, theta, where, blocks, np.array(effects[None, where]), order, 0.0
-        )
-
-    def _project(self) -> None:
-        pass
+        own = np.array(effects[None, where])
+        super().__init__(likelihood, theta, where, blocks, own, order, 0.0, project=False)
 
     def _states(self) -> Iterable[State]:
         return self._given_states()

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Array, Blocks, flat
-from ...core.levels.graph import add_rows, at_rows
+from ...core.arrays import CHUNK, Array, Blocks, flat
+from ...core.compiled.graph_kernels import add_rows
+from ...core.levels.graph import at_rows
 from ...core.projection import correction
 from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
@@ -17,7 +18,7 @@ from ..panel.plan import Plan
 from ..solving.solver import Root
 from ..solving.system import System
 from .adjoint import average_slopes
-from .batch import BATCH_ROWS, Unprojected
+from .batch import Unprojected
 from .dynamics import sharing_a_law
 from .levels import relabelled
 from .search import scoring_root
@@ -89,7 +90,7 @@ class Crossed(CrossedSensitivity):
             blocks, codes = self.units.single_rows(), graph.codes
             effects = graph.at_rows(self.found(point).mode.effects)
         if summand.per_unit or self._lagged is None or not order:
-            for where, chunk in blocks.chunks(BATCH_ROWS):
+            for where, chunk in blocks.chunks(CHUNK):
                 value, gain = summand.moment(
                     Unprojected(likelihood, theta, where, chunk, effects, order)
                 )
@@ -117,18 +118,20 @@ class Crossed(CrossedSensitivity):
         masks = rows.in_averages(units.rows, summand.masks(units.row_numbers))
         return self.pieces.sum(rows.weighted(units, masks)).T
 
-    def sums(self, point: Array, order: int, summand: Summand) -> Array:
+    def sums_by_order(self, point: Array, order: int, summand: Summand, n_orders: int) -> Array:
         """A row's moment is corrected for each of its levels, and a unit's for its own."""
         order, per_unit, out = self.effective_order(order), summand.per_unit, None
         blocks, projection = self.units if per_unit else self.pieces, self.projection(point, order)
-        multipliers = projection.settled_multipliers if per_unit else projection.multipliers
+        orders = range(order + 1 - n_orders, order + 1)
+        by_order = [projection.multipliers_at(each, settled=per_unit) for each in orders]
         owners = (np.arange(len(blocks)) if per_unit else blocks.owners)[None]
         for where, value, gains in self._moments(point, order, summand):
-            value = value + sum(correction(gain, at_rows(multipliers, at)) for at, gain in gains)
-            out = np.zeros((len(value), len(blocks))) if out is None else out
-            add_rows(flat(value), owners, where.start, out)
+            out = np.zeros((n_orders, len(value), len(blocks))) if out is None else out
+            for totals, own in zip(out, by_order):
+                added = sum(correction(gain[: len(own)], at_rows(own, at)) for at, gain in gains)
+                add_rows(flat(value + added), owners, where.start, totals)
         assert out is not None
-        return (self._shared(out) if per_unit else out).T
+        return (self._shared(out) if per_unit else out).swapaxes(1, 2)
 
     def _through_levels(self, point: Array, order: int, summand: Summand) -> Array:
         """Return each piece's influence through the other terms' levels, to first order."""

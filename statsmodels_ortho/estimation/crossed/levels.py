@@ -42,7 +42,7 @@ class Levels:
             own = means[:, low:high].copy()
             own[np.ptp(own, axis=1) <= 1e-13 * sizes] = 0.0  # they differ by rounding alone
             own[: len(axes)] = axes.T @ own[: len(axes)]
-            designs.append(prior_design(own)[bool(low) :])
+            designs.append(np.ascontiguousarray(prior_design(own)[bool(low) :]))
         return cls(graph, first, designs, means[: len(axes), : first[1]], counts)
 
     @property

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, spans
+from ...core.arrays import CHUNK, Array, spans
 from ...core.levels.graph import StoppedShort, conjugate_gradients
 from ...families.base import Distribution
 from ...families.pooled import pooled
 from ..panel.preliminary import MLE_RIDGE, VARIANCE_INFLATION
 from .levels import Levels
 
-CHUNK_ROWS = 16384
+CHUNK_ROWS = 2 * CHUNK
 _MAX_PASSES, _LONGEST_STEP = 200, 3.0
 _ROUGH_STEP = 1e-2  # the relative accuracy to which a step is first solved
 
@@ -106,7 +106,9 @@ class _Newton:
         self._size = float(np.sum(self._slope * self._matrix.rough_inverse(self._slope)))
 
     def _times(self, step: Array) -> Array:
-        return self._matrix.times(step) - self._prior.precision * self._prior.fitted(step[0])
+        out = self._matrix.times(step)
+        out -= self._prior.precision * self._prior.fitted(step[0])
+        return out
 
     def step(self, accuracy: float, start: Array | None = None) -> Array:
         start = None if start is None else start[None]

@@ -6,14 +6,14 @@ Sigma_ww is then sparse: its block for two levels is that of the rows which they
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
 
 from ...core.arrays import Array, flat, spans
 from ...core.basis import get_basis
-from ...core.levels.graph import GraphMatrix, LevelGraph, add_rows, at_rows
+from ...core.compiled.graph_kernels import add_rows, third_order_moments
+from ...core.levels.graph import GraphMatrix, LevelGraph, at_rows
 from ...core.projection import packed_pairs, pair_exp
 from ...core.series import exp_terms
 from .dynamics import CrossedHistories, sharing_a_law
@@ -22,6 +22,7 @@ from .modes import CHUNK_ROWS, Outcomes
 # First order is singular, as dummies are, and gets this share of its diagonal added. Higher orders
 # get a fixed ridge, which keeps levels with few rows or tiny probabilities solvable.
 FIRST_RIDGE, HIGHER_RIDGE = 1e-8, 1e-3
+_ROUGH = 1e-4
 
 
 class RowSums:
@@ -43,6 +44,8 @@ class RowSums:
 
     def moments(self, log_kernels: Array) -> Array:
         """Turn sums of the rows' log kernels into blocks of Sigma_ww."""
+        if self.order == 3 and self.symmetric:
+            return third_order_moments(log_kernels)
         place, basis = self._place, get_basis(1, self.order)
         out = np.empty((*place.shape, log_kernels.shape[1]))
         for part in spans(out.shape[-1], CHUNK_ROWS // 4):
@@ -119,20 +122,23 @@ class CrossedProjection:
         self._sigma = GraphMatrix(self.graph, diagonal, on_links, caps, sums.symmetric)
         self.multipliers = self._sigma.solve(w, accuracy, start)
         for (codes, cross), part in product(self._cross, spans(self.scores.shape[1], CHUNK_ROWS)):
-            by_row = at_rows(self.multipliers, codes[:, part])
+            by_row = at_rows(self.multipliers, codes, part)
             self.scores[:, part] -= np.einsum("kan,kn->an", cross[..., part], by_row)
 
-    @cached_property
-    def settled_multipliers(self) -> Array:
-        """Those of `multipliers` that have the least in the later terms.
+    def multipliers_at(self, order: int, settled: bool) -> Array:
+        """Return lambda for this order or, as finely as a comparison needs, for a lower one.
 
-        At first order, one term's can rise as another's fall. No row sees that, so the solver
-        leaves it to chance, but a function of one term's effects does.
+        At first order, one term's multipliers can rise as another's fall. No row sees that, so the
+        solver leaves it to chance, but a function of one term's effects does. If `settled`, they
+        have the least in the later terms.
         """
-        graph, out = self.graph, self.multipliers.copy()
-        if self.order:
+        graph, out = self.graph, self.multipliers[:order]
+        if 0 < order < self.order:
+            out = self._sigma.leading(order).solve(self.moments[0][:order], _ROUGH)
+        if settled and order:
             totals = graph.by_level(graph.at_rows(out[0]))[None]
-            out[:1] = graph.gram(np.ones(graph.codes.shape[1])).solve(totals, 1e-11)
+            first = graph.gram(np.ones(graph.codes.shape[1])).solve(totals, 1e-11)
+            out = np.vstack([first, out[1:]])
         return out
 
     def gain(self, weights: Array) -> Array:

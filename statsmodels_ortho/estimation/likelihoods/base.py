@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,22 +37,37 @@ class Regressors(NamedTuple):
     offset: Array
 
 
-@dataclass
-class RowView:
-    """What a function of single rows sees. Row-wise arrays have the rows on the last axis."""
+class RowView(ABC):
+    """What a function of single rows sees. Row-wise arrays have the rows on the last axis.
+
+    `past` has the rows' pasts: as observed, or at a state while expectations run over them. The
+    regressors `at` are None if they are the rows' own, at that past.
+    """
 
     rows: Array
-    effects: Series  # (effects, rows), on the user's scale
     y: Any
-    # The rows' pasts: as observed, or at a state while expectations run over them.
-    past: Array | None
-    # The mean at some regressors, after a change in them if there is one.
-    mean: Callable[[Regressors, Regressors | None], Series]
-    # From regressors to a function that gives the mean's derivative in a direction.
-    rate: Callable[[Regressors], Callable[[Regressors], Series]]
-    index: Series | None = None
-    # If there is an index, the derivative of `mean` in it.
-    in_index: Callable[[Regressors, Regressors | None], Series] | None = None
+    past: Array | None = None
+
+    @property
+    @abstractmethod
+    def effects(self) -> Series:
+        """The effects on the user's scale, of shape (effects, rows)."""
+
+    @property
+    def index(self) -> Series | None:
+        return None
+
+    @abstractmethod
+    def mean(self, at: Regressors | None, change: Regressors | None) -> Series:
+        """Return the mean outcome, after a change in the regressors if there is one."""
+
+    @abstractmethod
+    def rate(self, at: Regressors | None) -> Callable[[Regressors], Series]:
+        """Return a function that gives the mean's derivative in a direction."""
+
+    def in_index(self, at: Regressors | None, change: Regressors | None) -> Series:
+        """Return the derivative of `mean` in the index, if there is one."""
+        raise NotImplementedError
 
 
 RowFunction = Callable[[RowView], list[Any]]
@@ -75,6 +89,7 @@ class Batch(ABC):
     blocks: Blocks
     basis: Basis
     projection: Projection
+    w: Array
     multipliers: Array
     theta: Array
 
@@ -95,6 +110,15 @@ class Batch(ABC):
         """Return a moment's u*_q, of shape (outputs, blocks)."""
         value, gain = moment(self)
         return value + correction(gain, self.multipliers)
+
+    def by_order(self, moment: Callable[[Batch], Moment], count: int) -> list[Array]:
+        """Return u*_q for the `count` orders that end with this one, from one evaluation."""
+        (value, gain), top, out = moment(self), self.basis.order, []
+        for order in range(top + 1 - count, top):
+            size = int((self.basis.degree[1:] <= order).sum())
+            multipliers = self.projection.solve(self.w[:size]) if size else self.w[:0]
+            out.append(value + correction(gain[:size], multipliers))
+        return [*out, value + correction(gain, self.multipliers)]
 
 
 class Likelihood(ABC):

@@ -258,9 +258,8 @@ class BlockBatch(Batch):
                     pair_exp(second, self.basis, take_log=True).sum(axis=-1), self.basis
                 )
             self.projection = Projection(self.sigma, self.basis, likelihood.caps(blocks))
-            self.multipliers = self.projection.solve(
-                exp_terms(self._expand(self.y, order).coef[1:].sum(axis=-1), self.basis)
-            )
+            self.w = exp_terms(self._expand(self.y, order).coef[1:].sum(axis=-1), self.basis)
+            self.multipliers = self.projection.solve(self.w)
 
     def _expand(self, y: Array, order: int, theta: Array | None = None) -> Series:
         at = self.theta if theta is None else theta
@@ -325,36 +324,6 @@ class BlockBatch(Batch):
     def effects(self) -> Series:
         return Series.variables(self._effects, self.basis.order)
 
-    def _view(self, y: Array | Series) -> RowView:
-        row_mean, (n, length) = self.likelihood.model.row_mean, self.y.shape
-
-        def mean_of(x: Array) -> Series:
-            if row_mean is None:
-                raise ValueError("Marginal effects and means need the model to define row_mean().")
-            exog = x.T.reshape(n, length, len(x))
-            out = Series.lift(
-                row_mean(self.theta, as_argument(self.effects[..., None]), exog), self.basis
-            )
-            return Series(self.basis, out.broadcast((n, length)).reshape(len(self.basis), -1))
-
-        def mean(at: Regressors, change: Regressors | None) -> Series:
-            return mean_of(at.x if change is None else at.x + change.x.toarray())
-
-        def rate(at: Regressors) -> Callable[[Regressors], Series]:
-            def along(direction: Regressors) -> Series:
-                x, dx = at.x, direction.x.toarray()
-                spread = np.maximum(self.x.std(axis=(0, 1)), 1e-3 * np.abs(x).mean(axis=1) + 1e-12)
-                step = 1e-3 / max((np.abs(dx).max(axis=1) / spread).max(), 1e-12)
-                slope = precise_gradient(
-                    lambda t: mean_of(x + t * dx).coef, np.zeros(1), np.array([step])
-                )
-                return Series(self.basis, slope[0])
-
-            return along
-
-        effects = self.effects.rearranged(self.blocks.spread)
-        return RowView(self.table.ravel(), effects, y, None, mean, rate)
-
     def _gain(self, evaluate: Callable[[Any], Series], width: int) -> Array:
         """Return the gain of outputs of shape (outputs, nodes, blocks * width)."""
         nodes, weights = self.nodes
@@ -374,7 +343,7 @@ class BlockBatch(Batch):
     def row_moment(self, function: RowFunction, uses_outcome: bool) -> Moment:
         def evaluate(y: Any) -> Series:
             y = np.reshape(y, (*y.shape[:-2], -1))
-            return stacked(function(self._view(y)), self.basis, y.shape)
+            return stacked(function(_BlockView(self, y)), self.basis, y.shape)
 
         observed = evaluate(self.y)
         gain = observed.coef[1:]
@@ -398,3 +367,44 @@ class BlockBatch(Batch):
         return Moment(
             observed.value, self._gain(evaluate, 1) if self.basis.order else observed.coef[1:]
         )
+
+
+class _BlockView(RowView):
+    """Means come from the user's `row_mean`, and their derivatives by differences."""
+
+    def __init__(self, batch: BlockBatch, y: Array | Series) -> None:
+        self._batch, self.rows, self.y = batch, batch.table.ravel(), y
+
+    @cached_property
+    def effects(self) -> Series:
+        return self._batch.effects.rearranged(self._batch.blocks.spread)
+
+    def _regressors(self, at: Regressors | None) -> Array:
+        return self._batch.x.reshape(len(self.rows), -1).T if at is None else at.x
+
+    def _mean_of(self, x: Array) -> Series:
+        batch = self._batch
+        row_mean, shape, basis = batch.likelihood.model.row_mean, batch.y.shape, batch.basis
+        if row_mean is None:
+            raise ValueError("Marginal effects and means need the model to define row_mean().")
+        exog = x.T.reshape(*shape, len(x))
+        out = Series.lift(row_mean(batch.theta, as_argument(batch.effects[..., None]), exog), basis)
+        return Series(basis, out.broadcast(shape).reshape(len(basis), -1))
+
+    def mean(self, at: Regressors | None, change: Regressors | None) -> Series:
+        x = self._regressors(at)
+        return self._mean_of(x if change is None else x + change.x.toarray())
+
+    def rate(self, at: Regressors | None) -> Callable[[Regressors], Series]:
+        x = self._regressors(at)
+        spread = np.maximum(self._batch.x.std(axis=(0, 1)), 1e-3 * np.abs(x).mean(axis=1) + 1e-12)
+
+        def along(direction: Regressors) -> Series:
+            dx = direction.x.toarray()
+            step = 1e-3 / max((np.abs(dx).max(axis=1) / spread).max(), 1e-12)
+            slope = precise_gradient(
+                lambda t: self._mean_of(x + t * dx).coef, np.zeros(1), np.array([step])
+            )
+            return Series(self._batch.basis, slope[0])
+
+        return along

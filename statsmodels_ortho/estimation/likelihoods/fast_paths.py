@@ -3,54 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from ...core import taylor
-from ...core.arrays import Array, Blocks
+from ...core.arrays import CHUNK, Array, Blocks
 from ...core.basis import get_basis
 from ...core.compiled import binary_kernels
 from ...core.projection import Projection
 from ...data.panel import Panel
 from ...data.rows import Rows
 from ...families.base import Distribution
-from ...families.binary import Cloglog, Logit, Probit
+from ...families.binary import Binary, Cloglog, Logit, Probit
 from ...families.exponential import Gaussian, Poisson
 from .index import IndexLikelihood, RowWeights
 from .row_slopes import RowSlopes
 
 # Below this many rows, loading the compiled loops costs more than it saves.
 MIN_ROWS = 5000
-_CHUNK_ROWS = 32768
+_CHUNK_ROWS = 4 * CHUNK
 _Piece = TypeVar("_Piece", RowWeights, RowSlopes)
-_LINKS: dict[type, int] = {
-    Probit: binary_kernels.PROBIT,
-    Logit: binary_kernels.LOGIT,
-    Cloglog: binary_kernels.CLOGLOG,
-}
-
-
-@cache
-def _table(link: int) -> Array:
-    """Return quartics of shape (cell, outcome, function, power), accurate to about 1e-12."""
-    if link == binary_kernels.CLOGLOG:
-        return np.zeros((0, 2, 3, 5))
-    reach, cells = binary_kernels.REACH, binary_kernels.CELLS
-    within = (chebyshev.chebpts1(5) + 1) / 2
-    index = ((np.arange(cells)[:, None] + within) * (2 * reach / cells) - reach).ravel()
-    family, no_shape = Logit() if link == binary_kernels.LOGIT else Probit(), np.zeros(0)
-    values = [
-        [
-            *family.log_series(np.full(len(index), y), index, no_shape, 1),
-            family.information(index, no_shape)[0, 0],
-        ]
-        for y in (0.0, 1.0)
-    ]
-    at_nodes = np.array(values).reshape(2, 3, cells, 5).transpose(2, 0, 1, 3)
-    return np.ascontiguousarray(at_nodes @ np.linalg.inv(np.vander(within, increasing=True)).T)
 
 
 class _Remembering(IndexLikelihood):
@@ -145,10 +118,14 @@ class FastBinaryModes(_Remembering):
     A chunk with an index beyond the table, or an order above 3, takes the general path.
     """
 
+    family: Binary
+
+    def __init__(self, panel: Panel, family: Binary) -> None:
+        super().__init__(panel, family.tabulated())
+
     def _arguments(self, theta: Array, chunk: Blocks, effects: Array) -> tuple[Array | int, ...]:
-        link, rows = _LINKS[type(self.family)], chunk.rows
-        y, base = self.rows.y[rows], self._base(theta, rows)
-        return _table(link), link, y, base, np.array(effects[0]), chunk.starts
+        y, base = self.rows.y[chunk.rows], self._base(theta, chunk.rows)
+        return self.family.table, self.family.code, y, base, np.array(effects[0]), chunk.starts
 
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         if order > 3 or self.rows.pooled is not None:
@@ -219,7 +196,7 @@ class FastBinary(FastBinaryModes):
             for place, unit in enumerate(np.eye(order)):
                 inverse[:order, place] = terms.projection.solve(unit[:, None])
             diagonal, left, right = binary_kernels.row_slopes(
-                _LINKS[type(self.family)], terms.by_row, terms.w, terms.sigma, terms.multipliers,
+                self.family.code, terms.by_row, terms.w, terms.sigma, terms.multipliers,
                 inverse, chunk.starts,
             )  # fmt: skip
             return RowSlopes(where, chunk, diagonal[None], left[:order, None], right[:order])
@@ -237,6 +214,7 @@ def index_likelihood(panel: Panel, family: Distribution) -> IndexLikelihood:
     if not len(rows.slopes) and len(rows.y) >= MIN_ROWS:
         fast: dict[type, type[IndexLikelihood]] = {Gaussian: FastGaussian, Poisson: FastPoisson}
         if rows.pooled is None:
-            fast |= dict.fromkeys(_LINKS, FastBinary if rows.lagged is None else FastBinaryModes)
+            binary = FastBinary if rows.lagged is None else FastBinaryModes
+            fast |= dict.fromkeys((Probit, Logit, Cloglog), binary)
         kind = fast.get(type(family), kind)
     return kind(panel, family)

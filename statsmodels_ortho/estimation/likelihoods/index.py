@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ...core.arrays import Array, Blocks
+from ...core.arrays import CHUNK, Array, Blocks
 from ...core.basis import get_basis
 from ...core.differences import FORWARD_STEP
 from ...core.index import linear_index
@@ -39,8 +39,7 @@ from .reweighting import Reweighting
 from .row_slopes import RowSlopes, lagged_slopes, static_slopes
 from .theta_columns import CrossProducts, ThetaColumns
 
-# Chunks of about this many rows keep the work of a low order within the processor's cache.
-_CHUNK_ROWS, _CHUNK_CELLS, _CHAIN_CELLS = 8192, 2**19, 140_000
+_CHUNK_CELLS, _CHAIN_CELLS = 500_000, 140_000
 # The share of a regressor's variation below which a split's later rows hardly see it.
 _THIN_SHARE = 0.03
 
@@ -259,7 +258,7 @@ class IndexLikelihood(Likelihood):
 
     def chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
-        rows = self._chunk_rows(_CHUNK_ROWS)
+        rows = self._chunk_rows(CHUNK)
         rows = max(256, min(rows, 40 * rows // terms**2))
         if self.rows.lagged is not None:  # a chain walks its blocks side by side, period by period
             width = np.clip(_CHAIN_CELLS // (self.rows.lagged.space.n_states * terms**2), 30, 3000)
@@ -269,7 +268,7 @@ class IndexLikelihood(Likelihood):
     def log_series(self, theta: Array, blocks: Blocks, effects: Array, order: int) -> Array:
         basis = get_basis(self.dim, order)
         out = np.empty((len(basis), len(blocks)))
-        for where, chunk in blocks.chunks(_CHUNK_ROWS):
+        for where, chunk in blocks.chunks(CHUNK):
             index = self.index(theta, chunk, effects[:, where])
             coef = self.family_of(chunk.rows).log_series(
                 self.rows.y[chunk.rows], index, self.split(theta)[1], order

@@ -3,57 +3,30 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from ...core import taylor
 from ...core.arrays import Array, Blocks, spans
 from ...core.basis import get_basis
-from ...core.index import linear_index
 from ...core.projection import Projection, correction, expected_gain, pair_exp
 from ...core.series import Series, exp_terms, ratio_of
 from ...data.history.lagged import periods
-from ...data.rows import Rows
-from ...families.base import Distribution, RowTerms
+from ...families.base import RowTerms
 from ...families.rules import invert
-from .base import Batch, BlockFunction, Moment, Regressors, RowFunction, RowView, stacked
-from .dynamics.law import Histories, Law, State
-from .dynamics.laws import LawMaker
+from .base import Batch, BlockFunction, Moment, RowFunction, stacked
+from .dynamics.law import Law, State
+from .index_view import IndexModel, IndexView, moving_index
 from .joint_nodes import MAX_JOINT_NODES, enumerate_support, sobol_normals
-
-
-class IndexModel(Protocol):
-    """What a batch asks of its likelihood."""
-
-    rows: Rows
-    family: Distribution
-    n_points: int | None
-    effect_scale: Array
-    ridge: float
-
-    @property
-    def make_law(self) -> LawMaker: ...
-    @property
-    def dim(self) -> int: ...
-    def caps(self, blocks: Blocks) -> Array | None: ...
-    def family_of(self, rows: Array | slice) -> Distribution: ...
-    def split(self, theta: Array) -> tuple[Array, Array, Array]: ...
-    def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array: ...
-    def histories(self, theta: Array, blocks: Blocks, index: Array) -> Histories: ...
-    def fixed_index(self, theta: Array, rows: Array | slice) -> Array | float: ...
-    def loadings(self, blocks: Blocks) -> Array: ...
-    def powers(self, blocks: Blocks, order: int) -> Array | None: ...
-    def to_user(self, theta: Array, effects: Series) -> Series: ...
 
 
 class IndexBatch(Batch):
     """`nudge` is added to the rows' index, as a further offset would be."""
 
     where: slice
+    nudge: Array | None = None
 
     def __init__(
         self,
@@ -64,18 +37,16 @@ class IndexBatch(Batch):
         effects: Array,
         order: int,
         floor: float,
-        nudge: Array | None = None,
+        project: bool = True,
     ) -> None:
         self.model, self.theta, self.where, self.blocks = model, theta, where, blocks
         self.basis = get_basis(model.dim, order)
         self._effects, self.shape = effects, model.split(theta)[1]
         self.y, self.family = model.rows.y[blocks.rows], model.family_of(blocks.rows)
         self.index = model.index(theta, blocks, effects)
-        self._floor, self._nudge = floor, nudge
-        if nudge is not None:
-            self.index += nudge
-        self.powers = model.powers(blocks, order)
-        self._project()
+        self._floor, self.powers = floor, model.powers(blocks, order)
+        if project:
+            self._project()
 
     def _project(self) -> None:
         model, blocks, order, floor = self.model, self.blocks, self.basis.order, self._floor
@@ -110,17 +81,21 @@ class IndexBatch(Batch):
     def nudged(self, step: float) -> Iterator[tuple[Array, IndexBatch]]:
         """Yield for each position the blocks that reach it, and their batch with that row moved."""
         for position, (chosen, _) in enumerate(periods(self.blocks)):
-            part, effects = self.blocks.take(chosen), self._effects[:, chosen]
-            batch = IndexBatch(
-                self.model, self.theta, slice(0, len(part)), part, effects, self.basis.order,
-                self._floor, nudge=step * (part.position == position),
-            )  # fmt: skip
+            batch = copy.copy(self)
+            vars(batch).pop("law", None)
+            if len(chosen) < len(self.blocks):
+                batch = IndexBatch(
+                    self.model, self.theta, slice(0, len(chosen)), self.blocks.take(chosen),
+                    self._effects[:, chosen], self.basis.order, self._floor, project=False,
+                )  # fmt: skip
+            batch = batch.shifted(step * (batch.blocks.position == position))
+            batch._project()
             yield chosen, batch
 
-    def shifted(self, step: float) -> IndexBatch:
-        """Return the batch with every row's index moved, but with the same multipliers."""
+    def shifted(self, step: Array | float) -> IndexBatch:
+        """Return the batch with the rows' index moved, but with the same multipliers."""
         out = copy.copy(self)
-        out.index, out._nudge = self.index + step, np.full(len(self.index), step)
+        out.index, out.nudge = self.index + step, np.full(len(self.index), step)
         return out
 
     def lift(self, coef: Array) -> Array:
@@ -157,56 +132,6 @@ class IndexBatch(Batch):
     def effects(self) -> Series:
         return self.model.to_user(self.theta, Series.variables(self._effects, self.basis.order))
 
-    def _moving(self, index: Array, loadings: Array) -> Series:
-        """Return an index as a series in the effects."""
-        coef = np.zeros((len(self.basis), *index.shape))
-        coef[0] = index
-        coef[1 : 1 + len(loadings)] = loadings[: len(coef) - 1]
-        return Series(self.basis, coef, linear=True)
-
-    def _view(self, part: slice, index: Array, past: Array | None, y: Array | Series) -> RowView:
-        model, order = self.model, self.basis.order
-        beta = model.split(self.theta)[0]
-        rows = self.blocks.row_numbers[part]
-        owner, family = self.blocks.owners[part], model.family.on_rows(rows)
-        effects = Series(self.basis, self.effects.coef[..., owner], linear=True)
-        rest = model.fixed_index(self.theta, rows)
-        if self._nudge is not None:
-            rest = rest + self._nudge[part]
-        if model.rows.lagged is not None:
-            past = model.rows.lagged.past[:, rows] if past is None else past[:, part]
-
-        # A change in the regressors leaves the intercept out.
-        only_slopes = effects * (np.arange(model.dim) > 0)[:, None] if model.dim > 1 else None
-
-        def moved(by: Regressors) -> Array | Series:
-            common = by.x.T @ beta + by.offset
-            return common if only_slopes is None else linear_index(common, only_slopes, by.z)
-
-        def index_at(at: Regressors, change: Regressors | None = None) -> Series:
-            out = linear_index(at.x.T @ beta + at.offset + rest, effects, at.z)
-            return out if change is None else out + moved(change)
-
-        def in_index(at: Regressors, change: Regressors | None) -> Series:
-            base = index_at(at, change)
-            expansion = family.mean_series(base.value, self.shape, order + 1)
-            return base.compose(taylor.derivative(expansion))
-
-        def rate(at: Regressors) -> Callable[[Regressors], Series]:
-            slope = in_index(at, None)
-            return lambda direction: slope * moved(direction)
-
-        return RowView(
-            rows=rows,
-            effects=effects,
-            y=y,
-            past=past,
-            mean=lambda at, change: family.mean(index_at(at, change), self.shape),
-            rate=rate,
-            index=self._moving(index[part], model.loadings(self.blocks)[:, part]),
-            in_index=in_index,
-        )
-
     def _need_single_outcomes(self) -> None:
         if self.model.rows.pooled is not None:
             raise ValueError(
@@ -221,8 +146,7 @@ class IndexBatch(Batch):
         for part in spans(len(index), 2048 if self.model.n_points else 256):
             family = self.model.family.on_rows(self.blocks.row_numbers[part])
             nodes, weights = family.nodes(index[part], self.shape)
-            view = self._view(part, index, past, nodes)
-            assert view.index is not None
+            view = IndexView(self, part, index, past, nodes)
             values = stacked(function(view), self.basis, nodes.shape)
             ratio = ratio_of(
                 view.index.compose(family.log_series(nodes, index[part], self.shape, order))
@@ -243,7 +167,7 @@ class IndexBatch(Batch):
         """Return what each row adds to the `row_moment`."""
 
         def at(index: Array, past: Array | None) -> Series:
-            view = self._view(slice(None), index, past, self.y)
+            view = IndexView(self, slice(None), index, past, self.y)
             return stacked(function(view), self.basis, index.shape)
 
         def gain_at(index: Array, past: Array | None) -> Series:
@@ -285,7 +209,7 @@ class IndexBatch(Batch):
         for chosen, table in self.blocks.renumbered().by_length():
             for part in spans(len(chosen), 256 // table.shape[1]):
                 cells, effects = table[part], self.effects[:, chosen[part], None]
-                index = self._moving(self.index[cells], loadings[:, cells])
+                index = moving_index(self.basis, self.index[cells], loadings[:, cells])
                 outputs = function(rows[cells], self.y[cells], effects, index)
                 coef = stacked(outputs, self.basis, (len(cells),)).coef
                 if order:

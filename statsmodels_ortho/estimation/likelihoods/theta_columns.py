@@ -19,6 +19,8 @@ from ...core.levels.matrices import Matrix, side_by_side
 from ...core.levels.matrix import LevelMatrix
 from ...data.rows import Rows
 
+_FEW_LEVELS = 24  # up to which dense products are faster
+
 
 class ThetaColumns(NamedTuple):
     """The named parameters' columns, transposed, and the levels' columns if there are any."""
@@ -64,18 +66,25 @@ def _stack(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
 
 
 class CrossProducts:
-    """A running sum of ``left.T @ right``. The levels' own block is kept as its factors."""
+    """A running sum of ``left.T @ right``. Many levels' own block is kept as its factors."""
 
     def __init__(self, n_named: int, dummies: Dummies) -> None:
         self._shifts = dummies.shifts
         self._columns = np.zeros((n_named + dummies.width, n_named))
         self._top = np.zeros((n_named, dummies.width))
+        self._among = np.zeros((dummies.width,) * 2) if 0 < dummies.width <= _FEW_LEVELS else None
         # Lines of single rows are short and those of blocks can be long, so they are kept apart.
         self._factors: dict[bool, list[tuple[sparse.csr_array, sparse.csr_array]]] = {}
 
     def add(self, left: ThetaColumns, right: ThetaColumns, by_row: bool = False) -> None:
         self._columns += left.combined(right.named).T
-        if left.levels is not None:
+        if left.levels is None or right.levels is None:
+            return
+        if self._among is not None:
+            dense = right.levels.toarray()
+            self._top += left.named @ dense
+            self._among += left.levels.toarray().T @ dense
+        else:
             self._top += left.named @ right.levels
             self._factors.setdefault(by_row, []).append((left.levels, right.levels))
 
@@ -83,6 +92,9 @@ class CrossProducts:
         """Return the sum in the coordinates in which theta has these named `axes`."""
         m, columns = len(axes), self._columns @ axes / divisor
         columns = np.vstack([axes.T @ columns[:m], level_scale * columns[m:]])
+        if self._among is not None:
+            pair = sparse.csr_array(np.eye(len(self._among))), sparse.csr_array(self._among)
+            self._factors[True] = [pair]
         if not self._factors:
             return Bordered(columns)
         factors = []

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..._progress import advance
-from ...core.arrays import Array, Blocks
+from ...core.arrays import CHUNK, Array, Blocks
 from ...core.differences import FORWARD_STEP
 from ...core.levels.bordered import Bordered
 from ...core.levels.matrices import Matrix, block_diagonal, side_by_side
@@ -22,32 +23,13 @@ from ..solving.system import Scores
 from .by_row import RowScores, RowShares
 from .handling import Draw, Handling, Summand
 from .jacobian import STATIC_PASSES, IndexDerivatives, pays
+from .moments import MomentValues
 from .plan import Plan
 from .preliminary import Given, Maximised, Preliminary, Shrunken, prior_design
 
 # A subsample gives the start. If it is large, a subsample of it does the same for it.
 _COARSE_ROWS, _MAX_STRIDE = 10_000, 32
-_CHUNK_ROWS = 16384
 _LINEAR_REACH = 10 * FORWARD_STEP
-
-
-def moment_values(
-    likelihood: Likelihood,
-    theta: Array,
-    blocks: Blocks,
-    effects: Array,
-    order: int,
-    moment: Callable[[Batch], Moment],
-) -> Array:
-    """Return any moment's u*_q at given effects, of shape (blocks, outputs)."""
-    out = None
-    for batch in likelihood.batches(theta, blocks, effects, order):
-        value = batch.orthogonalized(moment)
-        out = np.empty((len(value), len(blocks))) if out is None else out
-        out[:, batch.where] = value
-    assert out is not None
-    advance("Averaging")
-    return out.T
 
 
 class _Summed(NamedTuple):
@@ -273,7 +255,7 @@ class ByUnit(Handling):
     def regressor_information(self, point: Array, by_row: bool) -> Array:
         likelihood, parts = self.likelihood, []
         theta, effects = self.coordinates.theta(point), self._unit_effects(point)
-        for where, chunk in self.units.chunks(_CHUNK_ROWS):
+        for where, chunk in self.units.chunks(2 * CHUNK):
             weights = likelihood.row_information(theta, chunk, effects[:, where])
             x, outer = likelihood.rows.x[:, chunk.rows], likelihood.rows.outer_weights(chunk)
             weights = weights if outer is None else weights * outer
@@ -284,10 +266,15 @@ class ByUnit(Handling):
                 parts.append(chunk.weighted_sums(x * x, weights[None])[:, 0] - sums**2 / total)
         return np.hstack(parts)
 
-    def _moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:
-        """Return any moment's u*_q, of shape (blocks, outputs)."""
-        (theta, effects), order = self.at(point), self.effective_order(order)
-        return moment_values(self.likelihood, theta, self.blocks, effects, order, moment)
+    @cached_property
+    def _values(self) -> MomentValues:
+        return MomentValues(self.likelihood, self.blocks)
+
+    def _moments(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], n_orders: int
+    ) -> Array:
+        """Return any moment's u*_q for the last few orders: (orders, blocks, outputs)."""
+        return self._values(moment, *self.at(point), self.effective_order(order), n_orders)
 
     def _weighted_moments(
         self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
@@ -296,8 +283,7 @@ class ByUnit(Handling):
         (theta, effects), order = self.at(point), self.effective_order(order)
 
         def evaluate(at: Array) -> Array:
-            values = moment_values(self.likelihood, theta, self.blocks, at, order, moment)
-            return values * weights[:, None]
+            return self._values(moment, theta, at, order)[0] * weights[:, None]
 
         return effects, evaluate(effects), evaluate
 
@@ -338,8 +324,9 @@ class ByUnit(Handling):
             return (summand.masks(self.blocks.unit) * self._weights(summand)).T
         return (self.blocks.sum(self._row_counts(summand)) * self._weights(summand)).T
 
-    def sums(self, point: Array, order: int, summand: Summand) -> Array:
-        return self._moments(point, order, summand.moment) * self._weights(summand)[:, None]
+    def sums_by_order(self, point: Array, order: int, summand: Summand, n_orders: int) -> Array:
+        values = self._moments(point, order, summand.moment, n_orders)
+        return values * self._weights(summand)[:, None]
 
     def influence_on_sums(
         self, point: Array, order: int, summand: Summand, counts: Array

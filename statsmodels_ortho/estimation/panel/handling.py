@@ -241,8 +241,12 @@ class Handling(ABC):
         """Return the weighted number of units or rows that `sums` cover: (pieces, subgroups)."""
 
     @abstractmethod
+    def sums_by_order(self, point: Array, order: int, summand: Summand, n_orders: int) -> Array:
+        """Return the `sums` for the last few orders, up to the effective one."""
+
     def sums(self, point: Array, order: int, summand: Summand) -> Array:
         """Return the weighted u*_q of a moment: (pieces, outputs)."""
+        return self.sums_by_order(point, order, summand, 1)[0]
 
     @abstractmethod
     def influence_on_sums(

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...core.arrays import Array, Blocks, spans
+from ...core.arrays import CHUNK, Array, Blocks, spans
 from ...data.weighting import weight_of_one
 from ..likelihoods.base import Likelihood
 from ..likelihoods.modes import Modes, find_modes
@@ -19,7 +19,6 @@ VARIANCE_INFLATION = 1.02
 MAX_PRIOR_REGRESSORS = 25
 # Under the MLE, this precision stops the effects that run off to infinity.
 MLE_RIDGE = 1e-11
-_CHUNK_BLOCKS = 8192
 
 
 class Preliminary(ABC):
@@ -180,7 +179,7 @@ class Shrunken(Solved):
         """Return the curvature in the mean's coefficients once the modes have adjusted."""
         dim, out = len(precision), np.kron(precision, self._ridge)
         cells = out.reshape(dim, len(self.design), dim, len(self.design))
-        for part in spans(len(self.blocks), _CHUNK_BLOCKS):
+        for part in spans(len(self.blocks), CHUNK):
             design = self.design[:, part]
             weights = precision[..., None] - np.einsum(
                 "ab,bcn,cd->adn", precision, variance[..., part], precision, optimize=dim > 1

@@ -18,9 +18,10 @@ from ...core.levels.bordered import Bordered
 from ...core.levels.matrices import Matrix
 from ..likelihoods.base import Batch, Likelihood, Moment
 from ..likelihoods.index import IndexLikelihood, RowWeights
-from ..panel.by_unit import ByUnit, moment_values
+from ..panel.by_unit import ByUnit
 from ..panel.exact import exact_fit
 from ..panel.handling import Draw, Summand
+from ..panel.moments import MomentValues
 from ..panel.plan import Plan
 from ..panel.preliminary import Shrunken
 from ..panel.system import PanelSystem
@@ -107,30 +108,32 @@ class OverPosterior(ByUnit):
         return values, posterior.influence(), response.T
 
     @cached_property
-    def _ridged(self) -> IndexLikelihood:
-        out = copy.copy(self.likelihood)
-        out.ridge = AVERAGE_RIDGE
-        return out
+    def _values(self) -> MomentValues:
+        ridged = copy.copy(self.likelihood)
+        ridged.ridge = AVERAGE_RIDGE
+        return MomentValues(ridged, self.blocks)
 
     def _node_moments(
-        self, point: Array, order: int, moment: Callable[[Batch], Moment]
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], n_orders: int = 1
     ) -> Iterator[Array]:
         """Yield a moment's u*_q at each node, times the node's weight."""
         theta, order = self.at(point)[0], self.effective_order(order)
         for effects, shares in zip(self.prelim.on_nodes(theta), self.prelim.fit.posterior):
-            values = moment_values(self._ridged, theta, self.blocks, effects, order, moment)
+            values = self._values(moment, theta, effects, order, n_orders)
             yield np.where(shares[:, None] == 0, 0.0, values * shares[:, None])
 
-    def _moments(self, point: Array, order: int, moment: Callable[[Batch], Moment]) -> Array:
+    def _moments(
+        self, point: Array, order: int, moment: Callable[[Batch], Moment], n_orders: int
+    ) -> Array:
         if np.isnan(self.at(point)[1]).any():
-            return super()._moments(point, order, moment) * np.nan
-        return sum(self._node_moments(point, order, moment), np.zeros(()))
+            return super()._moments(point, order, moment, n_orders) * np.nan
+        return sum(self._node_moments(point, order, moment, n_orders), np.zeros(()))
 
     def _moments_with_prior(
         self, point: Array, order: int, moment: Callable[[Batch], Moment], weights: Array
     ) -> tuple[Array, Array]:
         total = response = np.zeros(())
-        for node, values in enumerate(self._node_moments(point, order, moment)):
+        for node, (values,) in enumerate(self._node_moments(point, order, moment)):
             values *= weights[:, None]
             total, response = total + values, response + self.prelim.log_slopes(node) @ values
         return total, self.prelim.influence() @ response
@@ -139,8 +142,10 @@ class OverPosterior(ByUnit):
         self, point: Array, order: int, summand: Summand, weights: Array
     ) -> Array:
         at_nodes = self._node_moments(point, order, summand.moment)
-        values, order = [each * weights[:, None] for each in at_nodes], self.effective_order(order)
-        return sum_gradient(self.prelim, self._ridged, point, order, summand, weights, values)
+        values = [each[0] * weights[:, None] for each in at_nodes]
+        ridged, order = self._values.likelihood, self.effective_order(order)
+        assert isinstance(ridged, IndexLikelihood)
+        return sum_gradient(self.prelim, ridged, point, order, summand, weights, values)
 
     def _fresh(self, point: Array) -> Posterior:
         """Return the posterior afresh, so that a draw does not depend on earlier warm starts."""

@@ -128,12 +128,20 @@ class Ladder:
                     return root.point
         return None
 
+    def _handed_on(self, order: int) -> Root:
+        """Return the root for a finer system, with a subsample's Jacobian taken afresh there."""
+        root, system = self.root(order), self.system
+        if not (system.is_subsample and root.converged and system.free(root.point).all()):
+            return root
+        with np.errstate(all="ignore"):
+            return root._replace(jacobian=Secant(system.jacobian(root.point, order)))
+
     def _attempts(self, order: int) -> Iterator[Root]:
         rough = self._hints.get(order) or (
             self.system.first_hint() if self._given is None else None
         )
         if self._coarse is not None:
-            rough = self._coarse.root(order)
+            rough = self._coarse._handed_on(order)
             self.system.learn_from(self._coarse.system)
         if rough is not None and rough.converged:
             free = self.system.free(rough.point)

@@ -17,7 +17,7 @@ from ...estimation.panel.handling import RowForm, Summand
 from ...estimation.panel.jacobian import with_differences
 from ...estimation.panel.system import PanelSystem
 from ..covariance.influence import Influence, Part
-from ..targets import Expansion, Target
+from ..targets import COMPARED_ORDERS, Expansion, Target
 from .origin import Origin
 from .subgroups import Subgroups
 
@@ -42,7 +42,7 @@ class Average(Target[PanelSystem]):
         self.names, self._moment, self._groups = groups.names(names), moment, groups
         self._per_unit, self._needs_finite, self._form = per_unit, needs_finite_effects, form
         self._origin, self.reads_effects = origin, origin is not None
-        self._last: tuple[object, int, Array] | None = None
+        self._last: tuple[object, Array] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_last": None}
@@ -60,23 +60,26 @@ class Average(Target[PanelSystem]):
         counts = system.handling.counts(Summand(self._moment, self._per_unit, self._groups.masks))
         return np.tile(counts, len(self.names) // counts.shape[1])
 
-    def _sums(self, system: PanelSystem, point: Array, order: int) -> Array:
+    def _by_order(self, system: PanelSystem, point: Array, order: int, n_orders: int) -> Array:
         """Return the pieces' weighted moments. Checks, notes and errors all ask for the same."""
-        place, last = (system, point.tobytes()), self._last
-        if last is not None and last[:2] == (place, order):
-            return last[2]
+        place, last = (system, point.tobytes(), system.effective_order(order)), self._last
+        if last is not None and last[0] == place and len(last[1]) >= n_orders:
+            return last[1][-n_orders:]
         with np.errstate(all="ignore"):
-            out = system.handling.sums(point, order, self.summand(system, point))
-        if last is None or last[0] != place or order > last[1]:
-            self._last = place, order, out
+            out = system.handling.sums_by_order(point, order, self.summand(system, point), n_orders)
+        if last is None or n_orders >= len(last[1]):
+            self._last = place, out
         return out
 
-    def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
-        sums = self._sums(system, point, order)
-        return sums.reshape(system.handling.n_folds, -1, sums.shape[1]).sum(axis=0)
+    def _sums(self, system: PanelSystem, point: Array, order: int) -> Array:
+        return self._by_order(system, point, order, 1)[0]
+
+    def by_block(self, system: PanelSystem, point: Array, order: int, n_orders: int = 1) -> Array:
+        sums = self._by_order(system, point, order, n_orders)
+        return sums.reshape(n_orders, system.handling.n_folds, -1, sums.shape[-1]).sum(axis=1)
 
     def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
-        sums = self.by_block(system, point, order).sum(axis=0)
+        sums = self.by_block(system, point, order)[0].sum(axis=0)
         with np.errstate(invalid="ignore"):  # a resample can miss a subgroup
             return sums / self.counts(system).sum(axis=0)
 
@@ -90,7 +93,8 @@ class Average(Target[PanelSystem]):
                 f"infinite{f' ({listed(named)})' if len(named) else ''}, so this average does not "
                 "exist. Use prelim='shrink'."
             )
-        finite = np.isfinite(self._sums(system, point, order)).all(axis=1)
+        n_orders = COMPARED_ORDERS if system.effective_order(order) + 1 >= COMPARED_ORDERS else 1
+        finite = np.isfinite(self._by_order(system, point, order, n_orders)[-1]).all(axis=1)
         if len(broken := units[np.unique(handling.owners[~finite])]):
             raise ValueError(
                 f"The function is not finite for {len(broken)} unit(s) ({listed(broken)}). It must "

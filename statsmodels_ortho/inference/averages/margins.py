@@ -66,7 +66,7 @@ def _column_effects(
     panel: Panel, at: str, atexog: Mapping[Any, float], dummy: bool, count: bool
 ) -> tuple[Scenario, Effects]:
     base, names = observed_scenario(panel), panel.names
-    raw = panel.sample.x[panel.columns]
+    raw = [panel.sample.x[column] for column in panel.columns]
     held = {}
     if at != "overall":
         weights = panel.rows.weights(panel.blocks)

@@ -31,9 +31,9 @@ class Multiples(Composed[PanelSystem]):
     def counts(self, system: PanelSystem) -> Array:
         return self._source.counts(system)[:, self._places]
 
-    def by_block(self, system: PanelSystem, point: Array, order: int) -> Array:
-        own = self._source.by_block(system, point, order)
-        return own[:, self._places] * self._factors(system, point)
+    def by_block(self, system: PanelSystem, point: Array, order: int, n_orders: int = 1) -> Array:
+        own = self._source.by_block(system, point, order, n_orders)
+        return own[..., self._places] * self._factors(system, point)
 
     def estimate(self, system: PanelSystem, point: Array, order: int) -> Array:
         own = self._source.estimate(system, point, order)

@@ -54,9 +54,10 @@ class _Responses:
     """The effects from a `base` scenario: on logs of the mean, or times their levels, if asked."""
 
     def __init__(
-        self, base: Scenario, effects: Effects, groups: Subgroups, n_events: int, in_logs: bool,
-        times_level: bool,
+        self, base: Scenario, effects: Effects, groups: Subgroups, n_events: int, held: bool,
+        in_logs: bool, times_level: bool,
     ) -> None:  # fmt: skip
+        self._reads_base = held or times_level
         self._base, self._effects, self._groups = base, list(effects.values()), groups
         self._n_events, self._in_logs, self._times_level = n_events, in_logs, times_level
         # Each change: the effect that it belongs to, its weight, and the line of `partials` for it.
@@ -75,11 +76,15 @@ class _Responses:
                 self._partials.append((None, effect.level if times_level else None))
             self._changes.append((place, 1.0, effect.direction, shared))
 
+    def _at(self, view: RowView) -> Any:
+        """Return the base's regressors, unless the view's own will do."""
+        return self._base.at(view) if self._reads_base else None
+
     def _by_event(self, outputs: list[Any]) -> list[Any]:
         return [line for output in outputs for line in output] if self._n_events else outputs
 
     def outputs(self, view: RowView) -> list[Any]:
-        at, out = self._base.at(view), []
+        at, out = self._at(view), []
         rate = view.rate(at) if any(isinstance(each, Slope) for each in self._effects) else None
         divisor = 1 / view.mean(at, None) if self._in_logs else None
 
@@ -105,8 +110,7 @@ class _Responses:
         return batch.row_moment(self.outputs, uses_outcome=False)
 
     def partials(self, view: RowView) -> list[Any]:
-        assert view.in_index is not None
-        at, out = self._base.at(view), []
+        at, out = self._at(view), []
         for change, level in self._partials:
             moved = change and change.at(view)
             slope = view.in_index(at, moved)
@@ -172,7 +176,7 @@ def row_average(
     unknown = [Unknown(each.ravel(), cause) for cause, each in flags.items()]
 
     def average(chosen: Effects, labels: list[str]) -> Average:
-        own = _Responses(base, chosen, groups, len(events), in_logs, times_level)
+        own = _Responses(base, chosen, groups, len(events), held, in_logs, times_level)
         form = None if held else RowForm(own.outputs, own.partials, own.on_changes)
         return Average(labels, own.moment, groups, False, needs_finite_effects=in_logs, form=form)
 

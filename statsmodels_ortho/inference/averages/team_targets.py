@@ -103,7 +103,11 @@ class BlockAverage(Target[NetworkSystem]):
     def _call(self, effects: Series, theta: Array) -> Any:
         return self._function(*[effects, pd.Series(theta, self._parameter_names)][: self._count])
 
-    def by_block(self, system: NetworkSystem, point: Array, order: int) -> Array:
+    def by_block(self, system: NetworkSystem, point: Array, order: int, n_orders: int = 1) -> Array:
+        orders = range(order + 1 - n_orders, order + 1)
+        return np.array([self._values(system, point, each) for each in orders])
+
+    def _values(self, system: NetworkSystem, point: Array, order: int) -> Array:
         theta = system.coordinates.theta(point)
 
         def evaluate(batch: Any, _: Any) -> Array:
@@ -113,8 +117,8 @@ class BlockAverage(Target[NetworkSystem]):
             return system.by_owner(theta, order, system.groups, len(system.keys), evaluate)
 
     def estimate(self, system: NetworkSystem, point: Array, order: int) -> Array:
-        return self.by_block(system, point, order).mean(axis=0)
+        return self._values(system, point, order).mean(axis=0)
 
     def direct(self, system: NetworkSystem, point: Array, order: int) -> Influence:
-        values = self.by_block(system, point, order)
+        values = self._values(system, point, order)
         return [Part((values - values.mean(axis=0)) / len(values), system.keys)]

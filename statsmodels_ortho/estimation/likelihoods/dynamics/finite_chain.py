@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from ....core.arrays import Array, flat
 from ....core.compiled import chain_kernels, ordered_chain
 from ....core.projection import packed_pairs
+from ....core.series import Series
 from ....data.history.spaces import Finite
 from .chain import Chain, Entry, Step
+from .law import State
 
 
 class FiniteChain(Chain):
@@ -72,10 +75,10 @@ class FiniteChain(Chain):
 
 
 class CompiledChain(FiniteChain):
-    """Takes the fast path for the scores of one effect up to order 3, if the family has cuts."""
+    """Takes the fast path for one effect up to order 3, if the family has cuts."""
 
     @cached_property
-    def _walked(self) -> tuple[Array, Array] | None:
+    def _walked(self) -> tuple[Array, Array, Array] | None:
         space, blocks, order = self._space, self.blocks, self.basis.order
         link = self.family.as_ordered(self.shape)
         if link is None or order > 3 or self.for_kernels or not (self.left is self.right is None):
@@ -88,15 +91,26 @@ class CompiledChain(FiniteChain):
         reset = np.flatnonzero(self.given)
         latest[reset] = space.pattern_of(self.past[:, reset]) % shifts[reset]
         table = flat(self._features(space.probes).T)
-        totals, cross = ordered_chain.walk(
+        totals, cross, chances = ordered_chain.walk(
             *link, self.histories.index, self._observed, self._slopes, blocks.starts,
             table, places, self._successors(count), size, shifts, latest,
         )  # fmt: skip
-        return totals[packed_pairs(order, True)[2]], cross[:order]
+        return totals[packed_pairs(order, True)[2]], cross[:order], chances[:, :order]
 
     @property
     def sigma(self) -> Array:
         return super().sigma if self._walked is None else self._walked[0]
+
+    def states(self, for_scores: bool = False) -> Iterator[State]:
+        if self._walked is None or self._space.most is not None:
+            yield from super().states(for_scores)
+            return
+        rows = np.arange(len(self.given))
+        gaps, index = self.at(self._at_patterns, rows)
+        for state, chance in enumerate(self._walked[2]):
+            past = np.broadcast_to(self._space.patterns[:, state, None], self.past.shape)
+            weight = Series(self.basis, np.vstack([chance, np.zeros(len(rows))]))
+            yield State(past, gaps[:, state], index[state], weight)
 
     def cross(self, tilted: bool = True) -> Array:
         return self._walked[1] if tilted and self._walked is not None else super().cross(tilted)

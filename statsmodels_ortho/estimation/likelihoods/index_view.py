@@ -1,0 +1,121 @@
+"""Single rows of a model with a linear index, as the functions behind averages see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ...core.arrays import Array, Blocks
+from ...core.basis import Basis
+from ...core.index import linear_index
+from ...core.series import Series
+from ...data.rows import Rows
+from ...families.base import Distribution
+from .base import Regressors, RowView
+from .dynamics.law import Histories
+from .dynamics.laws import LawMaker
+
+
+class IndexModel(Protocol):
+    """What a batch asks of its likelihood."""
+
+    rows: Rows
+    family: Distribution
+    n_points: int | None
+    effect_scale: Array
+    ridge: float
+
+    @property
+    def make_law(self) -> LawMaker: ...
+    @property
+    def dim(self) -> int: ...
+    def caps(self, blocks: Blocks) -> Array | None: ...
+    def family_of(self, rows: Array | slice) -> Distribution: ...
+    def split(self, theta: Array) -> tuple[Array, Array, Array]: ...
+    def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array: ...
+    def histories(self, theta: Array, blocks: Blocks, index: Array) -> Histories: ...
+    def fixed_index(self, theta: Array, rows: Array | slice) -> Array | float: ...
+    def loadings(self, blocks: Blocks) -> Array: ...
+    def powers(self, blocks: Blocks, order: int) -> Array | None: ...
+    def to_user(self, theta: Array, effects: Series) -> Series: ...
+
+
+class _Batch(Protocol):
+    """What a view asks of its batch."""
+
+    model: IndexModel
+    theta: Array
+    blocks: Blocks
+    basis: Basis
+    shape: Array
+    nudge: Array | None
+
+    @property
+    def effects(self) -> Series: ...
+
+
+def moving_index(basis: Basis, index: Array, loadings: Array) -> Series:
+    """Return an index as a series in the effects."""
+    coef = np.zeros((len(basis), *index.shape))
+    coef[0] = index
+    coef[1 : 1 + len(loadings)] = loadings[: len(coef) - 1]
+    return Series(basis, coef, linear=True)
+
+
+class IndexView(RowView):
+    """A `part` of a batch's rows. Most functions read little of it, so all is made on demand."""
+
+    def __init__(
+        self, batch: _Batch, part: slice, index: Array, past: Array | None, y: Array | Series
+    ) -> None:
+        self._batch, self._model, self._part, self._index = batch, batch.model, part, index[part]
+        self.rows, self.y = batch.blocks.row_numbers[part], y
+        self._family = batch.model.family.on_rows(self.rows)
+        self._beta = batch.model.split(batch.theta)[0]
+        if (lagged := batch.model.rows.lagged) is not None:
+            self.past = (lagged.past[:, batch.blocks.rows] if past is None else past)[:, part]
+
+    @cached_property
+    def effects(self) -> Series:
+        batch = self._batch
+        owners = batch.blocks.owners[self._part]
+        return Series(batch.basis, batch.effects.coef.take(owners, axis=-1), linear=True)
+
+    @cached_property
+    def index(self) -> Series:
+        loadings = self._model.loadings(self._batch.blocks)[:, self._part]
+        return moving_index(self._batch.basis, self._index, loadings)
+
+    @cached_property
+    def _rest(self) -> Array | float:
+        """The part of the index that no change in the regressors moves."""
+        out, nudge = self._model.fixed_index(self._batch.theta, self.rows), self._batch.nudge
+        return out if nudge is None else out + nudge[self._part]
+
+    def _moved(self, by: Regressors) -> Array | Series:
+        """Return the change in the index, which leaves the intercept out."""
+        common, dim = by.x.T @ self._beta + by.offset, self._model.dim
+        if dim == 1:
+            return common
+        return linear_index(common, self.effects * (np.arange(dim) > 0)[:, None], by.z)
+
+    def _index_at(self, at: Regressors | None, change: Regressors | None) -> Series:
+        if at is None:
+            out = self.index
+        else:
+            out = linear_index(at.x.T @ self._beta + at.offset + self._rest, self.effects, at.z)
+        return out if change is None else out + self._moved(change)
+
+    def mean(self, at: Regressors | None, change: Regressors | None) -> Series:
+        return self._family.mean(self._index_at(at, change), self._batch.shape)
+
+    def in_index(self, at: Regressors | None, change: Regressors | None) -> Series:
+        index, order = self._index_at(at, change), self._batch.basis.order
+        return index.compose(self._family.rate_series(index.value, self._batch.shape, order))
+
+    def rate(self, at: Regressors | None) -> Callable[[Regressors], Series]:
+        slope = self.in_index(at, None)
+        return lambda direction: slope * self._moved(direction)
