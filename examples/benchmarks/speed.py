@@ -159,6 +159,14 @@ def teams():
         name,
         baseline,
     )
+    triples = datasets.simulate_teams(
+        3000, 1500, n_triples=1500, beta=1.3, gamma=0.5, sigma2=(0.3, 0.4), rng=0
+    )
+    of_three = OrthoTeams.from_formula(
+        "quality ~ 1 | team(author1, author2, author3)", triples, max_size=3
+    )
+    ours = seconds(lambda: of_three.fit(n_splits=10, rng=0).bse)
+    yield row("1,500 pairs and 1,500 triples, q = 4, 10 splits", ours, name, baseline)
     yield row("the paper's whole job, 2 workers", seconds(whole_job, 0), name, baseline)
 
 

@@ -15,7 +15,8 @@ from ..data.formula.syntax import names_in, split_formula
 from ..data.inputs.columns import listed, rows_text
 from ..data.network import apply_sample_rules, long_to_wide, screen_covariates
 from ..estimation.network.system import Layout
-from ..estimation.network.teams import CES, TeamSystem
+from ..estimation.network.teams import TeamSystem
+from ..estimation.network.technology import CES
 from ..results.network import TeamResults
 from ..results.saving.state import State
 from .network_model import NetworkModel, Prepared

@@ -191,15 +191,19 @@ class TeamResults(NetworkResults):
         return logs if which == "linear" else np.exp(logs + params[f"sigma2({size})"] / 2)
 
     @exclusive
-    def average_output(self, allocation: object = "observed") -> AverageResults:
-        """Return the orthogonalized average output of pairs under an allocation.
+    def average_output(
+        self, allocation: object = "observed", *, size: int | None = None
+    ) -> AverageResults:
+        """Return the orthogonalized average output of teams of one size, under an allocation.
 
         Parameters
         ----------
-        allocation : str, list of str, or table of pairs
-            "observed" is the pairs in the data. "random" pairs their members at random.
-            "difference" is observed less random. A list of these gives several rows. A
-            two-column table, or a list of tuples, of member ids gives your own pairs.
+        allocation : str, list of str, or table of teams
+            "observed" is the teams in the data. "random" regroups their members at random.
+            "difference" is observed less random. A list of these gives several rows. A table of
+            member ids with two or three columns, or a list of tuples, gives your own teams.
+        size : {2, 3}, optional
+            By default 2, or the number of the table's columns. Three needs ``max_size=3``.
 
         Returns
         -------
@@ -207,14 +211,15 @@ class TeamResults(NetworkResults):
 
         Notes
         -----
-        With covariates, observed pairs keep their own, and any other pair gets the observed
-        pairs' mean factor.
+        With covariates, observed teams keep their own, and any other team gets the mean factor of
+        the observed teams of its size.
         """
         run = self._need_root("average").run
-        target, notes = team_targets.average_output(run.system, allocation)
+        target, size, notes = team_targets.average_output(run.system, allocation, size)
         notes = [_OVER_BLOCKS, *([] if self.cov_type == "bootstrap" else notes)]
-        step = ("average_output", {"allocation": owned(allocation)})
-        return self._derive(AverageResults, target, step, "Average Output of Pairs", notes)
+        step = ("average_output", {"allocation": owned(allocation), "size": size})
+        title = f"Average Output of {team_targets.TEAM_WORDS[size].capitalize()}s"
+        return self._derive(AverageResults, target, step, title, notes)
 
     def _theta(self) -> tuple[Any, Array]:
         run = self._need_root("check").run

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from reference_generator import generated
 
 from statsmodels_ortho import OrthoFE, OrthoNonlinear, OrthoTeams
+from statsmodels_ortho.estimation.network.teams import Allocation
 from statsmodels_ortho.estimation.panel.plan import Plan
 from statsmodels_ortho.estimation.panel.system import PanelSystem
 from statsmodels_ortho.inference.averages.margins import mean_outcomes
@@ -77,7 +78,7 @@ def test_pair_scores_and_output(case, fast):
     for q, expected in case["score"].items():
         assert_allclose(system.equations(point, int(q)) / units, expected, atol=1e-6, rtol=0)
         assert_allclose(system.scores(point, int(q)).matrix[0], expected, atol=1e-6, rtol=0)
-        assert system.mean_output(point, int(q), "observed") == pytest.approx(
+        assert system.mean_output(point, int(q), Allocation("observed")) == pytest.approx(
             case["mean_outcome"][q], abs=1e-6
         )
 

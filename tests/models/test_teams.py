@@ -15,7 +15,7 @@ from statsmodels_ortho import (
     PredictionWarning,
     datasets,
 )
-from statsmodels_ortho.estimation.network.teams import TeamSystem
+from statsmodels_ortho.estimation.network.teams import Allocation, TeamSystem
 from statsmodels_ortho.inference.covariance.influence import Part, SharedMembers
 
 TRIPLES = "quality ~ 1 | team(author1, author2, author3)"
@@ -45,15 +45,31 @@ def test_the_fast_path_equals_the_general_one(gamma, articles):
     for q in (0, 1, 4, 6):
         values = []
         for system.use_fast_path in (True, False):
-            outputs = [
-                system.mean_output(point, q, label) for label in ("observed", ((0, 5), (7, 2)))
-            ]
+            teams = Allocation("observed"), Allocation(((0, 5), (7, 2)))
+            outputs = [system.mean_output(point, q, each) for each in teams]
             values.append(
                 np.r_[
                     system.equations(point, q), outputs, system.scores(point, q).matrix[:50].ravel()
                 ]
             )
         assert_allclose(*values, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("gamma", [-3.0, 0.0, 0.4, 2.0])
+def test_teams_in_one_dimension_fewer_equal_the_general_code(gamma):
+    table = datasets.simulate_teams(60, 40, n_triples=40, sigma2=(0.4, 0.6), rng=0)
+    noise = np.random.default_rng(0).normal(size=(2, len(table)))
+    table = table.assign(z=noise[0], close=noise[1] * table.author2.notna())
+    formula = TRIPLES.replace("~ 1", "~ z + close")
+    system = OrthoTeams.from_formula(formula, table, max_size=3)._system(None, 2, 0, "")
+    point = system.start(np.array([0.0, 0.2, 1.2, 0.5, 0.7, 1.1, 0.9, gamma, 0.5]))
+    teams = "observed", "random", ((0, 5), (7, 2), (3, 9))
+    for q in range(6):
+        values = []
+        for system.use_fast_path in (True, False):
+            outputs = [system.outputs(point, q, system.blocks_of(Allocation(t, 3))) for t in teams]
+            values.append(np.concatenate([*outputs, system.scores(point, q).matrix.ravel()]))
+        assert_allclose(*values, rtol=1e-6, atol=1e-7)
 
 
 def test_the_equations_are_smooth_through_gamma_zero(articles):
@@ -122,6 +138,44 @@ def test_teams_of_three():
     pairs_only = fit(table, TRIPLES)
     assert_same(pairs_only, fit(table[table.author3.isna()]))
     assert "600 team(s) of more than 2" in " ".join(pairs_only.notes)
+
+
+def test_the_average_output_of_triples(tmp_path):
+    table = datasets.simulate_teams(
+        3000, 500, n_triples=3000, beta=1.3, gamma=0.0, sigma2=(0.3, 0.4), sorting=0.7, rng=0
+    )
+    res = OrthoTeams.from_formula(TRIPLES, table, max_size=3).fit(n_splits=3, rng=0)
+    triples, seats = table.dropna(), ["author1", "author2", "author3"]
+    effects = triples[["effect1", "effect2", "effect3"]].to_numpy()
+    pool = pd.Series(effects.ravel()).groupby(triples[seats].to_numpy().ravel()).first()
+    true = np.array([np.exp(effects.mean(axis=1)).mean(), np.exp(pool / 3).mean() ** 3])
+    true *= 1.3 * np.exp(0.2)
+    output = res.average_output(["observed", "random"], size=3)
+    assert (np.abs(output.params - true) < 2 * output.bse).all() and (output.bse < 0.2).all()
+    # The estimate of gamma is noisy, so the closer check is at the true parameters.
+    system = res._source.run.system
+    point = system.start(np.array([1.3, 0.0, 0.3, 0.4, 1.3, 0.0, 0.4]))
+    found = [system.mean_output(point, 4, Allocation(name, 3)) for name in output.params.index]
+    assert_allclose(found, true, rtol=0.02)
+    assert "Average Output of Triples" in output.summary().as_text()
+    given = res.average_output(triples[seats])
+    assert given.params["given triples"] == pytest.approx(true[0], rel=0.04)
+    output.save(tmp_path / "output")
+    loaded = type(output).load(tmp_path / "output")
+    assert_allclose(loaded.diagnose().statistic, output.diagnose().statistic, rtol=1e-6)
+    for arguments, size, text in [
+        (table[seats], None, "have an empty seat"),
+        ([(1, 2, 1)], None, "same member twice: 1"),
+        ([(1, 2)], 3, "has 2 columns"),
+        ("observed", 4, "teams of 4. Use 2 or 3"),
+    ]:
+        with pytest.raises(ValueError, match=text):
+            res.average_output(arguments, size=size)
+
+
+def test_triples_need_their_technology(teams):
+    with pytest.raises(ValueError, match="Fit with max_size=3"):
+        teams.average_output(size=3)
 
 
 def test_a_team_that_loses_a_member_never_becomes_a_solo_output(articles, teams):

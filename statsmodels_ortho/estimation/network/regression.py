@@ -66,14 +66,16 @@ class Group(NamedTuple):
     def take(self, chosen: Array | slice) -> Group:
         return Group(self.pattern, *(part[..., chosen] for part in self[1:]))
 
-    def chunks(self, order: int) -> Iterator[Group]:
-        terms = len(get_basis(len(self.members), order))
-        width = int(np.clip(2**18 // terms**2, 64, 4096))
+    def chunks(self, order: int, dim: int) -> Iterator[Group]:
+        terms = len(get_basis(dim, order))
+        width = int(np.clip(250_000 // terms**2, 60, 4000))
         return (self.take(part) for part in spans(len(self.split), width))
 
 
 class GroupBatch:
     """A chunk of a group at given parameters; `effects` is a (splits, members) table."""
+
+    spared = 0  # of the members' dimensions, by which its basis is smaller
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from ..solving.splits import held_solos, row_ranks
 from ..solving.system import Scores, System
 from .regression import Group, GroupBatch, Regression, solo_effects
 
-_COARSE_BLOCKS = 10_000
+_COARSE_BLOCKS = 6000
 
 
 @dataclass(frozen=True)
@@ -163,14 +163,15 @@ class NetworkSystem(System):
         order: int,
         groups: list[Group],
         n_owners: int,
-        evaluate: Callable[[GroupBatch, Group], Array],
+        evaluate: Callable[[Any, Group], Array],
+        kind: Any = GroupBatch,
     ) -> Array:
         """Evaluate blocks and average over splits; the shape is (owners, outputs)."""
         effects, out = self.preliminary(theta), None
         for group in groups:
             parts = [
-                evaluate(GroupBatch(self.regression, theta, self.y, effects, chunk, order), chunk)
-                for chunk in group.chunks(order)
+                evaluate(kind(self.regression, theta, self.y, effects, chunk, order), chunk)
+                for chunk in group.chunks(order, len(group.members) - kind.spared)
             ]
             sums = self.add_by_owner(np.concatenate(parts, axis=1), group, n_owners)
             out = sums if out is None else out + sums
@@ -182,12 +183,18 @@ class NetworkSystem(System):
         sums = [np.bincount(group.owner, line, n_owners) for line in values]
         return np.array(sums).T / self.n_splits
 
+    @property
+    def batch_kind(self) -> type:
+        """What makes the blocks' scores: `GroupBatch`, or a faster class with its arguments."""
+        return GroupBatch
+
     def block_scores(self, theta: Array, order: int, groups: list[Group], wanted: Array) -> Array:
         out = np.zeros((len(self.keys), len(theta)))
         if groups:
             out[:, wanted] = self.by_owner(
-                theta, order, groups, len(self.keys), lambda batch, _: batch.scores(wanted)
-            )
+                theta, order, groups, len(self.keys), lambda batch, _: batch.scores(wanted),
+                self.batch_kind,
+            )  # fmt: skip
         return out
 
     def start(self, theta: Array | None = None) -> Array:

@@ -1,97 +1,26 @@
-"""CES team production: the general network equations, with a fast path for pairs.
-
-theta holds the covariates' coefficients, then beta(2), gamma(2), sigma2(1), sigma2(2), and
-then beta, gamma and sigma2 for teams of three.
-"""
+"""The equations of CES team production, with sufficient statistics for pairs, and mean output."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.ces import PairData, PairParameters, PairPolynomials, PairSummary, log_ces, log_output
-from ...core.differences import precise_gradient
-from ...core.series import Values
-from ...data.checks.collinearity import whitening
-from ...data.network import Network
-from ..solving.system import Coordinates, Scores
-from .regression import Group, Regression
+from ...core.ces import PairData, PairPolynomials, PairSummary
+from ..solving.system import Scores
+from .regression import Group, GroupBatch
 from .system import NetworkSystem, team_pattern
+from .technology import CES, TeamBatch
 
 _MIN_RANDOM_MATCHINGS = 20
 
-# "observed", "random", or the teams themselves.
-Allocation = str | tuple[tuple[int, ...], ...]
 
+class Allocation(NamedTuple):
+    """Teams of one size: the "observed" ones, "random" ones, or the members of each seat."""
 
-class CES(Regression):
-    """Log output. `from_solos` flags the covariates that solo outputs identify."""
-
-    def __init__(self, network: Network, covariates: list[str], from_solos: Array) -> None:
-        self.k, self.from_solos = len(covariates), from_solos
-        self.sizes = list(range(2, int(network.sizes.max()) + 1))
-        self.names = [*covariates, "beta(2)", "gamma(2)", "sigma2(1)", "sigma2(2)"]
-        self.names += [f"{name}(3)" for name in ("beta", "gamma", "sigma2") if 3 in self.sizes]
-        solo = np.flatnonzero(network.sizes == 1)
-        # A team-level covariate is measured from its value on solo outputs.
-        self.origin = np.where(from_solos, 0.0, network.x[:, solo[0]])
-        self.x = network.x - self.origin[:, None]
-        self.within = self.x[from_solos] * 0.0
-        solos = network.solo_blocks()
-        values = self.x[from_solos][:, solos.rows]
-        self.within[:, solos.rows] = values - solos.spread(solos.mean(values))
-        matrix = np.eye(len(self.names))
-        first, second = np.flatnonzero(from_solos), np.flatnonzero(~from_solos)
-        matrix[np.ix_(first, first)] = whitening(self.within @ self.within.T / len(solo))
-        matrix[second, second] = 1 / self.x[second][:, network.sizes > 1].std(axis=1)
-        positive = np.array([name.startswith(("beta(", "sigma2(")) for name in self.names])
-        positive[: self.k] = False
-        self.coordinates = Coordinates(np.zeros(len(self.names)), matrix, positive)
-
-    def places(self, size: int) -> tuple[int, int, int]:
-        """Return where beta, gamma and sigma2 of a team size stand in theta."""
-        beta, gamma, variance = {1: (-1, -1, 2), 2: (0, 1, 3), 3: (4, 5, 6)}[size]
-        return self.k + beta, self.k + gamma, self.k + variance
-
-    def shift(self, theta: Array, rows: Array | slice = slice(None)) -> Array:
-        return theta[: self.k] @ self.x[:, rows]
-
-    def technology(self, theta: Array, effects: Values) -> Values:
-        beta, gamma, _ = self.places(len(effects))
-        return log_output(effects, theta[beta], theta[gamma])
-
-    def mean(self, theta: Array, effects: Values, rows: Array) -> Values:
-        out = self.technology(theta, effects)
-        return out + self.shift(theta, rows) if self.k else out
-
-    def sd(self, theta: Array, size: int, rows: Array) -> Array | float:
-        return np.sqrt(theta[self.places(size)[2]])
-
-    def row_scores(
-        self,
-        theta: Array,
-        wanted: Array,
-        effects: Array,
-        rows: Array,
-        on_mean: Array,
-        on_log_sd: Array,
-    ) -> Array:
-        out = np.zeros((len(theta), len(rows)))
-        beta, gamma, variance = self.places(len(effects))
-        out[: self.k], out[variance] = self.x[:, rows] * on_mean, on_log_sd / (2 * theta[variance])
-        if len(effects) > 1:
-            slope = precise_gradient(
-                lambda at: log_ces(effects, at[0]), theta[[gamma]], np.array([1e-3])
-            )
-            out[beta], out[gamma] = on_mean / theta[beta], on_mean * slope[0]
-        return out[wanted]
-
-    def pair_parameters(self, theta: Array) -> PairParameters:
-        beta, gamma, solo, pair = theta[self.k : self.k + 4]
-        return PairParameters(np.log(beta), gamma, solo, pair)
+    teams: str | tuple[tuple[int, ...], ...]
+    size: int = 2
 
 
 class TeamSystem(NetworkSystem):
@@ -104,6 +33,10 @@ class TeamSystem(NetworkSystem):
     def _fast(self) -> bool:
         """The pairs' sufficient statistics hold only while the covariates' part stays fixed."""
         return self.use_fast_path and bool(self.regression.from_solos.all())
+
+    @property
+    def batch_kind(self) -> type:
+        return TeamBatch if self.use_fast_path else GroupBatch
 
     def net_outcome(self, theta: Array) -> Array:
         return self.y - self.regression.shift(theta) if self.regression.k else self.y
@@ -160,29 +93,16 @@ class TeamSystem(NetworkSystem):
         level = self.covariate_level(theta, group) if in_levels else None
         return PairData(effects, y[group.rows[:2]], y[group.rows[2]] if joint else None, level)
 
-    def _summary(
-        self,
-        theta: Array,
-        order: int,
-        label: Allocation,
-        group: Callable[[], Group],
-        in_levels: bool,
-    ) -> PairSummary:
-        key = (label, in_levels, theta[: self.regression.k].tobytes())
+    def _summary(self, theta: Array, order: int, pairs: Allocation, in_levels: bool) -> PairSummary:
+        key = (pairs, in_levels, theta[: self.regression.k].tobytes())
         if self._cache.get(key, (-1,))[0] < order:
             order = max(order, self.top_order)
-            self._cache[key] = order, self._pair_data(theta, group(), in_levels).summarize(order)
+            data = self._pair_data(theta, self.blocks_of(pairs), in_levels)
+            self._cache[key] = order, data.summarize(order)
         return self._cache[key][1]
 
-    def _pair_total(
-        self,
-        theta: Array,
-        order: int,
-        label: Allocation,
-        group: Callable[[], Group],
-        in_levels: bool,
-    ) -> Array:
-        nodes, centre, sums = self._summary(theta, order, label, group, in_levels)
+    def _pair_total(self, theta: Array, order: int, pairs: Allocation, in_levels: bool) -> Array:
+        nodes, centre, sums = self._summary(theta, order, pairs, in_levels)
         at = PairPolynomials(nodes, centre, self.regression.pair_parameters(theta), order)
         coefficients = at.output() if in_levels else at.scores()
         return np.einsum("amn,mn->a", coefficients, sums[: coefficients.shape[1]])
@@ -221,7 +141,7 @@ class TeamSystem(NetworkSystem):
         theta, k = self.coordinates.theta(point), self.regression.k
         total = np.zeros(len(theta)) if self._tabulated_only else self._slow_total(theta, order)
         if self._fast:
-            pairs = self._pair_total(theta, order, "observed", lambda: self.groups[0], False)
+            pairs = self._pair_total(theta, order, Allocation("observed"), False)
             total[k : k + 4] += pairs * self._pair_units(theta) / self.n_splits
         if k:
             total += self._covariate_scores(theta).sum(axis=0)
@@ -245,49 +165,57 @@ class TeamSystem(NetworkSystem):
         return Scores(values, self.coordinates.jacobian(point).T / len(self.keys), keys)
 
     def covariate_level(self, theta: Array, group: Group) -> Array:
-        """Return the covariates' log factor: a pair's own, or the pairs' mean for a new pair."""
-        if len(group.rows) == 3:
-            return self.regression.shift(theta, group.rows[2])
-        shifts = self.regression.shift(theta, self.network.sizes == 2)
+        """Return the covariates' log factor: a team's own or, if it is new, its size's mean."""
+        size = len(group.members)
+        if len(group.rows) > size:
+            return self.regression.shift(theta, group.rows[size])
+        shifts = self.regression.shift(theta, self.network.sizes == size)
         return np.full(len(group.split), np.logaddexp.reduce(shifts) - np.log(len(shifts)))
 
-    def allocation(self, label: Allocation) -> Group:
-        """Return the blocks of the observed pairs, of random pairs, or of the listed pairs."""
-        if label == "observed":
-            return self.groups[0]._replace(
-                owner=np.unique(self.groups[0].owner, return_inverse=True)[1]
-            )
-        if label != "random":
-            return self.crossed(np.array(label), None, np.arange(len(label[0])))
-        pool = np.unique(self.network.members[self.network.sizes == 2, :2])
+    def blocks_of(self, allocation: Allocation) -> Group:
+        """Return the blocks of an allocation's teams."""
+        teams, size = allocation
+        if teams == "observed":
+            group = self.groups[size - 2]
+            return group._replace(owner=np.unique(group.owner, return_inverse=True)[1])
+        if teams != "random":
+            return self.crossed(np.array(teams), None, np.arange(len(teams[0])))
+        pool = np.unique(self.network.members[self.network.sizes == size, :size])
         pool = pool[np.argsort(self.member_ranks[pool])]
-        # Neighbours in a random cycle are a uniform pair, and every member counts equally.
+        # Neighbours in a random cycle are a uniform team, and every member counts equally.
         cycles = self.n_splits * -(-_MIN_RANDOM_MATCHINGS // self.n_splits)
         first = np.random.default_rng(self.seed).permuted(np.tile(pool, (cycles, 1)), axis=1)
-        members = np.array([first.ravel(), np.roll(first, 1, axis=1).ravel()])
+        members = np.array([np.roll(first, seat, axis=1).ravel() for seat in range(size)])
         split = np.repeat(np.arange(cycles) % self.n_splits, len(pool))
-        return Group(
-            team_pattern(2, False), self.held[split, members], members, split, np.arange(len(split))
-        )
+        pattern = team_pattern(size, False)
+        return Group(pattern, self.held[split, members], members, split, np.arange(len(split)))
 
     def outputs(self, point: Array, order: int, group: Group) -> Array:
         """Return each block's orthogonalized expected output."""
-        theta, ces = self.coordinates.theta(point), self.regression
-        if self.use_fast_path:
+        theta, ces, size = self.coordinates.theta(point), self.regression, len(group.members)
+        if self.use_fast_path and size == 2:
             return self._pair_values(theta, order, group, True)[0]
 
-        def evaluate(batch: Any, chunk: Group) -> Array:
-            level = self.covariate_level(theta, chunk) + theta[ces.places(2)[2]] / 2
-            return batch.orthogonalized([np.exp(ces.technology(theta, batch.effects) + level)])
+        def evaluate(batch: Any, _: Group) -> Array:
+            if self.use_fast_path:
+                return batch.technology()[None]
+            return batch.orthogonalized([np.exp(ces.technology(theta, batch.effects))])
 
-        each = group._replace(owner=np.arange(len(group.split)))
-        return self.by_owner(theta, order, [each], len(group.split), evaluate)[:, 0] * self.n_splits
+        count = len(group.split)
+        each = group._replace(owner=np.arange(count))
+        values = self.by_owner(theta, order, [each], count, evaluate, self.batch_kind)[:, 0]
+        level = self.covariate_level(theta, group) + theta[ces.places(size)[2]] / 2
+        return values * self.n_splits * np.exp(level)
 
-    def mean_output(self, point: Array, order: int, label: Allocation) -> float:
-        if not self.use_fast_path:
-            return float(self.outputs(point, order, self.allocation(label)).mean())
-        if ("count", label) not in self._cache:
-            self._cache["count", label] = len(self.allocation(label).split)
+    def mean_output(self, point: Array, order: int, allocation: Allocation) -> float:
         theta = self.coordinates.theta(point)
-        total = self._pair_total(theta, order, label, lambda: self.allocation(label), True)
-        return float(total[0]) / self._cache["count", label]
+        if not self.use_fast_path or allocation.size > 2:
+            others = self.regression.places(2) if allocation.size > 2 else []
+            key = allocation, order, np.delete(theta, others).tobytes()
+            if key not in self._cache:
+                self._cache[key] = self.outputs(point, order, self.blocks_of(allocation)).mean()
+            return float(self._cache[key])
+        if ("count", allocation) not in self._cache:
+            self._cache["count", allocation] = len(self.blocks_of(allocation).split)
+        total = self._pair_total(theta, order, allocation, True)
+        return float(total[0]) / self._cache["count", allocation]
