@@ -24,7 +24,7 @@ from .panel import Crossing, Panel, absorbing, assembled, index_panel
 from .sample import Sample
 
 _TRIAL_ROWS = 10_000
-_FEW_ROWS_PER_LEVEL = 30
+FEW_ROWS_PER_LEVEL = 30
 
 
 def typical_rows(sample: Sample, place: int) -> float:
@@ -33,7 +33,7 @@ def typical_rows(sample: Sample, place: int) -> float:
 
 def is_thin(sample: Sample, place: int) -> bool:
     """Say whether a term's levels have too few rows to be ordinary parameters."""
-    return typical_rows(sample, place) < _FEW_ROWS_PER_LEVEL
+    return typical_rows(sample, place) < FEW_ROWS_PER_LEVEL
 
 
 def _corner(crossing: Crossing, n_rows: int, linked: bool) -> Array:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,12 @@ def limits_by_row(family: object) -> dict[str, Any]:
     """Return the names or values of a tobit's limits that differ by row, by side."""
     sides = vars(family).items() if isinstance(family, Tobit) else ()
     return {side: limit for side, limit in sides if limit is not None and _number(limit) is None}
+
+
+def with_named_limits(family: Any, columns: Mapping[str, str]) -> Any:
+    """Replace any limits by row with their columns' names, as results without data must."""
+    names = {side: columns[side] for side in limits_by_row(family)}
+    return replace(family, **names) if names else family
 
 
 def _limits(spec: Tobit) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from .._combinations import Feature, Situation
 from .._options import check_choice
 from .._warnings import Note, SpecificationWarning
 from ..data.checks.redundant_levels import connected_sets
-from ..data.crossed import is_thin, typical_rows
+from ..data.crossed import FEW_ROWS_PER_LEVEL, typical_rows
 from ..data.inputs.columns import listed
 from ..data.panel import Panel
 from ..data.sample import Sample
@@ -82,7 +82,8 @@ def bias_notes(panel: Panel, family: Distribution, reason: Feature | None) -> li
     sample, notes = panel.sample, []
     missed = wanted_terms(sample, "first" if reason is None else "auto")
     for place, columns in panel.dummy_columns.items():
-        typical, few = typical_rows(sample, place), is_thin(sample, place)
+        typical = typical_rows(sample, place)
+        few = typical < FEW_ROWS_PER_LEVEL
         if (few or place in missed) and (columns < panel.rows.dummies.width).any():
             text = (
                 f"The group term {sample.encoder.terms[place].name!r} has about {typical:g} rows "

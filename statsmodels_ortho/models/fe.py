@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
 from ..families.ordered import Ordered
 from ..families.registry import FamilyLike, plain_family, resolve_family
-from ..families.tobit import Tobit, limits_by_row
+from ..families.tobit import limits_by_row, with_named_limits
 from .correction import (
     Correction,
     bias_notes,
@@ -257,8 +256,4 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         text = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
         stays = "stays at one end of its scale" if panel.sample.categories else "never changes"
         notes = [Note(f"In {text} the outcome {stays}; they are kept.")] if text else []
-        kept = self._family
-        if isinstance(kept, Tobit):  # results without their data keep no limits of single rows
-            roles = panel.sample.request.roles
-            kept = replace(kept, **{side: roles[side] for side in limits_by_row(kept)})
-        return notes, {"family": kept}
+        return notes, {"family": with_named_limits(self._family, panel.sample.request.roles)}

@@ -162,7 +162,7 @@ def test_the_average_output_of_triples(tmp_path):
     assert given.params["given triples"] == pytest.approx(true[0], rel=0.04)
     output.save(tmp_path / "output")
     loaded = type(output).load(tmp_path / "output")
-    assert_allclose(loaded.diagnose().statistic, output.diagnose().statistic, rtol=1e-6)
+    assert_allclose(loaded.q_diagnostic().statistic, output.q_diagnostic().statistic, rtol=1e-6)
     for arguments, size, text in [
         (table[seats], None, "have an empty seat"),
         ([(1, 2, 1)], None, "same member twice: 1"),

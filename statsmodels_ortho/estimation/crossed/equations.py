@@ -20,7 +20,7 @@ from ..likelihoods.index import IndexLikelihood
 from ..panel.handling import Handling
 from ..panel.plan import Plan
 from .dynamics import CrossedHistories, repeating
-from .information import Information
+from .information import Information, Kind
 from .levels import Levels
 from .modes import CHUNK_ROWS, Mode, Outcomes, Prior, joint_mode, variance_equations
 from .projection import CrossedProjection, RowSums, dynamic_sums, static_sums
@@ -250,17 +250,17 @@ class CrossedEquations(Handling):
         mean = self.coordinates.gradient(point, self._recombined(totals)) / scores.shape[1]
         return np.r_[mean, self.variance_equations(point)[0]]
 
-    def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
+    def row_information(
+        self, point: Array, accuracy: float, kind: Kind = Kind.EXPECTED
+    ) -> Information:
         """Return the information in the named coordinates, and in the common levels as they are."""
-        rows, x = self._weighted(self._by_row(point, observed)), self._axes.T @ self._x
-        return Information(self.levels.graph, rows, x, self._common, accuracy)
-
-    def _with_instruments(self, point: Array, accuracy: float) -> Information:
-        assert self._weighting is not None
-        rows, x = self._by_row(point, observed=False), self._axes.T @ self._x
-        return WeightedInformation(
-            self.levels.graph, rows, x, self._common, accuracy, self._weighting, self._axes
-        )
+        rows, x = self._by_row(point, kind is Kind.OBSERVED), self._axes.T @ self._x
+        graph, weighting = self.levels.graph, self._weighting
+        if kind is Kind.INSTRUMENTS and weighting is not None:
+            return WeightedInformation(
+                graph, rows, x, self._common, accuracy, weighting, self._axes
+            )
+        return Information(graph, self._weighted(rows), x, self._common, accuracy)
 
     def _by_row(self, point: Array, observed: bool) -> Array:
         """Return each row's information about its index and the shapes' coordinates."""

@@ -17,7 +17,7 @@ from ..likelihoods.index import IndexLikelihood
 from ..panel.plan import Plan
 from ..panel.system import PanelSystem
 from .handling import Crossed
-from .information import Information
+from .information import Information, Kind
 
 
 class ExactNodes(Crossed):
@@ -45,7 +45,9 @@ class ExactNodes(Crossed):
     def profiled_index(self, point: Array) -> Array:
         return self._best.fitted_index(point[: len(self.coordinates)])
 
-    def row_information(self, point: Array, accuracy: float, observed: bool = False) -> Information:
+    def row_information(
+        self, point: Array, accuracy: float, kind: Kind = Kind.EXPECTED
+    ) -> Information:
         return self._best.row_information(point[: len(self.coordinates)], accuracy)
 
     def equation_variance(self, point: Array, order: int) -> Array:

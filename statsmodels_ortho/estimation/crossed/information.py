@@ -6,6 +6,7 @@ solves only as finely as a step of the search needs, since the weights change at
 
 from __future__ import annotations
 
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,12 @@ from ...core.arrays import Array
 from ...core.levels.dummies import Dummies
 from ...core.levels.graph import LevelGraph
 from .projection import FIRST_RIDGE
+
+
+class Kind(Enum):
+    """The rows' expected or observed information, or the former with weighted instruments."""
+
+    EXPECTED, OBSERVED, INSTRUMENTS = range(3)
 
 
 class Information:

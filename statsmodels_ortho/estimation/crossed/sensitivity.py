@@ -16,7 +16,7 @@ from ..likelihoods.index import IndexLikelihood
 from ..panel.plan import Plan
 from ..solving.system import Scores
 from .equations import CrossedEquations
-from .information import Information
+from .information import Information, Kind
 from .modes import ModeResponse
 
 
@@ -27,23 +27,23 @@ class CrossedSensitivity(CrossedEquations):
         self, likelihood: IndexLikelihood, units: Blocks, plan: Plan, crossing: Crossing
     ) -> None:
         super().__init__(likelihood, units, plan, crossing)
-        self._profile: tuple[tuple[bytes, bool], Information] | None = None
-        self._instruments: tuple[bytes, Information] | None = None
+        self._informations: dict[tuple[bytes, Kind], Information] = {}
         self._named_slopes: dict[tuple[bytes, int], Array] = {}
 
-    def profile(self, point: Array, observed: bool = False) -> Information:
-        key = point.tobytes(), observed
-        if self._profile is None or self._profile[0] != key:
-            self._profile = key, self.row_information(point, 1e-7, observed)
-        return self._profile[1]
+    def profile(self, point: Array, kind: Kind = Kind.EXPECTED) -> Information:
+        """Return an information with all levels removed. Those at the last point are kept."""
+        key, known = (point.tobytes(), kind), self._informations
+        if key not in known:
+            self._informations = {old: each for old, each in known.items() if old[0] == key[0]}
+            self._informations[key] = self.row_information(point, 1e-7, kind)
+        return self._informations[key]
 
     def demeaning(self, point: Array, order: int) -> Information:
         """Return the `profile` for the sandwich. The MLE's levels follow its observed Hessian."""
-        if self._weighting is None or not order:
-            return self.profile(point, observed=(order, self.plan.kind) == (0, "mle"))
-        if self._instruments is None or self._instruments[0] != point.tobytes():
-            self._instruments = point.tobytes(), self._with_instruments(point, 1e-7)
-        return self._instruments[1]
+        if self._weighting is not None and order:
+            return self.profile(point, Kind.INSTRUMENTS)
+        is_mle = (order, self.plan.kind) == (0, "mle")
+        return self.profile(point, Kind.OBSERVED if is_mle else Kind.EXPECTED)
 
     def gradient(
         self,
