@@ -47,7 +47,8 @@ def persistence_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:
         return []
     text = (
         f"The outcome's persistence is {persistence:.3f} (standard error {error:.2g}), so a unit "
-        f"root may be near, and then neither number can be trusted. {advice}"
+        "root may be near. If it is, neither the estimates nor their errors can be trusted. "
+        f"{advice}"
     )
     return [Note(text, InferenceWarning)]
 

@@ -37,8 +37,8 @@ class AverageResults(WildTests):
 
 def averaging_note(over: str, sampled: str) -> Note:
     return Note(
-        f"Averaged over {over}. Standard errors count the error in theta and, unless from a "
-        f"parametric bootstrap, treat the {sampled} as sampled."
+        f"Averaged over {over}. Standard errors include the noise in the model's parameters and, "
+        f"unless from a parametric bootstrap, treat the {sampled} as sampled."
     )
 
 

@@ -300,7 +300,7 @@ class PanelResults(BiasCorrections, PanelAverages, PanelRows, TermTests, WildTes
         )
         notes = [note, *persistence_notes(run, self.q)]
         step: Step = "long_run_effects", {}
-        return self._derive(AverageResults, target, step, "Long-Run Effects", notes, "coef")
+        return self._derive(AverageResults, target, step, "Long-Run Effects", notes, "long run")
 
     @exclusive
     def check_likelihood(

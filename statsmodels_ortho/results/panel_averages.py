@@ -60,11 +60,18 @@ class MarginalEffects(WildTests):
 class PanelAverages(PanelFit):
     """The methods of a panel's results that average over rows or units."""
 
-    def _over_rows(self, over: str = "all rows") -> Note:
+    def _over_rows(self, over: str = "all rows") -> list[Note]:
         panel = self._panel
         if panel.screening.n_separated:
             over += f" but the {panel.screening.n_separated} that were predicted perfectly"
-        return averaging_note(over, "rows" if panel.sample.linked else "units")
+        notes = [averaging_note(over, "rows" if panel.sample.linked else "units")]
+        if panel.sample.lagged_outcome:
+            text = (
+                "Past outcomes are taken as given, so this covers one period. It leaves out what "
+                "a change passes on through the lags."
+            )
+            notes.append(Note(text))
+        return notes
 
     def _of_effects(
         self, build: Callable[[Origin], Target], step: Step, title: str, of_moments: bool = False
@@ -157,7 +164,7 @@ class PanelAverages(PanelFit):
             notes = [Note(text.replace("  ", " ").strip() + "."), *notes]
         return self._derive(
             MarginalEffects, target, ("get_margeff", arguments),
-            "Orthogonalized Marginal Effects", [self._over_rows(), *notes, *withheld],
+            "Orthogonalized Marginal Effects", [*self._over_rows(), *notes, *withheld],
             margins.METHOD_LABELS[method],
         )  # fmt: skip
 
@@ -190,7 +197,7 @@ class PanelAverages(PanelFit):
             target,
             step,
             "Orthogonalized Mean Outcome",
-            [self._over_rows(), *withheld],
+            [*self._over_rows(), *withheld],
         )
 
     @exclusive
@@ -237,7 +244,7 @@ class PanelAverages(PanelFit):
         return self._derive(
             AverageResults, target, ("treatment_effects", arguments),
             "Orthogonalized Effects on the Treated",
-            [*notes, self._over_rows("these rows"), *withheld], "effect",
+            [*notes, *self._over_rows("these rows"), *withheld], "effect",
         )  # fmt: skip
 
     @exclusive

@@ -195,6 +195,8 @@ class Reported(TableColumn):
             "Units": lambda r: str(r.n_groups),
             "q": lambda r: r._order_label,
         }
+        if self._weights_name:
+            rows["Weighted"] = lambda r: "Yes"
         effects = " + ".join(self._group_terms).replace("^", ":")
         if re.fullmatch(r"([^\W_]|[ +:.,()\[\]-])*", effects):
             return rows | {"Effects": lambda r: effects}

@@ -208,6 +208,14 @@ def test_moments_read_each_lag():
     assert_allclose(res.params, 0, atol=1e-7)
 
 
+def test_averages_say_that_they_cover_one_period():
+    data = histories("gaussian").assign(law=lambda d: 1 * (d.x > 0))
+    for past, says_so in [("lag(y)", True), ("lag(x)", False)]:
+        res = OrthoFE.from_formula(f"y ~ {past} + i(law) | id", data, time="t").fit()
+        for found in (res.get_margeff(), res.average_outcome(), res.treatment_effects("law")):
+            assert any("covers one period" in note for note in found.notes) == says_so
+
+
 def test_long_run_effects():
     res = model_of("gaussian", past=f"{TWO} + lag(x)").fit()
     rest = 1 - res.params["lag(y)"] - res.params["lag(y, 2)"]

@@ -56,6 +56,21 @@ def test_names_do_not_break_the_latex_of_maketables(data):
     assert "_" not in tex.replace(r"\_", "") and r"by: id\_1" in tex and r"d\_1=0" in tex
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_tables_tell_weighted_fits_and_the_long_run_from_the_others():
+    data = panel("gaussian").assign(pop_1=lambda d: 1 + d.id % 3)
+    plain, weighted = (
+        OrthoFE.from_formula("y ~ lag(y) + x | id", data, time="time", weights=weights).fit()
+        for weights in (None, "pop_1")
+    )
+    columns = [plain, weighted, pickle.loads(pickle.dumps(weighted.long_run_effects()))]
+    assert summary_col(columns).tables[0].loc["Weighted"].tolist() == ["", "Yes", "Yes"]
+    rows = rows_of(columns)
+    assert rows["Weighted"] == ["-", "by: pop_1", "by: pop_1"]
+    assert rows["Reports"] == ["coef", "coef", "long run"]
+    assert r"by: pop\_1" in pytest.importorskip("maketables").ETable(columns).make("tex")
+
+
 def test_summary_col_tells_the_mle_from_the_plug_in(probit):
     fits = [probit.model.fit(q=0, prelim="mle"), probit.model.fit(q=0), probit]
     table = summary_col(fits).tables[0]

@@ -11,7 +11,7 @@ from ..testing.hypotheses import Tested
 from .escaped_names import disguised, enter_symbols, pieces, row_name
 
 # A key that maketables does not know is printed as it is, whichever results come first.
-_UNITS, _ESTIMATOR, _MEASURE = "Units", "Estimator", "Reports"
+_UNITS, _ESTIMATOR, _MEASURE, _WEIGHTED = "Units", "Estimator", "Reports", "Weighted"
 
 
 class TableColumn(Tested):
@@ -31,6 +31,10 @@ class TableColumn(Tested):
     @property
     def _group_terms(self) -> list[str]:
         return self._state.get("group_terms", [])
+
+    @property
+    def _weights_name(self) -> str:
+        return dict(self._state["header"]).get("Weighted by", "")
 
     @property
     def _row_names(self) -> dict[str, str]:
@@ -84,7 +88,8 @@ class TableColumn(Tested):
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         measure = [] if self._state["label"] == "coef" else [_MEASURE]
-        return ["N", _UNITS, _ESTIMATOR, *measure, "se_type", "n_clusters"]
+        weighted = [_WEIGHTED] if self._weights_name else []
+        return ["N", _UNITS, _ESTIMATOR, *measure, *weighted, "se_type", "n_clusters"]
 
     def __maketables_stat__(self, key: str) -> object:
         state, clusters = self._state, self._state.get("clusters", [])
@@ -100,6 +105,7 @@ class TableColumn(Tested):
             _UNITS: state["n_groups"],
             _ESTIMATOR: self._estimator,
             _MEASURE: state["label"],
+            _WEIGHTED: f"by: {self._weights_name}" if self._weights_name else None,
             "q": state["q"],
             "se_type": errors,
             "n_clusters": " / ".join(f"{count:,}" for _, count in clusters) or None,
@@ -116,7 +122,7 @@ class TableColumn(Tested):
         given = self._state.get("variable_labels", {}).values()
         labels = [text for text in given if "\\" not in text and text.count("$") < 2]
         enter_symbols(
-            [self._state["outcome"], *terms, *labels, *self.cov_kwds["groups"]]
+            [self._state["outcome"], *terms, *labels, *self.cov_kwds["groups"], self._weights_name]
             + [piece for name in names for piece in pieces(name)]
         )
         return [_PluginOnly(self)]

@@ -63,6 +63,11 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         self.n_boot_failed = 0 if draws is None else int(failed(draws).sum())
 
     @property
+    def _are_averages(self) -> bool:
+        """Whether the estimates are averages over the sample, and not functions of the slopes."""
+        return self._state["label"] not in ("coef", "long run")
+
+    @property
     def use_t(self) -> bool:
         """Whether tests and intervals use Student's t and F. It can be set."""
         return self._state["use_t"]
@@ -259,7 +264,7 @@ class Tested(Saveable, Unavailable, LikelihoodModelResults):
         self._refuse_lacking(matrix, lacking, "standard error")
         if invcov is None:
             limits = self._capacities if cov_p is None else []
-            statistic, df = wald(matrix, gaps, cov, limits, self._state["label"] != "coef")
+            statistic, df = wald(matrix, gaps, cov, limits, self._are_averages)
         else:
             statistic, df = float(gaps @ np.asarray(invcov) @ gaps), len(gaps)
         if df < len(matrix):

@@ -152,7 +152,7 @@ class WildTests(Estimates):
         influences = ClusterInfluences(source.run, clusters, self.q)
         parts = influences.parts(source.run, source.quantity)
         scores = influences.slopes @ parts.loadings.T + parts.rest
-        limits, averages = capacities([clusters.count], None), self._state["label"] != "coef"
+        limits, averages = capacities([clusters.count], None), self._are_averages
         rows, gaps = standardized(
             matrix, matrix @ params - values, scores.T @ scores, limits, averages
         )
