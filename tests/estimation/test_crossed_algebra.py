@@ -137,6 +137,32 @@ def test_a_matrix_on_the_graph_equals_its_dense_form(order, apart):
     assert_allclose(dense @ matrix.solve(values, 1e-12).ravel(), values.ravel(), atol=1e-10)
 
 
+@pytest.mark.parametrize("count", [0, 1, 3, 7])
+@pytest.mark.parametrize("apart", [0, 30])
+def test_several_vectors_of_any_size_are_solved_together(count, apart):
+    rng = np.random.default_rng(0)
+    codes = np.array([np.arange(200) % 30, *(rng.integers(low, low + 15, 200) for low in (30, 45))])
+    graph, weights = LevelGraph(codes, 60, apart), rng.random(200)
+    dummies = np.eye(60)[codes].sum(axis=0)
+    dense, matrix = dummies.T * weights @ dummies + np.eye(60), graph.gram(weights, 1.0)
+    by_row = rng.normal(size=(count, 200)) * 1e-6 ** np.arange(count)[:, None]
+    lines, scales = matrix.evened(graph.by_level(by_row))
+    found = scales * matrix.solve(lines, 1e-10)
+    assert_allclose(found.T, np.linalg.solve(dense, (by_row @ dummies).T), rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["probit", "tobit"])
+def test_the_modes_after_small_steps_are_those_that_a_search_finds(family):
+    run = OrthoFE.from_formula(TERMS, movers(family, 200, 20), family=family).fit()._source.run
+    crossed, point, step = run.system.handling, run.point(3), 1e-5
+    points = dict(enumerate(point + step * np.eye(len(point))))
+    modes, before = crossed._modes_near(point, points), crossed.found(point).mode
+    assert len(modes) == len(point) - (family == "tobit")
+    for place, mode in modes.items():
+        for old, new, searched in zip(before, mode, crossed.found(points[place]).mode):
+            assert_allclose((new - old) / step, (searched - old) / step, rtol=1e-3, atol=1e-3)
+
+
 def test_the_effects_are_the_posterior_mode_at_the_fixed_point_of_em():
     data = unbalanced(movers("logit", 60, 12))
     res = OrthoFE.from_formula("y ~ x | worker + firm", data, family="logit").fit()

@@ -95,6 +95,8 @@ def test_the_derivatives_in_the_index_are_the_differences(family, formula, monke
         monkeypatch.setattr(f"statsmodels_ortho.{module}.pays", lambda *_: True)
     expected = System.jacobian(system, point, 3).toarray()
     assert_allclose(system.jacobian(point, 3).toarray(), expected, atol=2e-5)
+    monkeypatch.setattr("statsmodels_ortho.estimation.posterior.slopes._SHORT", 2)  # as if long
+    assert_allclose(system.jacobian(point, 3).toarray(), expected, atol=2e-5)
     target = mean_outcomes(model._arranged(())._panel, {"x": 1.0}, None)[0]
     expected = Target.expand(target, system, point, 2).gradient
     assert_allclose(target.expand(system, point, 2).gradient, expected, atol=2e-5)

@@ -92,6 +92,28 @@ def sweep(
 
 
 @compiled
+def sweep_many(links: Array, starts: Array, others: Array, inverse: Array, x: Array) -> Array:
+    """Do as `sweep` with scalar blocks, for vectors side by side: `x` is (levels, vectors)."""
+    out, count = np.zeros(x.shape), np.uint64(x.shape[1])
+    pull, own = np.empty(count), np.empty(count)
+    for level in range(len(starts) - 1):
+        low, high = np.uint64(starts[level]), np.uint64(starts[level + 1])
+        pull[:] = 0.0
+        for link in range(low, high):
+            other, weight = np.uint64(others[link]), links[link]
+            for k in range(count):
+                pull[k] += weight * x[other, k]
+        for k in range(count):
+            own[k] = x[level, k] - (inverse[level] * pull[k] if level < len(inverse) else 0.0)
+            out[level, k] += own[k] if level < len(inverse) else pull[k]
+        for link in range(low, high):
+            other, weight = np.uint64(others[link]), links[link]
+            for k in range(count):
+                out[other, k] += weight * own[k]
+    return out
+
+
+@compiled
 def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
     """Add each line of `values`, which start at row `low`, to `out` at every line of codes."""
     n, lines = values.shape[1], values.shape[0]

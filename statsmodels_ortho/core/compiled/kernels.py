@@ -167,6 +167,23 @@ def remove_direction(values: Array, direction: Array, starts: Array) -> None:
 
 
 @compiled
+def add_pairs(left: Array, right: Array, starts: Array, low: int, out: Array) -> None:
+    """Add each row's `left` times the `right` of each row in its segment, summed over the lines.
+
+    `left` is (lines, weights, rows), and `out` is (place in the segment, weights, `low` + rows).
+    """
+    for line in range(left.shape[0]):
+        for weight in range(left.shape[1]):
+            own = left[line, weight]
+            for block in range(len(starts) - 1):
+                first, last = np.uint64(starts[block]), np.uint64(starts[block + 1])
+                for other in range(first, last):
+                    factor = right[line, other]
+                    for row in range(first, last):
+                        out[other - first, weight, np.uint64(low) + row] += own[row] * factor
+
+
+@compiled
 def add_by_level(values: Array, weights: Array, codes: Array, out: Array) -> None:
     """Add each line's weighted values to its line of `out`, at the rows' codes."""
     for k in range(values.shape[0]):

@@ -1,7 +1,8 @@
 """Levels of crossed terms as a graph, and symmetric matrices with a small block on each link.
 
 Two levels are linked if they share rows. Blocks have shape (order, order, levels or links), and
-vectors (order, levels). A link's block has the orders of its lower level first.
+vectors (order, levels). A link's block has the orders of its lower level first. A matrix of order 1
+also takes several vectors, as lines, and solves for them as one system.
 """
 
 from __future__ import annotations
@@ -14,10 +15,11 @@ import numpy as np
 
 from ..arrays import Array, flat
 from ..basis import get_basis
-from ..compiled.graph_kernels import add_rows, block_products, gathered, sweep
+from ..compiled.graph_kernels import add_rows, block_products, gathered, sweep, sweep_many
 from ..projection import Projection
 
 MAX_STEPS = 20_000
+_MANY = 5  # fewer vectors are swept faster one by one
 
 
 class StoppedShort(np.linalg.LinAlgError):
@@ -56,10 +58,10 @@ class LevelGraph:
         return at_rows(values, self.codes, rows)
 
     def by_level(self, values: Array) -> Array:
-        """Add up one value per row within each level."""
-        out = np.zeros((1, self.size))
-        add_rows(flat(values[None]), self.codes, 0, out)
-        return out[0]
+        """Add up the values within each level. The rows are the last axis."""
+        out = np.zeros((*values.shape[:-1], self.size))
+        add_rows(flat(np.atleast_2d(values)), self.codes, 0, np.atleast_2d(out))
+        return out
 
     def gram(self, weights: Array, ridge: Array | float = 0.0, share: float = 0.0) -> GraphMatrix:
         """Return the dummies' weighted products, plus `ridge` and a `share` of the diagonal."""
@@ -149,17 +151,24 @@ class GraphMatrix:
         return _reciprocal((self.diagonal - taken)[..., split:])
 
     def _swept(self, values: Array, inverse: Array) -> Array:
-        return sweep(
-            self._mirror, self._on_links, self.graph.starts, self.graph.others, inverse, values
-        )
+        links, pattern = self._on_links, (self.graph.starts, self.graph.others)
+        if len(values) == len(links):
+            return sweep(self._mirror, links, *pattern, inverse, values)
+        if 1 < len(values) < _MANY:
+            return np.vstack([self._swept(line[None], inverse) for line in values])
+        return flat(sweep_many(links[0, 0], *pattern, inverse[0, 0], flat(values.T)).T)
 
     def times(self, values: Array) -> Array:
-        return self._swept(values, np.zeros((len(values),) * 2 + (0,))) + _each(
-            self.diagonal, values
-        )
+        none_apart = np.zeros((*self.diagonal.shape[:2], 0))
+        return self._swept(values, none_apart) + _each(self.diagonal, values)
 
     def rough_inverse(self, values: Array) -> Array:
         return _each(self._inverse, values)
+
+    def evened(self, lines: Array) -> tuple[Array, Array]:
+        """Scale some vectors to one size, so that none is solved less finely. Return the scales."""
+        scales = np.sqrt(np.einsum("kn,kn->k", lines, self.rough_inverse(lines)))[:, None] + 1e-300
+        return lines / scales, scales
 
     def solve(self, values: Array, accuracy: float, start: Array | None = None) -> Array:
         """Solve to a relative `accuracy`, with the levels that are apart eliminated exactly."""
@@ -185,4 +194,4 @@ def _reciprocal(values: Array) -> Array:
 
 
 def _each(blocks: Array, values: Array) -> Array:
-    return block_products(flat(blocks, 2), flat(values))
+    return blocks[0] * values if len(blocks) == 1 else block_products(flat(blocks, 2), flat(values))

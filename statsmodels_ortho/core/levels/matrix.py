@@ -147,10 +147,11 @@ class LevelMatrix:
             self._rough_inverse(ridge), matrix, self._symmetric,
         )  # fmt: skip
 
-    def _solve_scaled(self, values: Array, transpose: bool = False) -> Array:
+    def _solve_scaled(self, values: Array, transpose: bool = False, noise: float = 0.0) -> Array:
+        """A residual as small as `noise` is rounding, and is left."""
         out, rest = np.zeros(values.shape), values.copy()
         lengths = np.linalg.norm(values, axis=0)
-        allowed, live = _ACCURACY * lengths, np.flatnonzero(lengths)
+        allowed, live = np.maximum(_ACCURACY * lengths, noise), np.flatnonzero(lengths)
         for _ in range(_REFINEMENTS):
             if not len(live):
                 break
@@ -170,7 +171,7 @@ class LevelMatrix:
         """Return what is left of standard normal columns in the null space, on a unit scale."""
         out = np.random.default_rng(0).normal(size=(self.size, count)) * (self._scale > 0)[:, None]
         for _ in range(2):
-            out -= self._solve_scaled(self._scaled_times(out))
+            out -= self._solve_scaled(self._scaled_times(out), noise=1e-15 * self.size**0.5)
             if np.abs(out).max() < 1e-7:
                 break
         return out

@@ -87,16 +87,23 @@ class CrossedEquations(Handling):
             yield warm
         yield self._guess(theta)
 
-    def _solve(self, point: Array) -> _Found | None:
+    def _outcomes(self, point: Array) -> Outcomes:
         likelihood, theta, rows = self.likelihood, self.coordinates.theta(point), self.units.rows
         base, shape = likelihood.common_index(theta, rows), likelihood.split(theta)[1]
         sizes = None if likelihood.rows.pooled is None else likelihood.rows.pooled[rows]
         family = likelihood.family.on_rows(rows)
-        outcomes = Outcomes(family, likelihood.rows.y[rows], base, shape, sizes)
+        return Outcomes(family, likelihood.rows.y[rows], base, shape, sizes)
+
+    def _keep(self, point: Array, outcomes: Outcomes, mode: Mode) -> _Found:
+        self._found = _Found(point.copy(), self._accuracy, outcomes, mode, {})
+        return self._found
+
+    def _solve(self, point: Array) -> _Found | None:
+        outcomes = self._outcomes(point)
         prior, maximized = self.prior(point), outcomes
         if prior.is_flat:
-            maximized = outcomes._replace(sizes=likelihood.rows.weights(self.units))
-        for start in self._starts(theta):
+            maximized = outcomes._replace(sizes=self.likelihood.rows.weights(self.units))
+        for start in self._starts(self.coordinates.theta(point)):
             try:
                 mode = joint_mode(
                     self.levels, maximized, prior, start, self._scale, self._accuracy**0.5
@@ -105,8 +112,7 @@ class CrossedEquations(Handling):
                 self.note_trouble(error)
                 continue
             if mode is not None:
-                self._found = _Found(point.copy(), self._accuracy, outcomes, mode, {})
-                return self._found
+                return self._keep(point, outcomes, mode)
         return None
 
     def note_trouble(self, error: np.linalg.LinAlgError) -> None:

@@ -44,18 +44,19 @@ class Information:
         self._gram = graph.gram(self.weights, share=FIRST_RIDGE)
 
     def _on_corrected(self, pull: Array) -> Array:
-        totals = self._graph.by_level(pull)[None]
-        return self._graph.at_rows(self._gram.solve(totals, self._accuracy)[0])
+        """Return the fit of the corrected levels to ``pull / weights``, for one line or several."""
+        totals, scales = self._gram.evened(self._graph.by_level(np.atleast_2d(pull)))
+        levels = scales * self._gram.solve(totals, self._accuracy)
+        return self._graph.at_rows(levels).reshape(pull.shape)
 
     def _less_corrected(self, values: Array) -> Array:
         return values - self._on_corrected(self.weights * values)
 
     @cached_property
     def _partly_demeaned(self) -> Array:
-        on_shapes = [-self._on_corrected(pull) for pull in self._rows[0, 1:]]
-        return np.reshape(
-            [*map(self._less_corrected, self._x), *on_shapes], (-1, len(self.weights))
-        )
+        out = -self._on_corrected(np.vstack([self.weights * self._x, self._rows[0, 1:]]))
+        out[: len(self._x)] += self._x
+        return out
 
     def products(self, on_index: Array) -> Array:
         """Return the covariance of the named parameters' scores, as weighted in `demeaned`."""

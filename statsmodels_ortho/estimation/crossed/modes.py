@@ -8,6 +8,7 @@ Here a step is one sparse solve for all levels, and their posterior variances ar
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +56,13 @@ class Prior:
 
     def fitted(self, effects: Array) -> Array:
         """Return the ridge regression of each term's effects on its orthonormal design."""
-        out = np.zeros(len(effects))
+        out = np.zeros(effects.shape)
+        product = partial(np.einsum, optimize=out.size > len(self._centre))  # BLAS pays for several
         for span, design in () if self.is_flat else zip(self._levels.spans, self._levels.designs):
             is_slope = np.arange(len(design)) >= (span.start == 0)
             sizes = design.shape[1] + is_slope * is_slope.sum()
-            coefficients = np.einsum("kn,n->k", design, effects[span]) / sizes
-            out[span] = np.einsum("k,kn->n", coefficients, design)
+            coefficients = product("kn,...n->...k", design, effects[..., span]) / sizes
+            out[..., span] = product("...k,kn->...n", coefficients, design)
         return out
 
     def gaps(self, effects: Array) -> Array:
@@ -98,24 +100,26 @@ def _expand(levels: Levels, outcomes: Outcomes, prior: Prior, effects: Array) ->
 
 
 class _Newton:
-    """The equations of one Newton step, which can be solved roughly and then refined."""
+    """The equations of a Newton step for each line of `slope`. A rough solution can be refined."""
 
     def __init__(self, levels: Levels, prior: Prior, curvature: Array, slope: Array) -> None:
         self._matrix, self._prior = levels.graph.gram(curvature, prior.precision), prior
-        self._slope = slope[None]
-        self._size = float(np.sum(self._slope * self._matrix.rough_inverse(self._slope)))
+        self._shape = slope.shape
+        self._slope, self._scales = self._matrix.evened(np.atleast_2d(slope))
 
     def _times(self, step: Array) -> Array:
         out = self._matrix.times(step)
-        out -= self._prior.precision * self._prior.fitted(step[0])
+        out -= self._prior.precision * self._prior.fitted(step)
         return out
 
     def step(self, accuracy: float, start: Array | None = None) -> Array:
-        start = None if start is None else start[None]
+        start = None if start is None else start / self._scales
         if self._prior.is_flat:
-            return self._matrix.solve(self._slope, accuracy, start)[0]
-        inverse, allowed = self._matrix.rough_inverse, accuracy**2 * self._size
-        return conjugate_gradients(self._times, inverse, self._slope, start, allowed)[0]
+            out = self._matrix.solve(self._slope, accuracy, start)
+        else:
+            inverse, allowed = self._matrix.rough_inverse, accuracy**2 * len(self._slope)
+            out = conjugate_gradients(self._times, inverse, self._slope, start, allowed)
+        return (out * self._scales).reshape(self._shape)
 
 
 def _rough_step(
@@ -205,6 +209,22 @@ class ModeResponse:
             self._levels, self._prior, self._curvature, graph.by_level(by_row) + by_level
         )
         return by_row - self._curvature * graph.at_rows(newton.step(1e-7))
+
+    def after(self, moves: Array, priors: list[Prior]) -> Iterator[Mode]:
+        """Yield the mode, to first order, for each small move of the rows' index and its prior."""
+        graph, old, mode = self._levels.graph, self._prior.precision, self._mode
+        tighter = np.array([prior.precision - old for prior in priors])
+        pulls = graph.by_level(self._curvature * moves) + tighter * mode.gaps
+        steps = _Newton(self._levels, self._prior, self._curvature, -pulls).step(1e-6)
+        signs, variance = np.sign(graph.by_level(self._curvature)), (1 - mode.reliability) / old
+        for move, prior, step in zip(moves, priors, steps):
+            rise = signs * graph.by_level(self._its_slope * (move + graph.at_rows(step)))
+            total = 1 + variance * (rise + prior.precision - old)
+            gaps, share = (
+                prior.gaps(mode.effects + step),
+                (mode.reliability + variance * rise) / total,
+            )
+            yield Mode(mode.effects + step, gaps, gaps**2 * prior.precision, share)
 
     def of_variance_equations(self) -> Iterator[Array]:
         """Yield the slopes of each of the `variance_equations`."""

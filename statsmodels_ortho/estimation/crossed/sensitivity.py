@@ -17,7 +17,7 @@ from ..panel.plan import Plan
 from ..solving.system import Scores
 from .equations import CrossedEquations
 from .information import Information, Kind
-from .modes import ModeResponse
+from .modes import Mode, ModeResponse
 
 
 class CrossedSensitivity(CrossedEquations):
@@ -68,10 +68,15 @@ class CrossedSensitivity(CrossedEquations):
                 point, order, self._response(point).of_variance_equations()
             )
             columns = [*np.vstack([of_priors, known]).T]
+        points = {}
         for place in (*range(len(columns), m), *range(size, len(point))):
-            at = moved(point, place, step)
-            at[m:size] -= step * on_common[:, place] if place < m else 0.0
+            points[place] = moved(point, place, step)
+            points[place][m:size] -= step * on_common[:, place] if place < m else 0.0
+        modes = self._modes_near(point, points)
+        for place, at in points.items():
             with self.excursion():
+                if place in modes:
+                    self._keep(at, self._outcomes(at), modes[place])
                 columns.append((both(at) - value) / step)
         prior, out = np.split(
             np.reshape(columns, (len(columns), len(value))).T, [len(point) - size]
@@ -82,6 +87,19 @@ class CrossedSensitivity(CrossedEquations):
     def _response(self, point: Array) -> ModeResponse:
         found = self.found(point)
         return ModeResponse(self.levels, found.outcomes, self.prior(point), found.mode)
+
+    def _modes_near(self, point: Array, points: dict[int, Array]) -> dict[int, Mode]:
+        """Return the modes after steps in these coordinates, by one solve for all.
+
+        Steps in a shape are left to a search, and so is a flat prior, whose mode can be infinite.
+        """
+        if not self._n_variances:
+            return {}
+        places = [place for place in points if not len(self._x) <= place < len(self.names)]
+        moves = np.array([self._outcomes(points[place]).base for place in places])
+        moves -= self.found(point).outcomes.base
+        priors = [self.prior(points[place]) for place in places]
+        return dict(zip(places, self._response(point).after(moves, priors)))
 
     def _along_slopes(self, point: Array, order: int, by_row: Iterable[Array]) -> Array:
         """Turn slopes in the rows' index into those along the steps that `gradient` takes."""

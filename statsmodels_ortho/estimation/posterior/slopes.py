@@ -7,13 +7,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import CHUNK, Array, Blocks, flat
+from ...core.compiled.kernels import add_pairs
 from ...core.levels.bordered import Bordered
 from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.theta_columns import CrossProducts
 from ..panel.handling import Summand
 from ..panel.jacobian import bordered_sum, sums_at_fixed_effects
 from .effects import Posterior
+
+_SHORT = 16  # the longest block whose pairs of rows are all kept
+
+
+class _RowPairs:
+    """Products of weights on two rows of a block, on their way into a sum of `products`.
+
+    Short blocks add them up over the nodes first, and then meet the regressors once for each place.
+    """
+
+    def __init__(self, within: IndexLikelihood, blocks: Blocks, products: CrossProducts) -> None:
+        self._within, self._blocks, self._products = within, blocks, products
+        self._longest, self._sums = blocks.sizes.max(), np.zeros((0, 0, 0))
+
+    def _add_now(self, chunk: Blocks, left: Array, right: Array) -> None:
+        columns = self._within.columns
+        self._products.add(columns(chunk, left), columns(chunk, right[:, None]))
+
+    def add(self, chunk: Blocks, first_row: int, left: Array, right: Array) -> None:
+        """`left` and `right` are as in `RowSlopes`."""
+        if self._longest > _SHORT:
+            return self._add_now(chunk, left, right)
+        if not self._sums.size:
+            self._sums = np.zeros((self._longest, left.shape[1], self._blocks.starts[-1]))
+        assert left.shape[1] == self._sums.shape[1]
+        return add_pairs(flat(left, 2), flat(right), chunk.starts, first_row, self._sums)
+
+    def finish(self) -> None:
+        starts, places = self._blocks.starts, np.arange(len(self._sums))[:, None]
+        for where, chunk in self._blocks.chunks(CHUNK) if self._sums.size else ():
+            left = self._sums[..., starts[where.start] : starts[where.stop]]
+            self._add_now(chunk, left, 1.0 * (chunk.position == places))
 
 
 def _log_weight_slopes(posterior: Posterior, theta: Array) -> Array:
@@ -32,8 +65,8 @@ def _prior_slopes(posterior: Posterior, log_slopes: Array) -> Array:
     by_row = np.zeros((len(marginal.shape.terms), log_slopes.shape[1]))
     for node, shares in enumerate(posterior.fit.posterior * marginal.weights):
         by_row += blocks.spread(marginal.node_terms(node) * shares) * log_slopes[node]
-    lines = [*by_row, *(by_row[0] * blocks.spread(marginal.design))]
-    return posterior.solved(np.array([within.column_totals(blocks, line[None]) for line in lines]))
+    lines = by_row, by_row[0] * blocks.spread(marginal.design)
+    return posterior.solved(np.vstack([within.index_totals(blocks, each) for each in lines]))
 
 
 def index_jacobian(posterior: Posterior, point: Array, order: int) -> Bordered:
@@ -42,6 +75,7 @@ def index_jacobian(posterior: Posterior, point: Array, order: int) -> Bordered:
     theta, starts = within.coordinates.theta(point), blocks.starts
     log_slopes = _log_weight_slopes(posterior, theta)
     products, diagonal = CrossProducts(len(within.names), within.rows.dummies), None
+    pairs = _RowPairs(within, blocks, products)
     response = np.zeros((len(posterior.fit.coefficients), len(theta)))
     all_shares = posterior.fit.posterior * posterior.marginal.weights
 
@@ -58,13 +92,13 @@ def index_jacobian(posterior: Posterior, point: Array, order: int) -> Bordered:
                 diagonal = np.zeros((len(own), starts[-1])) if diagonal is None else diagonal
                 diagonal[:, rows] += weighted(own, share)
             if len(left):
-                left, right = weighted(left, share), weighted(right, share > 0)[:, None]
-                products.add(within.columns(chunk, left), within.columns(chunk, right))
+                pairs.add(chunk, rows.start, weighted(left, share), weighted(right, share > 0))
         for where, chunk, scores in within.row_weights(theta, blocks, effects, order):
-            values = within.columns(chunk, weighted(scores, chunk.spread(shares[where]))[None])
-            moves = log_slopes[node, starts[where.start] : starts[where.stop]]
-            products.add(values, within.columns(chunk, moves[None, None]))
-            response += values.combined(posterior.log_slopes(node, where))
+            values = weighted(scores, chunk.spread(shares[where]))[None]
+            rows = slice(starts[where.start], starts[where.stop])
+            pairs.add(chunk, rows.start, values, log_slopes[None, node, rows])
+            response += within.columns(chunk, values).combined(posterior.log_slopes(node, where))
+    pairs.finish()
     if diagonal is not None:
         single, ones = blocks.single_rows(), np.ones((1, 1, starts[-1]))
         products.add(within.columns(single, diagonal[None]), within.columns(single, ones), True)
