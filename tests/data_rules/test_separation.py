@@ -92,6 +92,20 @@ def test_rows_that_are_merely_extreme_stay_while_their_neighbours_go():
         OrthoFE.from_formula("y ~ x + pair + g | id", data, family="logit")
 
 
+@pytest.mark.parametrize("family", ["probit", "logit", "cloglog"])
+@pytest.mark.parametrize("correct", ["first", "all"])
+def test_the_mle_is_infinite_only_for_units_whose_outcome_never_changes(family, correct):
+    data = panel(family)
+    parted = data.id < 6
+    data.loc[parted, "x"] = 30 * (2 * data.y[parted] - 1)
+    model = OrthoFE.from_formula("y ~ x | id + time", data, family=family)
+    res = model.fit(q=0, prelim="mle", correct=correct)
+    changes = data.groupby("id").y.std() > 0
+    assert changes[:6].sum() > 2 and not changes.all()
+    assert (np.isfinite(res.effects) == changes).all()
+    assert_allclose(res.predict()[parted], data.y[parted], atol=1e-6)
+
+
 def test_a_continuous_regressor_that_is_positive_only_at_zeros():
     data = panel("poisson")
     rows = (data.y == 0) & (data.d == 1)

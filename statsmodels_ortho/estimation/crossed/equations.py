@@ -19,6 +19,7 @@ from ...data.panel import Crossing
 from ..likelihoods.index import IndexLikelihood
 from ..panel.handling import Handling
 from ..panel.plan import Plan
+from ..panel.preliminary import open_side
 from .dynamics import CrossedHistories, repeating
 from .information import Information, Kind
 from .levels import Levels
@@ -206,8 +207,25 @@ class CrossedEquations(Handling):
         by_row = outcomes.family_of().logpdf(outcomes.y, index, *outcomes.shape)
         return float(self._weighted(by_row).sum())
 
+    def infinite(self, point: Array) -> Array:
+        """Return the sign of each level's effect if that would be infinite, and else 0."""
+        found, graph = self.found(point), self.levels.graph
+        flat = 1.0 * (found.mode.reliability < 1 - 1e-4) * (self.plan.kind == "mle")
+        if not flat.any():
+            return flat
+        # Where two flat levels meet, either may account for the outcome.
+        alone, outcomes, index = graph.at_rows(flat) == 1, found.outcomes, self.fitted_index(point)
+
+        def loglike(by: float) -> Array:
+            at = index + by * self._scale
+            return graph.by_level(
+                np.where(alone, outcomes.family_of().logpdf(outcomes.y, at, *outcomes.shape), 0.0)
+            )
+
+        return flat * open_side(loglike, found.mode.gaps)
+
     def unbounded(self, point: Array) -> Array:
-        return (self.found(point).mode.reliability < 1 - 1e-4) & (self.plan.kind == "mle")
+        return self.infinite(point) != 0
 
     def term_effects(self, point: Array) -> list[Array]:
         """Return each term's effects, the later ones relative to their first finite level."""

@@ -62,8 +62,8 @@ class Crossed(CrossedSensitivity):
         shift, levels = self.likelihood.effect_map(self.coordinates.theta(point))[1], self.levels
         values = np.concatenate(self.term_effects(point))
         values[levels.spans[0]] += shift / levels.ends
-        away = np.copysign(np.inf, self.found(point).mode.gaps)
-        values = np.where(self.unbounded(point), away, values)
+        signs = self.infinite(point)
+        values = np.where(signs, np.copysign(np.inf, signs), values)
         return {place: values[span] for place, span in zip(self.crossing.places, levels.spans)}
 
     def prior_precisions(self, point: Array) -> dict[int, Array]:

@@ -102,7 +102,7 @@ class ByUnit(Handling):
 
     def unbounded(self, point: Array) -> Array:
         self.at(point)
-        return self.prelim.unbounded
+        return self.prelim.infinite != 0
 
     def _unit_effects(self, point: Array) -> Array:
         """Return each unit's effects from all of its rows."""
@@ -125,12 +125,9 @@ class ByUnit(Handling):
         return self.likelihood.to_user(self.coordinates.theta(point), self._unit_effects(point))
 
     def reported_effects(self, point: Array) -> dict[int, Array]:
-        values = self.far_effects(point)
-        if self.prelim.unbounded.any():
-            guess = self.likelihood.guess(self.coordinates.theta(point), self.units)
-            away = np.copysign(np.inf, self._unit_effects(point) - guess)
-            values = np.where(self.prelim.unbounded, away if len(away) == 1 else np.nan, values)
-        return {0: values}
+        values, signs = self.far_effects(point), self.prelim.infinite
+        away = np.copysign(np.inf, signs) if len(values) == 1 else np.nan
+        return {0: np.where(signs, away, values) if signs.any() else values}
 
     def prior_precisions(self, point: Array) -> dict[int, Array]:
         if not isinstance(self.prelim, Shrunken):

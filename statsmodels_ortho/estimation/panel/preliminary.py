@@ -21,6 +21,22 @@ MAX_PRIOR_REGRESSORS = 25
 MLE_RIDGE = 1e-11
 
 
+def open_side(loglike: Callable[[float], Array], drift: Array) -> Array:
+    """Return the side, 1 or -1, on which each flat log-likelihood never falls, or 0 for neither.
+
+    Regressors that part a unit's outcomes widely leave it as flat as if they never changed, but
+    only so far. `loglike` takes a distance, and where it tells nothing the effects' `drift` does.
+    """
+
+    def falls(side: int) -> Array:
+        changes = np.array([loglike(side * 4.0**k) for k in range(1, 6)]) - loglike(0.0)
+        return np.any(np.isfinite(changes) & (changes < -1), axis=0)
+
+    with np.errstate(all="ignore"):  # a family's own formula may overflow, which proves nothing
+        above, below = falls(1), falls(-1)
+    return np.where(above | below, 1.0 * below - above, np.copysign(1.0, drift))
+
+
 class Preliminary(ABC):
     """Effects for each of `blocks` as a function of theta and of any prior's parameters."""
 
@@ -35,9 +51,9 @@ class Preliminary(ABC):
         """Return the effects, or None if they cannot be found at these parameters."""
 
     @property
-    def unbounded(self) -> Array:
-        """Flag the blocks whose effects would be infinite."""
-        return np.zeros(len(self.blocks), dtype=bool)
+    def infinite(self) -> Array:
+        """The sign of each block's effect if that would be infinite, and else 0."""
+        return np.zeros(len(self.blocks))
 
     @contextmanager
     def excursion(self) -> Iterator[None]:
@@ -115,10 +131,20 @@ class Maximised(Solved):
         return find_modes(likelihood, theta, self.blocks, start, centre, precision)
 
     @property
-    def unbounded(self) -> Array:
-        """Those are the blocks that only the ridge holds back."""
-        scale = self.likelihood.effect_scale
-        return np.einsum("aan,a->n", self.modes.variance, MLE_RIDGE / scale**2) > 1e-4
+    def infinite(self) -> Array:
+        """Those are the blocks that only the ridge holds back. Several effects have no one sign."""
+        likelihood, scale = self.likelihood, self.likelihood.effect_scale
+        flat = np.einsum("aan,a->n", self.modes.variance, MLE_RIDGE / scale**2) > 1e-4
+        out = 1.0 * flat
+        if likelihood.dim == 1 and flat.any():
+            assert self._last is not None
+            theta, effects = self._last[0], self.modes.effects[:, flat]
+            blocks = self.blocks.take(np.flatnonzero(flat))
+            drift = effects[0] - likelihood.guess(theta, self.blocks)[0, flat]
+            out[flat] = open_side(
+                lambda by: likelihood.loglike(theta, blocks, effects + by * scale), drift
+            )
+        return out
 
 
 def prior_design(regressors: Array, weights: Array | None = None) -> Array:
