@@ -25,7 +25,7 @@ from .models.mixin import OrthoMixin
 from .models.nonlinear import OrthoNonlinear
 from .models.teams import OrthoTeams
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CollinearityWarning",

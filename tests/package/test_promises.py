@@ -11,6 +11,7 @@ import pytest
 import release_0_1 as release
 import release_0_2
 import release_0_2_more as more
+import release_0_3
 from numpy.testing import assert_allclose
 
 from statsmodels_ortho import OrthoWarning, PredictionWarning
@@ -33,6 +34,7 @@ def assert_numbers(res, name, release=release):
     for key, values in expected.items():
         # Standard errors rest on finite differences.
         rough = key in ("bse", "margeff_se", "output_se", "move", "path", "j")
+        rough |= key in ("df", "statistic", "interval")  # and so does what rests on those
         assert_allclose(found[key], values, rtol=1e-4 if rough else 1e-6, atol=1e-6, err_msg=key)
 
 
@@ -124,11 +126,21 @@ def test_own_classes_links_and_pairs_of_options_of_release_0_2(name, request):
         assert_numbers(pickle.loads(pickle.dumps(saved)), name, more)
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize("name", release_0_3.PROGRAM)
+def test_release_0_3(name):
+    saved = load(name, release_0_3)
+    assert saved.summary().as_text() == recorded("summaries", release_0_3)[name]
+    assert_numbers(saved, name, release_0_3)
+    assert_numbers(release_0_3.PROGRAM[name](), name, release_0_3)
+
+
 @pytest.mark.parametrize(
     ("release", "kinds"),
     [
         (release, ["panel", "teams", "margeff", "gmm", "path"]),
         (release_0_2, ["crossed", "components", "check"]),
+        (release_0_3, release_0_3.KINDS),
     ],
 )
 def test_every_name_and_argument_is_still_offered(release, kinds):
