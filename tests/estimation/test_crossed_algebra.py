@@ -142,10 +142,13 @@ def test_a_matrix_on_the_graph_equals_its_dense_form(order, apart):
 def test_several_vectors_of_any_size_are_solved_together(count, apart):
     rng = np.random.default_rng(0)
     codes = np.array([np.arange(200) % 30, *(rng.integers(low, low + 15, 200) for low in (30, 45))])
+    codes[codes == 0], codes[codes == 30], codes[codes == 45] = 1, 31, 46
+    codes[:, 0] = 0, 30, 45  # the largest vector has levels to itself, and is solved at once
     graph, weights = LevelGraph(codes, 60, apart), rng.random(200)
     dummies = np.eye(60)[codes].sum(axis=0)
     dense, matrix = dummies.T * weights @ dummies + np.eye(60), graph.gram(weights, 1.0)
     by_row = rng.normal(size=(count, 200)) * 1e-6 ** np.arange(count)[:, None]
+    by_row[:1, 1:] = 0.0
     lines, scales = matrix.evened(graph.by_level(by_row))
     found = scales * matrix.solve(lines, 1e-10)
     assert_allclose(found.T, np.linalg.solve(dense, (by_row @ dummies).T), rtol=1e-5)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import assert_same, fit, panel, unbalanced
+from helpers import assert_same, fit, movers, panel, unbalanced
 from numpy.testing import assert_allclose
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime
@@ -230,3 +230,30 @@ def test_starting_from_a_subsample_does_not_change_the_root(monkeypatch):
     direct = fit(data)
     monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit._COARSE_ROWS", 1000)
     assert_same(direct, fit(data), 1e-8)
+
+
+@pytest.mark.parametrize("family", ["probit", "logit", "cloglog"])
+@pytest.mark.parametrize("q", [2, 3])
+def test_the_binary_tables_give_crossed_terms_the_same_fit(family, q, monkeypatch):
+    def numbers(least_rows):
+        monkeypatch.setattr(fast_paths, "MIN_ROWS", least_rows)
+        data = movers(family, 150, 15)
+        res = OrthoFE.from_formula("y ~ x + d | worker + firm", data, family=family).fit(q)
+        assert res._source.run.system.likelihood.family._is_tabulated == (not least_rows)
+        return np.r_[res.params, res.bse, res.get_robustcov_results("nonrobust").bse]
+
+    assert_allclose(numbers(0), numbers(10**9), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "prelim"),
+    [("y ~ x | id", "shrink"), ("y ~ x | id", "posterior"), ("y ~ lag(y) + x | id", "shrink")],
+)
+def test_one_pass_gives_an_average_at_the_lower_orders_too(formula, prelim):
+    model = OrthoFE.from_formula(formula, panel("probit", 60, 6), family="probit", time="time")
+    source = model.fit(prelim=prelim).average_outcome()._source
+    system, point = source.run.system, source.run.point(3)
+    summand = source.target.summand(system, point)
+    together = system.handling.sums_by_order(point, 3, summand, 4)
+    alone = [system.handling.sums(point, order, summand) for order in range(4)]
+    assert_allclose(together, alone, atol=1e-9)
