@@ -1,7 +1,7 @@
 """Time this package and a baseline in one process, and print the ratios.
 
 Usage: python examples/benchmarks/speed.py [panels] [analyses] [growth] [scaling] [teams] [startup]
-The first two parts need pyfixest.
+"panels" and "analyses" need pyfixest.
 """
 
 import os

@@ -132,7 +132,7 @@ def _spanned_levels(absorber: Absorber, ranks: Array) -> Array:
         out |= found
         if np.bincount(sets[found], minlength=1).max() <= count - _SPARE:
             return out
-        count = min(4 * count, 64)
+        count = min(2 * count, 64)
 
 
 def numbered(kept: Array) -> Array:
