@@ -77,14 +77,14 @@ class CrossProducts:
         self._factors: dict[bool, list[tuple[sparse.csr_array, sparse.csr_array]]] = {}
 
     def add(self, left: ThetaColumns, right: ThetaColumns, by_row: bool = False) -> None:
-        self._columns += left.combined(right.named).T
-        if left.levels is None or right.levels is None:
+        if self._among is not None and left.levels is not None and right.levels is not None:
+            on_left, on_right = left.levels.toarray().T, right.levels.toarray()
+            self._columns += np.vstack([left.named @ right.named.T, on_left @ right.named.T])
+            self._top += left.named @ on_right
+            self._among += on_left @ on_right
             return
-        if self._among is not None:
-            dense = right.levels.toarray()
-            self._top += left.named @ dense
-            self._among += left.levels.toarray().T @ dense
-        else:
+        self._columns += left.combined(right.named).T
+        if left.levels is not None and right.levels is not None:
             self._top += left.named @ right.levels
             self._factors.setdefault(by_row, []).append((left.levels, right.levels))
 

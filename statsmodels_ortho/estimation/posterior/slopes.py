@@ -27,7 +27,8 @@ class _RowPairs:
 
     def __init__(self, within: IndexLikelihood, blocks: Blocks, products: CrossProducts) -> None:
         self._within, self._blocks, self._products = within, blocks, products
-        self._longest, self._sums = blocks.sizes.max(), np.zeros((0, 0, 0))
+        self._longest = blocks.sizes.max()
+        self._sums: dict[int, Array] = {}  # by the number of weights on a row
 
     def _add_now(self, chunk: Blocks, left: Array, right: Array) -> None:
         columns = self._within.columns
@@ -36,17 +37,18 @@ class _RowPairs:
     def add(self, chunk: Blocks, first_row: int, left: Array, right: Array) -> None:
         """`left` and `right` are as in `RowSlopes`."""
         if self._longest > _SHORT:
-            return self._add_now(chunk, left, right)
-        if not self._sums.size:
-            self._sums = np.zeros((self._longest, left.shape[1], self._blocks.starts[-1]))
-        assert left.shape[1] == self._sums.shape[1]
-        return add_pairs(flat(left, 2), flat(right), chunk.starts, first_row, self._sums)
+            self._add_now(chunk, left, right)
+            return
+        if (count := left.shape[1]) not in self._sums:
+            self._sums[count] = np.zeros((self._longest, count, self._blocks.starts[-1]))
+        add_pairs(flat(left, 2), flat(right), chunk.starts, first_row, self._sums[count])
 
     def finish(self) -> None:
-        starts, places = self._blocks.starts, np.arange(len(self._sums))[:, None]
-        for where, chunk in self._blocks.chunks(CHUNK) if self._sums.size else ():
-            left = self._sums[..., starts[where.start] : starts[where.stop]]
-            self._add_now(chunk, left, 1.0 * (chunk.position == places))
+        starts, places = self._blocks.starts, np.arange(self._longest)[:, None]
+        for sums in self._sums.values():
+            for where, chunk in self._blocks.chunks(CHUNK):
+                left = sums[..., starts[where.start] : starts[where.stop]]
+                self._add_now(chunk, left, 1.0 * (chunk.position == places))
 
 
 def _log_weight_slopes(posterior: Posterior, theta: Array) -> Array:
