@@ -299,6 +299,6 @@ def test_crossed_terms(name):
     mean = {"probit": special.ndtr, "logit": lambda v: 1 / (1 + np.exp(-v)), "poisson": np.exp}
     if family in mean:
         target = margins.mean_outcomes(panel, None, None)[0]
-        found = target.by_block(system, point, q)[:n_small].sum()
+        found = target.by_block(system, point, q)[0, :n_small].sum()
         expected = listing.average(lambda index: mean[family](index).sum(axis=0), ridge)
         assert_allclose(found, expected, atol=tolerance)
