@@ -202,6 +202,7 @@ def elasticity(one):
     return lambda index: (0.4 * (1 - np.exp(-one.x[:, 0])) + 0 * index).sum(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "function"),
     [

@@ -181,6 +181,7 @@ def test_the_gradients_of_averages(formula, prelim, always):
         assert_allclose(target.expand(*arguments).gradient, expected, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, formula, prelim, weights",
     [

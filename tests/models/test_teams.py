@@ -140,6 +140,7 @@ def test_teams_of_three():
     assert "600 team(s) of more than 2" in " ".join(pairs_only.notes)
 
 
+@pytest.mark.slow
 def test_the_average_output_of_triples(tmp_path):
     table = datasets.simulate_teams(
         3000, 500, n_triples=3000, beta=1.3, gamma=0.0, sigma2=(0.3, 0.4), sorting=0.7, rng=0

@@ -126,6 +126,7 @@ def test_own_classes_links_and_pairs_of_options_of_release_0_2(name, request):
         assert_numbers(pickle.loads(pickle.dumps(saved)), name, more)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
 @pytest.mark.parametrize("name", release_0_3.PROGRAM)
 def test_release_0_3(name):
