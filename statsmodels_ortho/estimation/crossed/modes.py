@@ -220,11 +220,9 @@ class ModeResponse:
         for move, prior, step in zip(moves, priors, steps):
             rise = signs * graph.by_level(self._its_slope * (move + graph.at_rows(step)))
             total = 1 + variance * (rise + prior.precision - old)
-            gaps, share = (
-                prior.gaps(mode.effects + step),
-                (mode.reliability + variance * rise) / total,
-            )
-            yield Mode(mode.effects + step, gaps, gaps**2 * prior.precision, share)
+            effects, share = mode.effects + step, (mode.reliability + variance * rise) / total
+            gaps = prior.gaps(effects)
+            yield Mode(effects, gaps, gaps**2 * prior.precision, share)
 
     def of_variance_equations(self) -> Iterator[Array]:
         """Yield the slopes of each of the `variance_equations`."""

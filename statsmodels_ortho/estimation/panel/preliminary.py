@@ -29,10 +29,11 @@ def open_side(loglike: Callable[[float], Array], drift: Array) -> Array:
     """
 
     def falls(side: int) -> Array:
-        changes = np.array([loglike(side * 4.0**k) for k in range(1, 6)]) - loglike(0.0)
+        changes = np.array([loglike(side * 4.0**k) for k in range(1, 6)]) - here
         return np.any(np.isfinite(changes) & (changes < -1), axis=0)
 
     with np.errstate(all="ignore"):  # a family's own formula may overflow, which proves nothing
+        here = loglike(0.0)
         above, below = falls(1), falls(-1)
     return np.where(above | below, 1.0 * below - above, np.copysign(1.0, drift))
 
