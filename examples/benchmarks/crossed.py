@@ -37,6 +37,11 @@ COLUMNS = [
     "p",
     "effect_p",
 ]
+HEADERS = {
+    "bias": ["MLE", "analytical", "q = 3", "its mean (s.e.)", "average effect"],
+    "coverage": ["spread", "default", "model-based", "average effect", "S_3 rejects", "no root"],
+    "shape parameter": ["MLE", "mean at q = 3"],
+}
 
 
 def rivals(model, data, design):
@@ -96,16 +101,14 @@ def rows(design, draws):
         f"{percent(error.mean())} ({percent(error.sem(), '{:.1f}')})",
         percent(draws.effect.sum() / draws.truth.sum() - 1),
     ]  # fmt: skip
-    if draws["shape"].notna().any():
-        shapes = f"{percent(draws['shape'].mean() - 1)}; MLE {rival_cell(draws.mle_shape)}"
-        bias[0] += f" (shape: {shapes})"
     rejections = [percent((p.dropna() < 0.05).mean(), "{:.0f}") for p in (draws.p, draws.effect_p)]
     coverage = [
         name, percent(error.std(), "{:.1f}"), covered(error, draws.se),
         covered(error, draws.model_se), covered(draws.effect - draws.truth, draws.effect_se),
         ", ".join(rejections), error.isna().sum(),
     ]  # fmt: skip
-    return bias, coverage
+    shape = [name, rival_cell(draws.mle_shape), percent(draws["shape"].mean() - 1)]
+    return {"bias": bias, "coverage": coverage, "shape parameter": shape}
 
 
 def samples(number, n_jobs=-1):
@@ -114,18 +117,7 @@ def samples(number, n_jobs=-1):
 
 
 if __name__ == "__main__":
-    chosen = [int(number) for number in sys.argv[1:]] or range(len(DESIGNS))
-    tables = [rows(DESIGNS[number], samples(number)) for number in chosen]
-    bias, coverage = zip(*tables)
-    header = ["design", "MLE", "analytical", "q = 3", "its mean (s.e.)", "average effect"]
-    publish("Crossed effects, bias", header, bias)
-    header = [
-        "design",
-        "spread",
-        "default",
-        "model-based",
-        "average effect",
-        "S_3 rejects",
-        "no root",
-    ]
-    publish("Crossed effects, coverage", header, coverage)
+    for number in [int(each) for each in sys.argv[1:]] or range(len(DESIGNS)):
+        for table, row in rows(DESIGNS[number], samples(number)).items():
+            if any(row[1:]):  # most families have no shape
+                publish(f"Crossed effects, {table}", ["design", *HEADERS[table]], [row])
