@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,14 +31,16 @@ from .weighting import WeightedInformation, Weighting
 _FINE, _ROUGH = 1e-9, 1e-3
 
 
-class _Found(NamedTuple):
-    """The effects at the point last asked for, and its projection by order."""
+@dataclass
+class _Found:
+    """The effects at the point last asked for, and what has been worked out from them."""
 
     point: Array
     accuracy: float
     outcomes: Outcomes
     mode: Mode
-    projections: dict[int, CrossedProjection]
+    projections: dict[int, CrossedProjection] = field(default_factory=dict)  # by order
+    infinite: Array | None = None
 
 
 class CrossedEquations(Handling):
@@ -96,7 +98,7 @@ class CrossedEquations(Handling):
         return Outcomes(family, likelihood.rows.y[rows], base, shape, sizes)
 
     def _keep(self, point: Array, outcomes: Outcomes, mode: Mode) -> _Found:
-        self._found = _Found(point.copy(), self._accuracy, outcomes, mode, {})
+        self._found = _Found(point.copy(), self._accuracy, outcomes, mode)
         return self._found
 
     def _solve(self, point: Array) -> _Found | None:
@@ -209,6 +211,12 @@ class CrossedEquations(Handling):
 
     def infinite(self, point: Array) -> Array:
         """Return the sign of each level's effect if that would be infinite, and else 0."""
+        found = self.found(point)
+        if found.infinite is None:
+            found.infinite = self._open_sides(point)
+        return found.infinite
+
+    def _open_sides(self, point: Array) -> Array:
         found, graph = self.found(point), self.levels.graph
         flat = 1.0 * (found.mode.reliability < 1 - 1e-4) * (self.plan.kind == "mle")
         if not flat.any():
