@@ -5,11 +5,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, panel
+from helpers import assert_same, fit, movers, panel
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 from statsmodels_ortho import InferenceWarning, OrthoFE, OrthoWarning
+from statsmodels_ortho.core.levels.bordered import Bordered, LevelBlock
+from statsmodels_ortho.core.levels.matrix import LevelMatrix
+from statsmodels_ortho.estimation.solving.solver import find_root
 from statsmodels_ortho.families.exponential import NegativeBinomial
 
 
@@ -70,6 +73,27 @@ def test_a_split_fit_that_is_far_off_warns(family):
     with pytest.warns(InferenceWarning, match="differs from prelim='shrink'.*(alpha|shape) is"):
         res = model.fit(3, "split", n_splits=2, rng=0)
     assert abs(res.params.iloc[-1] - 1) > 2 * res.bse.iloc[-1]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
+@pytest.mark.parametrize("seed", [0, 8, 12, 18])
+def test_the_mle_is_found_where_the_likelihood_is_flat_in_a_level(seed):
+    data = movers(n_workers=400, n_firms=60, seed=seed)
+    errors = np.random.default_rng(seed).normal(size=len(data))
+    data["y"] = 1 * (3 * data.x + data.worker_effect + data.firm_effect + errors > 0)
+    model = OrthoFE.from_formula("y ~ x | worker + firm", data, family="probit")
+    # The same maximum, with firms as parameters of the search and as effects found within it.
+    assert_same(model.fit(0, "mle", correct="first"), model.fit(0, "mle"), 1e-6)
+
+
+def test_a_step_that_overshoots_a_level_is_not_taken_for_a_plateau():
+    def derivative(point, value):
+        one, none = sparse.csr_array(np.ones((1, 1))), np.zeros((0, 1))
+        core = LevelMatrix([(one, one * (-9 / (1 + 81 * point[0] ** 2)))])
+        return Bordered(none.T, LevelBlock(slice(0, 1), none, core, none.T, none))
+
+    root = find_root(lambda at: -np.arctan(9 * at), np.array([0.3]), 50, 1e-9, None, derivative)
+    assert root.converged and root.point[0] == pytest.approx(0, abs=1e-8)
 
 
 def autoregression(persistence, seed):

@@ -85,6 +85,18 @@ def find_root(
         return _iterate(equations, derivative or differences, point, maxiter, tolerance, jacobian)
 
 
+def _is_plateau(value: Array, step: Array, matrix: Bordered, tolerance: float) -> bool:
+    """Say whether the equations vanish, and their step moves only levels of group terms.
+
+    A likelihood is flat in a level whose rows are all predicted almost perfectly. Steps for it
+    fail, since they are mostly rounding, and nothing else depends on where it rests.
+    """
+    if matrix.levels is None:
+        return False
+    others = np.delete(step, matrix.levels.places) / _NOISE_ALLOWANCE
+    return bool(np.abs(np.r_[value, others]).max() < tolerance)
+
+
 def _iterate(
     equations: Function,
     derivative: Derivative,
@@ -121,6 +133,8 @@ def _iterate(
             shrink = np.inf if rest is None else np.linalg.norm(rest) / np.linalg.norm(step)
             if shrink <= 1 - fraction / 4:
                 break
+            if fresh and _is_plateau(value, step, jacobian.base, tolerance):
+                return Root(point, True, iteration, "converged", jacobian)
             fraction /= 3
         else:
             if not fresh:
