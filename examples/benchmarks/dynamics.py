@@ -33,15 +33,20 @@ def beside_rivals(model, seed, rivals):
     return [res.params, res.bse, *others]
 
 
+def rival_mean(values):
+    failed = np.isnan(values[:RIVAL_SAMPLES]).sum()
+    return f"{np.nanmean(values):.3f}" + (f" ({failed} failed)" if failed else "")
+
+
 def summarized(draws, truth):
     """Yield for each parameter its truth, the rivals' means, and our mean, spread and coverage."""
     for (name, value), (ours, errors, *rivals) in zip(truth.items(), draws.transpose(2, 1, 0)):
         covered = 100 * np.mean(np.abs(ours - value) < 1.96 * errors)
-        means = [f"{np.nanmean(each):.3f}" for each in (*rivals, ours)]
         yield [
             name,
             value,
-            *means,
+            *map(rival_mean, rivals),
+            f"{np.nanmean(ours):.3f}",
             f"{np.nanstd(ours):.3f}",
             f"{covered:.1f}",
             np.isnan(ours).sum(),
