@@ -26,6 +26,11 @@ def repeat(function, n_draws, n_jobs, *arguments):
     return np.array(Parallel(n_jobs=n_jobs)(jobs), dtype=float)
 
 
+def with_failures(cell, count):
+    """Add to a table's cell the number of samples that it leaves out, if any."""
+    return f"{cell} ({count} failed)" if count else cell
+
+
 def print_table(title, header, rows):
     """Print a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from common import publish, repeat
+from common import publish, repeat, with_failures
 from crossed_designs import DESIGNS
 from rivals import analytical_crossed
 from scipy import special, stats
@@ -91,7 +91,7 @@ def rival_cell(values):
     missing = values.isna().sum()
     if missing == len(values):
         return ""
-    return percent(values.median() - 1) + (f" ({missing} failed)" if missing else "")
+    return with_failures(percent(values.median() - 1), missing)
 
 
 def rows(design, draws):

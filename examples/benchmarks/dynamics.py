@@ -10,7 +10,7 @@ import warnings
 
 import dynamic_designs as designs
 import numpy as np
-from common import print_table, publish, repeat
+from common import print_table, publish, repeat, with_failures
 from dynamic_designs import DESIGNS, ONE_LAG
 
 from statsmodels_ortho import OrthoFE
@@ -34,8 +34,7 @@ def beside_rivals(model, seed, rivals):
 
 
 def rival_mean(values):
-    failed = np.isnan(values[:RIVAL_SAMPLES]).sum()
-    return f"{np.nanmean(values):.3f}" + (f" ({failed} failed)" if failed else "")
+    return with_failures(f"{np.nanmean(values):.3f}", np.isnan(values[:RIVAL_SAMPLES]).sum())
 
 
 def summarized(draws, truth):

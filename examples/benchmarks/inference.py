@@ -4,7 +4,7 @@ Usage: python examples/benchmarks/inference.py [--draws 1000] [--jobs 2] [PART .
 """
 
 import numpy as np
-from common import publish, repeat, run_parts
+from common import publish, repeat, run_parts, with_failures
 from panel_designs import truth
 
 from statsmodels_ortho import OrthoFE, OrthoGMM, OrthoTeams, datasets
@@ -89,7 +89,7 @@ def families(options):
             for place, name in enumerate(parameters):
                 bias = 100 * (np.nanmean(draws[:, :, place], axis=0) - 1)
                 error = 100 * np.nanstd(draws[:, 2, place], ddof=1) / np.sqrt(10 - failed[2])
-                cells = [f"{b:+.1f}" + f" ({n} failed)" * bool(n) for b, n in zip(bias, failed)]
+                cells = [with_failures(f"{b:+.1f}", n) for b, n in zip(bias, failed)]
                 rows.append([family, n_periods, name, *cells, f"{error:.1f}"])
     header = ["model", "T", "parameter", "MLE", "q = 2", "q = 3", "q = 4", "s.e. at q = 3"]
     publish("Other families, 10 samples of 5,000 units", header, rows, labels=3)
