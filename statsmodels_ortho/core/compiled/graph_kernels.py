@@ -119,13 +119,20 @@ def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
     n, lines = values.shape[1], values.shape[0]
     for term in range(codes.shape[0]):
         places = codes[term, low:]
-        # Rows in a run share a level, and each sum waits for the last. So three go side by side.
+        # Rows in a run share a level, and each sum waits for the last. So three go side by side,
+        # and reach memory only where the run ends.
         for k in range(0, lines - 2, 3):
+            one = two = three = 0.0
             for row in range(n):
-                place = np.uint64(places[row])
-                out[k, place] += values[k, row]
-                out[k + 1, place] += values[k + 1, row]
-                out[k + 2, place] += values[k + 2, row]
+                one += values[k, row]
+                two += values[k + 1, row]
+                three += values[k + 2, row]
+                if row == n - 1 or places[row + 1] != places[row]:
+                    place = np.uint64(places[row])
+                    out[k, place] += one
+                    out[k + 1, place] += two
+                    out[k + 2, place] += three
+                    one = two = three = 0.0
         for k in range(lines - lines % 3, lines):
             line, totals, third = values[k], out[k], n // 3
             for row in range(np.uint64(third)):
