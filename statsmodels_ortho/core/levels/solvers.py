@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from ..._threads import one_thread
 from ..arrays import Array
 
 # From some columns, and whether the transpose is meant, to the product.
@@ -34,7 +35,7 @@ class Solver(Protocol):
 
 
 class Small:
-    """Solves anew each time. SciPy's factor would wake a pool of threads that fights NumPy's."""
+    """Solves anew each time, which at this size costs little."""
 
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix
@@ -44,18 +45,20 @@ class Small:
 
 
 class DenseFactor:
-    """The LU factor of a matrix that is small enough to be dense."""
+    """The LU factor of a matrix that is small enough to be dense.
 
+    SciPy has a pool of threads of its own. Once awake, it would fight NumPy's for the cores.
+    """
+
+    @one_thread()
     def __init__(self, matrix: Array) -> None:
         self._factor, self._pivots, singular = linalg.lapack.dgetrf(matrix)
         if singular:
             raise np.linalg.LinAlgError("the equations of the levels are singular")
 
+    @one_thread()
     def solve(self, values: Array, transpose: bool, allowed: Array) -> Array:
-        factors = (
-            self._factor,
-            self._pivots.copy(),
-        )  # threads share this factor, and SciPy edits pivots
+        factors = self._factor, self._pivots.copy()  # callers share these, and SciPy edits pivots
         return linalg.lu_solve(factors, values, int(transpose), check_finite=False)
 
 

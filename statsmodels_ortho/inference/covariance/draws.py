@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from ..._context import set_within
 from ..._progress import counting_draws, hiding_progress
+from ..._threads import one_thread
 from ...core.arrays import Array
 from ...estimation.solving.orders import OrderSolver, Solution
 from ...estimation.solving.solver import Root
@@ -101,13 +101,6 @@ def postponed_draws() -> AbstractContextManager[None]:
     return set_within(_POSTPONED, True)
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _work(token: str, packed: Array, number: int, known: dict[int, Root]) -> Any:
     job = _STARTED_HERE.get(token) or _RECEIVED.get(token)
     if job is None:
@@ -115,7 +108,7 @@ def _work(token: str, packed: Array, number: int, known: dict[int, Root]) -> Any
         _RECEIVED.clear()
         _RECEIVED[token] = job
     # One BLAS thread avoids oversubscription, and makes sums add up in the same order.
-    with _thread_pools().limit(limits=1), hiding_progress():
+    with one_thread(), hiding_progress():
         return job.draw(number, known)
 
 
@@ -130,7 +123,7 @@ def _run(job: DrawPlan, known: list[dict[int, Root]]) -> Iterator[Any]:
     token = uuid.uuid4().hex
     _STARTED_HERE[token] = job
     try:
-        with _thread_pools().limit(limits=1):
+        with one_thread():
             calls = (joblib.delayed(_work)(token, packed, *item) for item in enumerate(known))
             if alone:
                 yield from (function(*args) for function, args, _ in calls)
