@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import TypeAlias
 
 import numpy as np
@@ -13,8 +14,10 @@ Matrix: TypeAlias = Array | sparse.csr_array
 
 
 def side_by_side(parts: list[Matrix]) -> Matrix:
-    if not any(map(sparse.issparse, parts)):
-        return np.hstack(parts)
+    """Join matrices with the same rows; sparsely, unless most entries are stored anyway."""
+    stored = sum(part.size for part in parts)  # a sparse array's size counts just those
+    if 3 * stored >= 2 * sum(prod(part.shape) for part in parts):
+        return np.hstack([part.toarray() if sparse.issparse(part) else part for part in parts])
     return sparse.csr_array(sparse.hstack([sparse.csr_array(part) for part in parts]))
 
 
