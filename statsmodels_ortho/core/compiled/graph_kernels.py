@@ -1,4 +1,7 @@
-"""The compiled loops of `levels/graph.py`, which describes their arrays."""
+"""The compiled loops of `levels/graph.py`, which describes their arrays.
+
+The caller makes any output as long as the rows: NumPy asks for huge pages, and numba does not.
+"""
 
 from __future__ import annotations
 
@@ -143,16 +146,15 @@ def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
 
 
 @compiled
-def gathered(values: Array, codes: Array, low: int, high: int) -> Array:
-    """For the rows from `low` to `high`, add up each line's values at every line of codes."""
-    out = np.zeros((values.shape[0], high - low))
+def add_levels(values: Array, codes: Array, low: int, out: Array) -> None:
+    """Add each line's values at every line of codes to `out`, which starts at row `low`."""
+    n = out.shape[1]
     for k in range(values.shape[0]):
         line, sums = values[k], out[k]
         for term in range(codes.shape[0]):
-            places = codes[term, low:high]
-            for row in range(high - low):
+            places = codes[term, low:]
+            for row in range(n):
                 sums[row] += line[np.uint64(places[row])]
-    return out
 
 
 @compiled
@@ -168,9 +170,8 @@ def block_products(blocks: Array, values: Array) -> Array:
 
 
 @compiled
-def third_order_moments(logs: Array) -> Array:
+def third_order_moments(logs: Array, out: Array) -> None:
     """Do what `pair_exp` does, in one pass, for packed lower triangles of order 3."""
-    out = np.empty((3, 3, logs.shape[1]))
     for i in range(logs.shape[1]):
         k11, k21, k22 = logs[0, i], logs[1, i], logs[2, i]
         out[0, 0, i], out[1, 1, i] = k11, k22 + k11 * k11 / 2
@@ -178,4 +179,3 @@ def third_order_moments(logs: Array) -> Array:
         out[2, 0, i] = out[0, 2, i] = logs[3, i]
         out[2, 1, i] = out[1, 2, i] = logs[4, i] + k11 * k21
         out[2, 2, i] = logs[5, i] + k21 * k21 + k11 * (k22 + k11 * k11 * (1 / 6))
-    return out

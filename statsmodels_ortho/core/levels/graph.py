@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays import Array, flat
 from ..basis import get_basis
-from ..compiled.graph_kernels import add_rows, block_products, gathered, sweep, sweep_many
+from ..compiled.graph_kernels import add_levels, add_rows, block_products, sweep, sweep_many
 from ..projection import Projection
 
 MAX_STEPS = 20_000
@@ -30,7 +30,8 @@ def at_rows(values: Array, codes: Array, rows: slice = slice(None)) -> Array:
     """Add up the values at every line of codes, for some rows. The levels are the last axis."""
     low, high, _ = rows.indices(codes.shape[1])
     table = flat(values.reshape(-1, values.shape[-1]))
-    out = gathered(table, np.ascontiguousarray(codes, np.int32), low, high)
+    out = np.zeros((len(table), high - low))
+    add_levels(table, np.ascontiguousarray(codes, np.int32), low, out)
     return out.reshape(*values.shape[:-1], high - low)
 
 

@@ -44,10 +44,11 @@ class RowSums:
 
     def moments(self, log_kernels: Array) -> Array:
         """Turn sums of the rows' log kernels into blocks of Sigma_ww."""
-        if self.order == 3 and self.symmetric:
-            return third_order_moments(log_kernels)
         place, basis = self._place, get_basis(1, self.order)
         out = np.empty((*place.shape, log_kernels.shape[1]))
+        if self.order == 3 and self.symmetric:
+            third_order_moments(log_kernels, out)
+            return out
         for part in spans(out.shape[-1], CHUNK_ROWS // 4):
             out[..., part] = pair_exp(log_kernels[:, part][place], basis, symmetric=self.symmetric)
         return out
