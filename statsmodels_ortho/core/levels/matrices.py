@@ -17,7 +17,7 @@ def side_by_side(parts: list[Matrix]) -> Matrix:
     """Join matrices with the same rows; sparsely, unless most entries are stored anyway."""
     stored = sum(part.size for part in parts)  # a sparse array's size counts just those
     if 3 * stored >= 2 * sum(prod(part.shape) for part in parts):
-        return np.hstack([part.toarray() if sparse.issparse(part) else part for part in parts])
+        return np.hstack([one if isinstance(one, np.ndarray) else one.toarray() for one in parts])
     return sparse.csr_array(sparse.hstack([sparse.csr_array(part) for part in parts]))
 
 
