@@ -19,11 +19,13 @@ def step():
 
 print([step() for _ in range(4)][-1])
 """
-OWN_SETTINGS = any(name.startswith(("MALLOC_", "GLIBC_", "LD_PRELOAD")) for name in os.environ)
+SETTINGS = "MALLOC_", "GLIBC_", "LD_PRELOAD"
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc" or OWN_SETTINGS, reason="another allocator")
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="another allocator")
 def test_freed_arrays_are_not_asked_of_the_system_again():
-    done = subprocess.run([sys.executable, "-c", STEPS], capture_output=True, check=True)
+    # A fixed threshold overrules glibc's own, and a Dask cluster leaves one in the environment.
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(SETTINGS)}
+    done = subprocess.run([sys.executable, "-c", STEPS], env=plain, capture_output=True, check=True)
     assert int(done.stdout) < 100  # of the 10,240 pages that the arrays fill
