@@ -178,11 +178,11 @@ def test_a_matrix_on_the_graph_equals_its_dense_form(order, apart):
     rng = np.random.default_rng(0)
     codes = np.array([np.arange(40) % 9, 9 + np.arange(40) % 4, 13 + rng.permutation(40) % 3])
     graph = LevelGraph(codes, 16, apart)
-    blocks = rng.normal(size=(order, order, len(graph.others)))
+    blocks = rng.normal(size=(order, order, len(graph.links.others)))
     blocks = blocks + blocks.swapaxes(0, 1)
     diagonal = np.repeat((60 * np.eye(order) + 1)[..., None], 16, axis=2)
     dense = np.einsum("abl,lm->albm", diagonal, np.eye(16))
-    for line, (s, t) in zip(graph.links, [(0, 1), (0, 2), (1, 2)]):
+    for line, (s, t) in zip(graph.links.of_rows, [(0, 1), (0, 2), (1, 2)]):
         for link, low, high in zip(line, codes[s], codes[t]):
             dense[:, low, :, high] = dense[:, high, :, low] = blocks[..., link]
     dense, values = dense.reshape(16 * order, -1), rng.normal(size=(order, 16))

@@ -11,16 +11,20 @@ import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, flat
+from ..arrays import Array, flat, offsets
 from ..basis import Basis, get_basis
+from ..compiled import row_link_kernels
+from ..compiled.compiling import LARGE
 from ..compiled.graph_kernels import add_levels, add_rows, block_products, sweep, sweep_many
 from ..compiled.packed import by_packs
 from ..projection import Projection
 
 MAX_STEPS = 20_000
+MIN_ROWS = LARGE  # for a `RowLinkMatrix`, whose loops are always compiled
 
 
 class StoppedShort(np.linalg.LinAlgError):
@@ -36,6 +40,14 @@ def at_rows(values: Array, codes: Array, rows: slice = slice(None)) -> Array:
     return out.reshape(*values.shape[:-1], high - low)
 
 
+class Links(NamedTuple):
+    """A level's links to higher ones run from its entry in `starts`, and lead to `others`."""
+
+    of_rows: Array  # (pairs of lines, rows)
+    starts: Array
+    others: Array
+
+
 class LevelGraph:
     """`codes`, of shape (lines, rows), number the levels through all the terms.
 
@@ -48,16 +60,36 @@ class LevelGraph:
     ) -> None:
         self.codes, self.loadings = np.ascontiguousarray(codes, np.int32), loadings
         self.size, self.n_apart = size, n_apart
-        keys = [
-            np.minimum(a, b).astype(np.int64) * size + np.maximum(a, b)
-            for a, b in combinations(codes, 2)
-        ]
-        distinct, links = np.unique(np.concatenate(keys), return_inverse=True)
-        self.links = links.reshape(len(keys), -1).astype(np.int32)
-        # A level's links to higher ones run from its entry in `starts`, and lead to `others`.
-        self.starts = np.searchsorted(distinct, np.arange(size + 1) * size)
-        self.others = (distinct % size).astype(np.int32)
         self.counts = np.bincount(codes.ravel(), minlength=size)
+
+    def _link_keys(self) -> list[Array]:
+        return [
+            np.minimum(a, b).astype(np.int64) * self.size + np.maximum(a, b)
+            for a, b in combinations(self.codes, 2)
+        ]
+
+    @cached_property
+    def links(self) -> Links:
+        keys, size = self._link_keys(), self.size
+        distinct, of_rows = np.unique(np.concatenate(keys), return_inverse=True)
+        return Links(
+            of_rows.reshape(len(keys), -1).astype(np.int32),
+            np.searchsorted(distinct, np.arange(size + 1) * size),
+            (distinct % size).astype(np.int32),
+        )
+
+    @cached_property
+    def row_links(self) -> tuple[Array, Array] | None:
+        """The pattern of a `RowLinkMatrix`, if these rows are many and suit one."""
+        (n_terms, n_rows), units = self.codes.shape, self.codes[0]
+        if n_terms != 3 or n_rows < MIN_ROWS or self.loadings is not None:
+            return None
+        if units[-1] >= self.n_apart or (units[1:] < units[:-1]).any():
+            return None
+        if not all(np.diff(np.sort(keys)).all() for keys in self._link_keys()):
+            return None
+        later = np.ascontiguousarray(self.codes[1:].T, np.uint32)
+        return offsets(self.counts[: self.n_apart]), later
 
     @cached_property
     def squared(self) -> LevelGraph:
@@ -86,13 +118,15 @@ class LevelGraph:
 
     def gram(self, weights: Array, ridge: Array | float = 0.0, share: float = 0.0) -> GraphMatrix:
         """Return the dummies' weighted products, plus `ridge` and a `share` of the diagonal."""
-        on_links = np.zeros((1, len(self.others)))
-        if self.loadings is None:
-            add_rows(flat(weights[None]), self.links, 0, on_links)
-        else:
-            for links, (first, second) in zip(self.links, combinations(self.loadings, 2)):
-                add_rows(flat((weights * first * second)[None]), links[None], 0, on_links)
         diagonal = self.squared.by_level(weights) * (1 + share) + ridge
+        if self.row_links is not None:
+            return RowLinkMatrix(self, diagonal[None, None], flat(weights[None])[None])
+        on_links = np.zeros((1, len(self.links.others)))
+        if self.loadings is None:
+            add_rows(flat(weights[None]), self.links.of_rows, 0, on_links)
+        else:
+            for links, (first, second) in zip(self.links.of_rows, combinations(self.loadings, 2)):
+                add_rows(flat((weights * first * second)[None]), links[None], 0, on_links)
         return GraphMatrix(self, diagonal[None, None], on_links[None])
 
 
@@ -165,8 +199,15 @@ class GraphMatrix:
         """Return the part for the orders up to this one."""
         basis = get_basis(self._basis.dim, order)
         size = len(basis) - 1
-        diagonal, on_links = (flat(a[:size, :size], 2) for a in (self.diagonal, self._on_links))
+        diagonal, on_links = (flat(a[:size, :size], 2) for a in (self.diagonal, self._by_link()))
         return GraphMatrix(self.graph, diagonal, on_links, self._caps, self._mirror, basis)
+
+    def _by_link(self) -> Array:
+        return self._on_links
+
+    def on_rows(self, pair: int, rows: slice) -> Array:
+        """Return the blocks of some rows' links between a pair of lines."""
+        return self._on_links.take(self.graph.links.of_rows[pair, rows], -1)
 
     @cached_property
     def _rest_inverse(self) -> Array:
@@ -175,17 +216,21 @@ class GraphMatrix:
         Under a flat prior, that can leave almost nothing of a level whose rows mostly stay in it,
         so a scalar diagonal is reduced too.
         """
-        graph, split = self.graph, self.graph.n_apart
+        split = self.graph.n_apart
         if len(self.diagonal) > 1:
             return flat(self._inverse[..., split:], 2)
-        count = graph.starts[split]
-        weights = np.repeat(self._inverse[0, 0, :split], np.diff(graph.starts[: split + 1]))
-        weights *= self._on_links[0, 0, :count] ** 2 * (1 - 1e-12)  # rounding must leave something
-        taken = np.bincount(graph.others[:count], weights, graph.size)
+        taken = self._through_apart() * (1 - 1e-12)  # rounding must leave something
         return _reciprocal((self.diagonal - taken)[..., split:])
 
+    def _through_apart(self) -> Array:
+        """Return what their elimination takes from a scalar diagonal."""
+        (_, starts, others), split = self.graph.links, self.graph.n_apart
+        weights = np.repeat(self._inverse[0, 0, :split], np.diff(starts[: split + 1]))
+        weights *= self._on_links[0, 0, : starts[split]] ** 2
+        return np.bincount(others[: starts[split]], weights, self.graph.size)
+
     def _swept(self, values: Array, inverse: Array) -> Array:
-        links, pattern = self._on_links, (self.graph.starts, self.graph.others)
+        links, (_, *pattern) = self._on_links, self.graph.links
         if len(values) == len(links):
             return sweep(self._mirror, links, *pattern, inverse, values)
         add = partial(sweep_many, links[0, 0], *pattern, inverse[0, 0])
@@ -220,6 +265,39 @@ class GraphMatrix:
         out[:, split:] += conjugate_gradients(times, partial(_each, inverse), left, None, allowed)
         out[:, :split] = self._swept(out, apart)[:, :split]
         return out
+
+
+class RowLinkMatrix(GraphMatrix):
+    """The case of three terms in which any two levels share one row at most, as in gravity.
+
+    A row's three links then have the same block, so `on_links` holds it once, by row. The blocks
+    are symmetric, and have one monomial or three.
+    """
+
+    def _by_link(self) -> Array:
+        links = self.graph.links
+        out = np.empty((*self._on_links.shape[:2], len(links.others)))
+        out[..., links.of_rows] = self._on_links[..., None, :]
+        return out
+
+    def on_rows(self, pair: int, rows: slice) -> Array:
+        return self._on_links[..., rows]
+
+    def _through_apart(self) -> Array:
+        graph = self.graph
+        weights = np.repeat(self._inverse[0, 0, : graph.n_apart], graph.counts[: graph.n_apart])
+        return graph.by_level(weights * self._on_links[0, 0] ** 2)
+
+    def _swept(self, values: Array, inverse: Array) -> Array:
+        blocks, pattern = self._on_links, self.graph.row_links
+        assert pattern is not None
+        if len(blocks) == 3:
+            return row_link_kernels.sweep_triples(blocks, *pattern, inverse, values)
+        fixed = blocks[0, 0], *pattern, inverse[0, 0]
+        if len(values) == 1:
+            return row_link_kernels.sweep_one(*fixed, values[0])[None]
+        add = partial(row_link_kernels.sweep_many, *fixed)
+        return flat(by_packs(add, values.T, self.graph.size).T)
 
 
 def _reciprocal(values: Array) -> Array:

@@ -39,7 +39,7 @@ def _multiplier_slopes(
 ) -> Array:
     """Return the slopes, (outputs, rows), for a static model's `gains` (outputs, order, levels)."""
     graph, order = projection.graph, projection.order
-    w, diagonal, on_links = projection.moments
+    w, diagonal = projection.moments
     own, adjoints = _shifted(projection.multipliers), [*map(_shifted, map(projection.solve, gains))]
     ratio, pairs = np.vstack([np.ones(graph.size), w[:-1]]), [*combinations(graph.codes, 2)]
     on_levels = [
@@ -53,9 +53,9 @@ def _multiplier_slopes(
         )
         for line, each, (on_ratio, on_kernel) in zip(out[:, part], adjoints, on_levels):
             on_kernel = graph.at_rows(on_kernel, part)
-            for (pair, links), side in product(zip(pairs, graph.links), (0, 1)):
+            for (place, pair), side in product(enumerate(pairs), (0, 1)):
                 left, right = each.take(pair[side][part], -1), own.take(pair[1 - side][part], -1)
-                on_kernel += _on_log_kernel(left, on_links.take(links[part], -1), right)
+                on_kernel += _on_log_kernel(left, projection.sigma.on_rows(place, part), right)
             line += np.einsum("bn,bn->n", graph.at_rows(on_ratio, part), slopes.log_ratio)
             line -= np.einsum("abn,abn->n", on_kernel, slopes.log_kernel)
     return out

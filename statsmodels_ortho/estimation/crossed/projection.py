@@ -18,7 +18,7 @@ import numpy as np
 
 from ...core.arrays import Array, flat, spans
 from ...core.compiled.graph_kernels import add_rows, third_order_moments
-from ...core.levels.graph import GraphMatrix, at_rows
+from ...core.levels.graph import GraphMatrix, RowLinkMatrix, at_rows
 from ...core.lift import Lift
 from ...core.projection import packed_pairs, pair_exp
 from ...core.series import exp_terms
@@ -37,6 +37,7 @@ class RowSums:
 
     `cross` has their shares of Sigma_wu, (monomials, scores, rows), each with the lines of codes
     whose levels it is for. The blocks of Sigma_ww are packed as lower triangles if `symmetric`.
+    If `by_row`, those of the links are held as a `RowLinkMatrix` holds them.
     """
 
     def __init__(self, layout: Layout, order: int, n_scores: int, symmetric: bool) -> None:
@@ -48,7 +49,9 @@ class RowSums:
         self.packed = left, right
         self.log_ratio = np.zeros((size, graph.size))
         self.on_levels = np.zeros((len(left), graph.size))
-        self.on_links = np.zeros((len(left), len(graph.others)))
+        self.by_row = symmetric and size == 3 and graph.row_links is not None
+        n_links = graph.codes.shape[1] if self.by_row else len(graph.links.others)
+        self.on_links = np.zeros((len(left), n_links))
         self.scores = np.zeros((n_scores, graph.codes.shape[1]))
         self.cross: list[tuple[Array, Array]] = []
 
@@ -63,12 +66,21 @@ class RowSums:
         graph, lines = self.layout.graph, range(len(self.layout.graph.codes))
         out = [(self.on_levels, graph.codes[[a]], a, a) for a in lines]
         for place, (a, b) in enumerate(combinations(lines, 2)):
-            out.append((self.on_links, graph.links[[place]], a, b))
+            out.append((self.on_links, graph.links.of_rows[[place]], a, b))
         return out
 
     def add_ratios(self, log_ratio: Array, lifts: list[Lift], start: int) -> None:
         for codes, lift in zip(self.layout.graph.codes, lifts):
             add_rows(flat(lift.terms(log_ratio)), codes[None], start, self.log_ratio)
+
+    def add_shared(self, log_kernel: Array, rows: slice) -> None:
+        """Add packed kernels that are the same for all of a row's levels and links."""
+        graph = self.layout.graph
+        add_rows(log_kernel, graph.codes, rows.start, self.on_levels)
+        if self.by_row:
+            self.on_links[:, rows] = log_kernel
+        else:
+            add_rows(log_kernel, graph.links.of_rows, rows.start, self.on_links)
 
     def moments(self, log_kernels: Array) -> Array:
         """Turn sums of the rows' log kernels into blocks of Sigma_ww."""
@@ -93,14 +105,15 @@ def static_sums(layout: Layout, outcomes: Outcomes, index: Array, order: int) ->
         out.scores = outcomes.family_of().scores(y, index, shape)
         return out
     out.with_cross_for([lines] if alike else [[line] for line in lines])
-    pairs = [(out.on_levels, graph.codes, 0, 0), (out.on_links, graph.links, 0, 0)]
-    pairs = pairs if alike else out.pairs()
+    pairs = [] if alike else out.pairs()
     for part in spans(len(y), CHUNK_ROWS // out.basis.dim**3):
         terms = outcomes.family_of(part).row_terms(y[part], index[part], shape, order)
         lifts, out.scores[:, part] = layout.lifts(order, part), terms.scores
         out.add_ratios(terms.log_ratio, lifts, part.start)
         for lift, (_, cross) in zip(lifts, out.cross):
             cross[..., part] = lift.terms(terms.cross)
+        if alike:
+            out.add_shared(flat(terms.log_kernel[out.packed]), part)
         for totals, codes, a, b in pairs:
             kernel = lifts[a].pairs(terms.log_kernel, lifts[b])
             add_rows(flat(kernel[out.packed]), codes, part.start, totals)
@@ -137,7 +150,9 @@ class CrossedProjection:
     scores : ndarray of shape (scores, rows)
         Each row's share of u*_q, in the order of `theta_columns`.
     moments : tuple of ndarray
-        From order 1: w, and the blocks of Sigma_ww for levels and for links, without the ridges.
+        From order 1: w, and the levels' blocks of Sigma_ww without the ridges.
+    sigma : GraphMatrix
+        From order 1: Sigma_ww.
     """
 
     def __init__(self, sums: RowSums, scale: float, accuracy: float, start: Array | None) -> None:
@@ -149,15 +164,15 @@ class CrossedProjection:
             return
         diagonal, on_links = sums.moments(sums.on_levels), sums.moments(sums.on_links)
         w = exp_terms(sums.log_ratio, basis)
-        self.moments = w, diagonal.copy(), on_links
+        self.moments = w, diagonal.copy()
         for place, degree in enumerate(basis.degree[1:].tolist()):
             if degree == 1:
                 diagonal[place, place] *= 1 + FIRST_RIDGE
             else:
                 diagonal[place, place] += HIGHER_RIDGE / scale ** (2 * degree)
-        caps = sums.layout.caps
-        self._sigma = GraphMatrix(self.graph, diagonal, on_links, caps, sums.symmetric, basis)
-        self.multipliers = self._sigma.solve(w, accuracy, start)
+        matrix = RowLinkMatrix if sums.by_row else GraphMatrix
+        self.sigma = matrix(self.graph, diagonal, on_links, sums.layout.caps, sums.symmetric, basis)
+        self.multipliers = self.sigma.solve(w, accuracy, start)
         for (codes, cross), part in product(self._cross, spans(self.scores.shape[1], CHUNK_ROWS)):
             by_row = at_rows(self.multipliers, codes, part)
             self.scores[:, part] -= np.einsum("kan,kn->an", cross[..., part], by_row)
@@ -172,7 +187,7 @@ class CrossedProjection:
         layout, size = self._layout, len(self._layout.basis(order)) - 1
         out = self.multipliers[:size]
         if 0 < order < self.order:
-            out = self._sigma.leading(order).solve(self.moments[0][:size], _ROUGH)
+            out = self.sigma.leading(order).solve(self.moments[0][:size], _ROUGH)
         if settled and order:
             graph, out = layout.effects, out.copy()
             totals = graph.by_level(graph.at_rows(out.flat[layout.in_basis]))[None]
@@ -193,7 +208,7 @@ class CrossedProjection:
 
     def solve(self, gain: Array) -> Array:
         """Return ``inverse(Sigma_ww) gain``, as accurately as a covariance needs."""
-        return self._sigma.solve(flat(gain), 1e-7)
+        return self.sigma.solve(flat(gain), 1e-7)
 
     def products(self, gains: Array) -> Array:
         """Return ``gains' inverse(Sigma_ww) gains``, for gains (outputs, monomials, levels)."""
