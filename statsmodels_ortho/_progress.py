@@ -34,7 +34,8 @@ def _new_bar(**options: object) -> Any:
         from tqdm.notebook import tqdm
     else:
         from tqdm import tqdm
-    return tqdm(**options)
+    # tqdm's monitor is a thread that would outlive the bar.
+    return type("Bar", (tqdm,), {"monitor_interval": 0})(**options)
 
 
 class _Counter:

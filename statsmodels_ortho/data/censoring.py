@@ -44,6 +44,15 @@ def on_limits(sample: Sample, y: Array, family: Distribution) -> Array:
     return y
 
 
+def without_idle_limits(sample: Sample, family: Distribution) -> Distribution:
+    """Take a huge limit for none, since grids that reached it would miss the outcomes."""
+    if not (family.linear and family.has_bounds and sample.request.rules.far_rows_judged):
+        return family
+    low, high = sample.y.min(), sample.y.max()
+    reach = _NO_LIMIT * (high - low) or np.inf
+    return family.within_reach(low - reach, high + reach)
+
+
 def limit_notes(sample: Sample, y: Array, family: Distribution) -> list[Note]:
     """Warn of censoring limits that seem to miss the censored outcomes."""
     texts = []

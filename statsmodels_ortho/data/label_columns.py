@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import ast
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from .._warnings import Note, SpecificationWarning
 from .alternatives import ALTERNATIVE, OCCASION
 from .formula.encoder import Encoder
-from .formula.syntax import column_name
+from .formula.evaluation import quoted_name
+from .formula.syntax import column_name, names_in
 from .formula.unit import is_time
 from .inputs.columns import LABELS_CURE, is_missing, listed, refuse_numbers_as_text, value_labels
 from .inputs.frames import column
-from .inputs.labels import pooled_code_notes, read_labels
+from .inputs.labels import alike_joined, pooled_code_notes, read_labels
 from .inputs.request import Request
 
 
 def with_ids_read(request: Request) -> Request:
-    """Return the request with its ids, time and outcome read by `read_labels`."""
+    """Read the ids, time and outcome by `read_labels`, and join labels that look alike in all."""
     if not request.rules.missing_codes:
         return request
     frame = request.frame
@@ -38,7 +43,17 @@ def with_ids_read(request: Request) -> Request:
         frame, notes = frame if values is given else frame.assign(**{name: values}), notes + found
         if name in ids:
             notes += pooled_code_notes(values.iloc[used], is_time(name, frame, time))
+    for name in names_in(" + ".join(map(str, request.formulas.values()))):
+        if name in frame and name not in ids:
+            given = column(frame, name, "variable")
+            values, found = alike_joined(given)
+            frame = frame if values is given else frame.assign(**{name: values})
+            notes += found
     return replace(request, frame=frame, notes=list(dict.fromkeys(notes)))
+
+
+def _are_whole(values: pd.Series) -> bool:
+    return all(str(one).lstrip("-").isdigit() for one in values.dropna().unique())
 
 
 def with_factors_read(
@@ -54,6 +69,11 @@ def with_factors_read(
         given, is_bare = given.rename(shown), name not in encoder.named_as_factors
         if is_bare:  # its cure comes first
             refuse_numbers_as_text(given, labels)
+        elif name in encoder.multipliers and not _are_whole(given):
+            try:
+                refuse_numbers_as_text(given, labels)
+            except ValueError as error:  # i() takes text for a factor, so that can be meant
+                notes.append(Note(str(error), SpecificationWarning))
         values, found = read_labels(given, labels)
         notes += found
         if blanks := is_missing(values).sum() - is_missing(given).sum():
@@ -70,3 +90,37 @@ def with_factors_read(
             notes.append(Note(text, SpecificationWarning))
         frame = frame if values is given else frame.assign(**{name: values})
     return frame, notes
+
+
+def _compared_with_numbers(code: str) -> Iterator[tuple[str, list[float]]]:
+    """Yield the columns that an expression tests for equality with numbers, and those numbers."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        match node:
+            case (
+                ast.Compare(ast.Constant() as other, [ast.Eq() | ast.NotEq()], [own])
+                | ast.Compare(own, [ast.Eq() | ast.NotEq()], [other])
+                | ast.Call(ast.Attribute(own, "isin" | "eq" | "ne"), [other])
+            ):
+                with suppress(ValueError):  # it is no constant
+                    found = np.ravel(np.array(ast.literal_eval(other), dtype=object))
+                    name = own.id if isinstance(own, ast.Name) else quoted_name(own)
+                    yield name or "", [one for one in found if isinstance(one, int | float)]
+
+
+def comparison_notes(encoder: Encoder, frame: pd.DataFrame) -> list[Note]:
+    """Warn of a number that is sought among labels, as in I(region == 2) under value labels."""
+    notes = []
+    for piece in encoder.pieces.values():
+        for name, wanted in _compared_with_numbers(piece.code):
+            if not wanted or name not in frame or frame[name].dtype.kind in "fib":
+                continue
+            levels = frame[name].dropna().unique().tolist()
+            texts = [level for level in levels if isinstance(level, str)]
+            if texts and (absent := [one for one in wanted if one not in levels]):
+                text = (
+                    f"In {encoder.display(piece.text)!r}, {encoder.display(name)!r} is never the "
+                    f"number {listed(absent)}, since it holds the text {listed(texts)}. "
+                    f"{LABELS_CURE}. Otherwise compare it with its text, or use pd.to_numeric."
+                )
+                notes.append(Note(text, SpecificationWarning))
+    return notes

@@ -113,6 +113,12 @@ class Rows:
         """Return the number of outcomes in each block."""
         return blocks.sizes if self.pooled is None else blocks.sum(self.pooled[blocks.rows])
 
+    def in_doubt(self, rows: Array | slice) -> Array | None:
+        """Return each row's number of outcomes that are not certain, unless that is always 1."""
+        if self.certain is None:
+            return None if self.pooled is None else self.pooled[rows]
+        return self.totals(rows, 1.0 * (self.certain[rows] == 0))
+
     def means(self, blocks: Blocks, values: Array) -> Array:
         """Average the rows' values over each block's outcomes; 0 if it has none."""
         sums = blocks.sum(self.totals(blocks.rows, values))

@@ -24,9 +24,10 @@ from .formula.syntax import column_name, same_expression
 from .inputs.columns import is_categorical, is_missing, listed, native, numbers, plain, rows_text
 from .inputs.factors import Factor, restrict
 from .inputs.frames import column, shown
+from .inputs.labels import far_code_notes
 from .inputs.request import Request
 from .instruments.columns import Instruments
-from .label_columns import with_factors_read, with_ids_read
+from .label_columns import comparison_notes, with_factors_read, with_ids_read
 
 # How an outcome that holds labels is read.
 OutcomeKind = Literal["number", "binary", "ordered", "unordered"]
@@ -351,7 +352,8 @@ def read_sample(
     shift = encoder.shift(kept)
     names, lines = encoder.column_names, [*x, *slopes, *loadings.values()]
     named = {request.outcome: y, **shift, **dict(zip(names + slope_texts, lines))}
-    unusual = {name: values for name, values in named.items() if not np.isfinite(values).all()}
+    ends = {name: (values.min(), values.max()) for name, values in named.items()}
+    unusual = {name: named[name] for name in named if not np.isfinite(ends[name]).all()}
     _refuse_infinite(unusual, request, kept.index)
     for name, values in unusual.items():
         losses.add(name, np.isin(np.arange(len(frame)), rows[np.isnan(values)]))
@@ -368,7 +370,9 @@ def read_sample(
         factors = [restrict(factor, rows) for factor in factors]
     offset = np.sum(list(shift.values()), axis=0) if shift else None
     notes = request.notes + read.notes + on_factors + losses.notes()
-    notes += _lost_controls(encoder, frame, read.factors)
+    notes += _lost_controls(encoder, frame, read.factors) + comparison_notes(encoder, frame)
+    for name in named if kind != "unordered" else names:
+        notes += far_code_notes(name.strip("<>"), named[name], ends[name], y)
     sample = Sample(
         request, encoder, variables, y, x, names, factors, slopes, offset, period,
         read.outcome_lags, None if read.past is None else read.past[:, rows], notes,

@@ -109,6 +109,10 @@ class Distribution:
         """Return the family of rows with these censoring limits, (2, rows), if it takes any."""
         return self
 
+    def within_reach(self, low: float, high: float) -> Distribution:
+        """Return the family without any censoring limit that lies beyond these values."""
+        return self
+
     def with_new_limits(self, limits: Array) -> Distribution:
         """Return the family of the same rows with other limits, except where those are NaN."""
         raise NotImplementedError

@@ -164,7 +164,8 @@ class Scaled(Distribution):
     def _ends(self, index: Array, shape: Array) -> Array:
         """Return the edges for e, between -inf and inf: (intervals + 1, rows)."""
         edges = np.broadcast_arrays(-np.inf, *self._edges(shape), np.inf, index[0])[:-1]
-        return (np.array(edges) - index[0]) / self._sd(index, shape)
+        ends = (np.array(edges) - index[0]) / self._sd(index, shape)
+        return np.where(np.abs(ends) > 1e100, np.copysign(np.inf, ends), ends)  # squares overflow
 
     def _scores(self, on_steps: Array, on_cuts: Array, sd: Array, shape: Array) -> Array:
         """Return the scores of the indices and the shapes, from those of u, v and the cuts."""

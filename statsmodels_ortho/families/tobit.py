@@ -86,12 +86,24 @@ class CensoredNormal(Distribution):
         super().__init__()
         self.low: Any
         self.high: Any
-        self.low, self.high = _limits(spec)
+        self._set_limits(*_limits(spec))
+        self._describe(f"{self.low:g}", f"{self.high:g}")
+
+    def _set_limits(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
         self.floor = self.low if np.isfinite(self.low) else None
         self.ceiling = self.high if np.isfinite(self.high) else None
         atoms = tuple(each for each in (self.floor, self.ceiling) if each is not None)
         self.rule = Quadrature(self.low, self.high, atoms)
-        self._describe(f"{self.low:g}", f"{self.high:g}")
+
+    def within_reach(self, low: float, high: float) -> Distribution:
+        if self.low >= low and self.high <= high:
+            return self
+        out = copy.copy(self)
+        out._set_limits(
+            self.low if self.low >= low else -np.inf, self.high if self.high <= high else np.inf
+        )
+        return out
 
     def _describe(self, low: str, high: str) -> None:
         self.name = "tobit" if (low, high) == ("0", "inf") else f"tobit [{low}, {high}]"
@@ -210,6 +222,9 @@ class CensoredByRow(CensoredNormal):
         for side, limit in by_row.items():
             shown[side] = limit if isinstance(limit, str) else "by row"
         self._describe(*shown.values())
+
+    def within_reach(self, low: float, high: float) -> Distribution:
+        return self  # only lags need that, and it takes none
 
     def with_limits(self, limits: Array | None) -> CensoredByRow:
         assert limits is not None

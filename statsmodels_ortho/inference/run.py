@@ -15,6 +15,8 @@ from .._combinations import Situation
 from .._errors import UndefinedError
 from .._warnings import InferenceWarning, Note
 from ..core.arrays import Array
+from ..data.inputs.columns import listed
+from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
 from ..estimation.solving.system import Solved, System
 from .covariance.clusters import Clusters
@@ -23,6 +25,9 @@ from .covariance.influence import Dependence, Influence, Linearization, Part
 from .freedom import Freedom
 from .targets import Equations, Expansion, Parameters, Target
 from .wald import Capacity, capacities
+
+# In the search's coordinates, which are of order 1, so small a standard error is rounding error.
+_ROUNDING = 1e-10
 
 Category = type[InferenceWarning] | None
 
@@ -109,6 +114,7 @@ class EstimationRun(Generic[Solved]):
         self.centres_terms = True  # for averages of the effects; earlier formats did not
         # What says how strong any instruments are, which depends on the covariance.
         self.on_instruments: Callable[[EstimationRun, Category], list[Note]] | None = None
+        self.fits_some_exactly = False  # whether a parameter has proved to have no variance
         self.lock = threading.RLock()
         self._values: dict[Quantity, Array] = {}
         self.cov = cov
@@ -116,6 +122,7 @@ class EstimationRun(Generic[Solved]):
 
     def _forget_influences(self) -> None:
         self.undefined: dict[int, str] = {}  # why an order has no covariance
+        self.exact: dict[Quantity, Array] = {}  # flags the estimates without any variance
         self.effective_clusters: dict[int, Array] = {}
         self._linearizations: dict[int, Linearization] = {}
         self._expansions: dict[Quantity, Expansion] = {}
@@ -176,7 +183,22 @@ class EstimationRun(Generic[Solved]):
             if not self.lenient:
                 raise
             self.undefined[order] = str(error)
+        self.exact[quantity] = known & self._is_rounding(quantity, out.diagonal())
+        self.fits_some_exactly |= target is self.parameters and bool(self.exact[quantity].any())
+        known &= ~self.exact[quantity]
         return np.where(np.outer(known, known), out, np.nan)
+
+    def _is_rounding(self, quantity: Quantity, variances: Array) -> Array:
+        """Flag the variances that are nothing beside the estimates' slopes in the coordinates."""
+        target, sizes = quantity.target, np.zeros(len(variances))
+        if target is self.parameters:
+            sizes = _largest(self.system.coordinates.jacobian(self.point(quantity.at)))
+        elif self.fits_some_exactly:
+            sizes = _largest(self.expansion(quantity).gradient)
+        if np.any(target.in_index_units):
+            likelihood = cast(PanelSystem, self.system).likelihood
+            sizes = sizes + target.in_index_units * likelihood.effect_scale[0]
+        return np.sqrt(np.abs(variances)) < _ROUNDING * sizes
 
     def covariance_notes(self, quantity: Quantity, first_time: bool) -> list[Note]:
         """Describe the standard errors. What holds for the whole run warns the `first_time`."""
@@ -184,7 +206,18 @@ class EstimationRun(Generic[Solved]):
             return []
         once = InferenceWarning if first_time else None
         notes = self.cov.notes(self, quantity, once)
+        if np.any(exact := self.exact.get(quantity, False)):
+            text = (
+                f"{listed(np.array(quantity.target.names, dtype=object)[exact])} has no standard "
+                "error, since its variance is rounding error. That happens if its rows are fitted "
+                "exactly, as when the outcome is 0 for everyone before treatment."
+            )
+            notes = [*notes, Note(text, InferenceWarning)]
         return notes if self.on_instruments is None else notes + self.on_instruments(self, once)
+
+
+def _largest(slopes: Array) -> Array:
+    return np.abs(slopes).max(axis=1, initial=0.0)
 
 
 def influence_of(run: EstimationRun, expansion: Expansion, at: int) -> Influence:

@@ -41,6 +41,8 @@ class Target(ABC, Generic[Solved]):
     has_moments = True  # of its own; else it is a function of the parameters alone
     # Whether it sees the effects by themselves, and not only in the index of observed rows.
     reads_effects = False
+    # Flags the means of the index or of its parts, whose rounding error its spread shows.
+    in_index_units: Array | bool = False
 
     @abstractmethod
     def estimate(self, system: Solved, point: Array, order: int) -> Array:
@@ -189,6 +191,7 @@ class Withheld(Composed):
         self.names = source.names
         self._flags = flags
         self.has_moments, self.reads_effects = source.has_moments, source.reads_effects
+        self.in_index_units = source.in_index_units
 
     def settled(self, corrected: Target) -> Target:
         return self.source.settled(corrected)

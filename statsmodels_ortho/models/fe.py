@@ -15,6 +15,7 @@ from .._options import check_keywords
 from .._typing import ArrayLike, Column, TimeStep
 from .._warnings import Note, SpecificationWarning, silenced
 from ..data.arrangement import arranged_panel
+from ..data.censoring import without_idle_limits
 from ..data.checks.far_rows import Pilot, far_rows, settled
 from ..data.checks.situation import situation
 from ..data.crossed import is_thin, unchanging_levels
@@ -239,7 +240,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         return self._panels[crossed]
 
     def _arrange(self, sample: Sample) -> tuple[Panel, Likelihood]:
-        family = resolve_family(self._family)
+        family = without_idle_limits(sample, resolve_family(self._family))
         sample, self._outcome = with_outcome(sample, family, self._base)
         self._distribution = self._outcome.complete(family)
         self.extra_params_names = list(self._distribution.shape_names)
@@ -277,7 +278,8 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         """Return a copy for `_fit_on` that corrects the unit alone, on a sample with any scale."""
         out = self._copy()
         out._crossed, out._outcome = (), self._outcome._replace(has_scale=has_scale)
-        out._distribution = out._outcome.complete(resolve_family(self._family))
+        family = without_idle_limits(self._sample, resolve_family(self._family))
+        out._distribution = out._outcome.complete(family)
         return out
 
     def _arranged(self, crossed: tuple[int, ...]) -> OrthoFE:

@@ -24,7 +24,6 @@ from ..data.panel import Panel
 from ..data.sample import Sample
 from ..data.term_slopes import with_its_slopes
 from ..estimation.components.decomposition import METHODS
-from ..estimation.panel.plan import PLACES
 from ..estimation.panel.system import PanelSystem
 from ..inference.common_levels import check_term, common_levels
 from ..inference.components import study
@@ -42,7 +41,7 @@ from .panel_check import PanelCheck
 from .panel_instruments import PanelInstruments
 from .panel_rows import PanelRows
 from .saving.freezing import Deferred
-from .saving.replay import exclusive, replay
+from .saving.replay import exclusive
 from .saving.state import IndicatorLevels, State
 from .testing.term_tests import TermTests
 from .testing.wild_test import WildTests
@@ -187,15 +186,7 @@ class PanelResults(BiasCorrections, PanelCheck, PanelRows, PanelInstruments, Ter
             "fitted again with correct='first'. The bias from the other terms is not corrected."
         )
         warn(text, SpecificationWarning)
-        return self._correcting("first")
-
-    def _correcting(self, correct: object) -> PanelResults:
-        """Repeat the calls that led to these results, with other terms corrected."""
-        (method, arguments), *rest = self._deferred["steps"].get()
-        steps = Deferred([(method, {**arguments, "correct": correct}), *rest])
-        out = replay({**self._deferred, "steps": steps}, postpone=False)
-        out.use_t = self.use_t
-        return out
+        return self._correcting([0])
 
     @property
     def llf(self) -> float:
@@ -281,7 +272,7 @@ class PanelResults(BiasCorrections, PanelCheck, PanelRows, PanelInstruments, Ter
         own = with_its_slopes(self._panel.sample.encoder.terms, place)
         others = [each for each in self._source.run.system.plan.corrected if each not in own]
         note = Note(f"These are from a second fit, in which {name!r} is not corrected.")
-        return self._correcting({PLACES: others} if others[1:] else "first"), [note]
+        return self._correcting(others), [note]
 
     @exclusive
     def term_effects(self, term: str) -> AverageResults:

@@ -298,7 +298,10 @@ class PanelAverages(PanelFit):
             model = model._copy()
             model._take_checked(sample)
             fit = replay({**self._deferred, "model": Deferred(model)}, postpone=False)
-            fit.use_t = self.use_t
+            fit.use_t, places = self.use_t, self._source.run.system.plan.corrected
+            # On fewer rows "auto" may correct another term, whose empty levels would then count.
+            if fit._source.run.system.plan.corrected != places:
+                fit = fit._correcting(places)
             fit._need_root("treatment effect")
         step = "treatment_effects", arguments | {"measure": measure}
         return self._on_treated(fit, treatment, step, measure)

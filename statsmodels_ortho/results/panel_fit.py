@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,9 +13,14 @@ from ..data.checks.identification import TOLERANCE, FreeDirection, free_directio
 from ..data.checks.unknown_effects import Undetermined, free_tastes, offered_cells
 from ..data.formula.encoder import Encoder
 from ..data.panel import Panel
+from ..estimation.panel.plan import PLACES
 from ..inference.panel_caveats import split_average_notes
 from .fitted import FitResults
+from .saving.freezing import Deferred
+from .saving.replay import replay
 from .testing.restrictions import Restrictions
+
+Self = TypeVar("Self", bound="PanelFit")
 
 
 class PanelFit(FitResults):
@@ -39,6 +45,15 @@ class PanelFit(FitResults):
     @property
     def _on_averages(self) -> list[Note]:
         return split_average_notes(self._source.run)
+
+    def _correcting(self: Self, places: Sequence[int]) -> Self:
+        """Repeat the calls that led to these results, with the terms at `places` corrected."""
+        (method, arguments), *rest = self._deferred["steps"].get()
+        correct = {PLACES: list(places)} if places[1:] else "first"
+        steps = Deferred([(method, {**arguments, "correct": correct}), *rest])
+        out = replay({**self._deferred, "steps": steps}, postpone=False)
+        out.use_t = self.use_t
+        return out
 
     def _free_directions(self) -> Undetermined:
         """Return what the data leave undetermined. It is found once, and outlasts `remove_data`."""

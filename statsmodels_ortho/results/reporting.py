@@ -199,7 +199,7 @@ class Reported(TableColumn):
         rows = {
             "N": lambda r: str(r._size("nobs")),
             "Units": lambda r: str(r._size("n_groups")),
-            "q": lambda r: r._order_label,
+            "q": lambda r: r._estimator if r._state.get("classical") else r._order_label,
         }
         if self._weights_name:
             rows["Weighted"] = lambda r: "Yes"

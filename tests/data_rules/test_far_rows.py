@@ -152,3 +152,29 @@ def test_a_far_row_in_a_unit_of_two_leaves_the_effects_average_alone():
     )
     with_it, without = (fit(d).average(lambda eta: eta) for d in (data, data[data.x < 40]))
     assert_allclose(with_it.params, without.params, atol=0.1 * without.bse.min())
+
+
+@pytest.mark.parametrize("family", ["probit", "tobit"])
+@pytest.mark.parametrize(
+    ("n_units", "n_far", "value"), [(20, 2, -999), (200, 2, -999), (200, 1, -1e9)]
+)
+def test_many_far_rows_in_a_panel_of_two_periods(family, n_units, n_far, value):
+    data = panel(family, 200, 2)
+    far = data[(data.id < n_units) & (data.time < n_far)].assign(x=value, y=0)
+    found = fit(pd.concat([data, far], ignore_index=True), family=family)
+    assert_same(found, fit(data, family=family), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"),
+    [("y ~ lag(y) + x | id", {"time": "time"}), ("y ~ x | id", {"scale": "~ w"})],
+)
+def test_a_huge_limit_is_none_with_a_lag_or_a_scale(formula, keywords):
+    data = panel("tobit", 100).assign(top=1e250)
+    expected = fit(data, formula, Tobit(0), **keywords)
+    for limit in (1e6, 1e250, "top")[: 2 + ("scale" in keywords)]:
+        assert_same(fit(data, formula, Tobit(0, limit), **keywords), expected, 1e-6)
+    uncensored = fit(data, formula, Tobit(None, 1e250), **keywords)
+    assert_allclose(
+        uncensored.params, fit(data, formula, Tobit(None, 50), **keywords).params, atol=1e-4
+    )

@@ -9,7 +9,7 @@ import pytest
 from helpers import assert_same, fit, links, panel
 from numpy.testing import assert_allclose
 
-from statsmodels_ortho import OrthoFE, SpecificationWarning
+from statsmodels_ortho import CollinearityWarning, OrthoFE, SpecificationWarning
 
 FORMULA = "y ~ x + C(g) | id + time"
 
@@ -183,3 +183,49 @@ def test_the_wrong_separator_is_named(data, separator):
 def test_a_misread_header_is_named(data, old, new, cure):
     with pytest.raises(ValueError, match=cure):
         clustered(through_csv(data.to_csv(index=False).replace(old, new, 1)))
+
+
+def test_labels_that_look_alike_are_one_after_the_fit_too(data):
+    data = data.assign(id="Firm " + data.id.astype(str), g="New " + data.g)
+    odd = data.assign(
+        **{n: data[n].where(data.time < 2, data[n].str.replace(" ", "\xa0")) for n in ("id", "g")}
+    )
+    formula = "y ~ past_sum(d) + x + x:I(g == 'New a') | id"
+    found, expected = (fit(each, formula, "gaussian", time="time") for each in (odd, data))
+    assert_same(found, expected)
+    assert_allclose(found.predict(odd), expected.predict(data))
+    by_g = (fit(each, "y ~ x | id", "gaussian").average_outcome(by="g") for each in (odd, data))
+    assert_same(*by_g)
+
+
+@pytest.mark.parametrize("term", ["I((d == 1) | (k == 2))", "k.isin([1, 3])", "I(1 != k)"])
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.CollinearityWarning")
+def test_a_number_that_is_sought_among_value_labels_is_warned_of(data, term):
+    data = through_stata(data.assign(k=1 + data.time % 3), {"k": {1: "North", 2: "South"}})
+    with pytest.warns(SpecificationWarning, match="never the number.*convert_categoricals=False"):
+        fit(data, f"y ~ x + {term} | id", "gaussian")
+
+
+def test_what_single_precision_leaves_of_an_absorbed_column_is_dropped(data):
+    size = 12 + np.sin(data.id) + 0.03 * data.time
+    data = data.assign(size=size.astype("float32"), small=(size + 1e-4 * data.w).astype("float32"))
+    with pytest.warns(CollinearityWarning, match="'size'"):
+        found = fit(data, "y ~ x + size | id + time", "gaussian")
+    assert_same(found, fit(data, "y ~ x | id + time", "gaussian"))
+    assert "small" in fit(data, "y ~ x + small | id + time", "gaussian").params
+
+
+@pytest.mark.parametrize(("name", "code"), [("x", -99), ("w", 9999), ("d", 9), ("y", -999)])
+def test_a_far_code_in_a_regressor_or_the_outcome_is_warned_of(data, name, code):
+    with pytest.warns(SpecificationWarning, match=f"'{name}' is {code} in 55 row"):
+        fit(with_gaps(data, name).fillna(code), "y ~ x + w + d | id", "gaussian")
+
+
+def test_numbers_as_text_are_noticed_in_an_instrument_and_in_i(data):
+    data = pd.concat([data.assign(id=data.id + 999 * k, w=data.w + k / 7) for k in range(3)])
+    read = through_csv(as_csv(with_gaps(data, "w"), " "))
+    with pytest.raises(ValueError, match="numbers stored as text"):
+        fit(read, "y ~ d | id | x ~ w", "gaussian")
+    commas = data.assign(w=data.w.round(1).astype(str).str.replace(".", ",", regex=False))
+    with pytest.warns(SpecificationWarning, match="numbers stored as text"):
+        OrthoFE.from_formula("y ~ i(d, w) | id", commas)

@@ -322,3 +322,28 @@ def test_the_sandwich_has_the_total_derivative(family):
         inverse,
         atol=5e-3 * np.abs(inverse).max(),
     )
+
+
+def three_way(n=9, n_years=4):
+    """Return pairs of countries by year, with gaps."""
+    rng, (i, j, year) = np.random.default_rng(0), np.indices((n, n, n_years)).reshape(3, -1)
+    data = pd.DataFrame({"pair": i * n + j, "ex": i * n_years + year, "im": j * n_years + year})
+    data["x"] = rng.normal(size=len(data)) + np.sin(data.ex) / 2
+    data["y"] = 1 * (rng.normal(data.x / 2 + np.sin(data.ex) / 2 + np.cos(data.pair) / 2) > 0)
+    return unbalanced(data[i != j])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("repeated", [0, 1])
+def test_links_held_by_row_give_the_same_fit(monkeypatch, repeated):
+    data = three_way()
+    data = pd.concat([data, data.iloc[:repeated]], ignore_index=True)
+    model = OrthoFE.from_formula("y ~ x | pair + ex + im", data, family="probit")
+    expected = model.fit()
+    margins_expected, gap_expected = expected.get_margeff(), expected.q_diagnostic()
+    monkeypatch.setattr("statsmodels_ortho.core.levels.graph.MIN_ROWS", 0)
+    found = model.fit()
+    assert (found._source.run.system.handling.levels.graph.row_links is None) == repeated
+    assert_same(found, expected, 1e-6)
+    assert_same(found.get_margeff(), margins_expected, 1e-6)
+    assert_allclose(found.q_diagnostic().statistic, gap_expected.statistic, rtol=1e-3)

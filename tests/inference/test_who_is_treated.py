@@ -8,7 +8,7 @@ import pytest
 from helpers import assert_same, fit, staggered
 from numpy.testing import assert_allclose
 
-from statsmodels_ortho import InferenceWarning, SeparationWarning
+from statsmodels_ortho import InferenceWarning, SeparationWarning, SpecificationWarning
 from statsmodels_ortho.results.plots.series import Estimated
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_ortho.CollinearityWarning")
@@ -59,7 +59,53 @@ def test_periods_of_anticipation_are_not_treated(data):
     data = data.assign(event=data.event.mask(data.start == 0, -2))
     found = att(data, SATURATED.format(-2))
     assert_same(found, att(data, SATURATED.format(-2), levels=range(4)))
-    assert "Treatment is taken to start at 0, after -1." in found.notes
+    assert "Treatment is taken to start at 0, after -1." in " ".join(found.notes)
+    for coding, reference in (("binned text", "'-2'"), ("words", "'lead2'")):
+        in_words = data.assign(event=CODINGS[coding][0](data.event))
+        assert_same(att(in_words, SATURATED.format(reference)), found)
+
+
+def test_the_zero_of_a_calendar_is_doubted(data):
+    data = data.query("start in (0, 4)").assign(year=lambda d: d.year - 5)
+    with pytest.warns(InferenceWarning, match="If it starts earlier"):
+        att(data, "y ~ i(year, ever, ref=-2) | id + year", "year")
+
+
+@pytest.mark.parametrize("first", [9, 10, 11, 12])
+@pytest.mark.parametrize("terms", ["month", "year^month", "year + month"])
+def test_months_can_cross_new_year(data, terms, first):
+    data = data.query("start in (0, 4)")
+    expected = att(data, "y ~ i(year, ever, ref=3) | id + year", "year")
+    year, month = np.divmod(first - 1 + data.year, 12)
+    formula = f"y ~ i(month, ever, ref={(first + 2) % 12 + 1}) | id + {terms}"
+    found = att(data.assign(year=2019 + year, month=month + 1), formula, "month")
+    assert_allclose(found.params, expected.params)
+
+
+@pytest.mark.parametrize("labels", [("untreated", "treated"), ("pre", "post"), ("old", "new")])
+def test_the_alphabet_does_not_choose_the_untreated(data, labels):
+    expected = att(data.assign(law=1 * (data.event >= 0)), "y ~ i(law) | id + year", "law")
+    data = data.assign(law=np.where(data.event >= 0, labels[1], labels[0]))
+    with pytest.raises(ValueError, match=f"ref='{labels[0]}'"):
+        att(data, "y ~ i(law) | id + year", "law")
+    assert_same(att(data, f"y ~ i(law, ref='{labels[0]}') | id + year", "law"), expected)
+
+
+def test_a_period_without_events_is_no_effect_of_the_treatment():
+    """At this size, the rows that are left would have the years corrected."""
+    data = staggered(180).query("start in (0, 4)")
+    data = pd.concat([data, data.assign(id=data.id + 999, y=data.y + data.x)], ignore_index=True)
+    data = data.assign(law=1 * (data.event >= 0), y=1 * (data.y + 2 * data.x > 1) * (data.year < 6))
+    expected = att(data.query("year < 6"), "y ~ i(law) | id + year", "law", "logit")
+    with pytest.warns(SeparationWarning), pytest.warns(InferenceWarning, match="left out"):
+        found = att(data, "y ~ i(law) | id + year", "law", "logit")
+    assert_allclose(found.params, expected.params, rtol=1e-2)
+
+
+def test_controls_that_were_dropped_as_missing_are_named_as_the_cause(data):
+    data = data.assign(event=data.event.mask(data.start == 0))
+    with pytest.warns(SpecificationWarning), pytest.raises(ValueError, match="dropped for a miss"):
+        att(data, SATURATED.format(-1))
 
 
 def test_cohorts_can_be_periods_with_a_number_for_never(data):

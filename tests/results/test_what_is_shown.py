@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, panel, states
+from helpers import assert_same, fit, panel, states
 from maketables import ETable
 from numpy.testing import assert_allclose
 from scipy import special
@@ -163,14 +163,68 @@ def test_an_exact_fit_tests_nothing(level):
     with pytest.warns(ConvergenceWarning, match="fits the outcome exactly"):
         assert fit(data, "y ~ x | id + time", "gaussian").pvalues.isna().all()
     counts = data.assign(y=(1 + data.id % 5) * 2 ** (data.time + data.d))
-    res = fit(counts, "y ~ x + d | id + time", "poisson")
+    with pytest.warns(InferenceWarning, match="variance is rounding error"):
+        res = fit(counts, "y ~ x + d | id + time", "poisson")
     assert_allclose(res.params, [0, np.log(2)], atol=1e-12)
     assert res.summary_frame().iloc[:, 2:4].isna().all(axis=None)
 
 
+@pytest.mark.parametrize("cov_type", ["cluster", "cluster-crv2", "bootstrap"])
+def test_leads_that_are_zero_for_everyone_are_not_tested(cov_type):
+    data = panel("probit", 60, 6).assign(since=lambda d: np.where(d.id % 2, d.time - 3, -1))
+    data["y"] *= data.since >= 0
+    model = OrthoFE.from_formula("y ~ i(since, ref=-1) | id + time", data)
+    keywords = {"cov_kwds": {"n_boot": 20}, "rng": 0} if cov_type == "bootstrap" else {}
+    with pytest.warns(InferenceWarning, match="variance is rounding error"):
+        res = model.fit(cov_type=cov_type, **keywords)
+        effects = res.treatment_effects("since")
+    for each in (res, effects):
+        leads = each.params.index.str.contains("::-")
+        assert each.pvalues[leads].isna().all() and each.pvalues[~leads].notna().all()
+    for test in (res.wald_test, res.wild_test):
+        with pytest.raises(ValueError, match="no standard error"):
+            test("since::-2 = 0")
+
+
+def test_the_mean_effect_in_demeaned_data_is_not_tested():
+    data = panel("gaussian")
+    data[["x", "y"]] -= data.groupby("id")[["x", "y"]].transform("mean")
+    with pytest.warns(InferenceWarning):
+        assert np.isnan(fit(data, "y ~ x | id", "gaussian").effect_moments().pvalues["mean"])
+
+
+@pytest.mark.parametrize("square", ["lag(w**2)", "lag(I(w * w))", "I(lag(w, 1)**2)"])
+def test_a_lag_moves_the_lags_that_are_made_of_it(square):
+    data = panel("probit")
+    expected, found = (
+        fit(data, f"y ~ lag(w) + {each} | id", time="time") for each in ("I(lag(w)**2)", square)
+    )
+    assert_same(*(each.get_margeff(variables="lag(w)") for each in (found, expected)), 1e-6)
+    assert_same(*(each.average_outcome({"lag(w)": [1, 2]}) for each in (found, expected)), 1e-6)
+
+
+def test_an_outcomes_lag_is_one_variable_in_two_spellings():
+    data = panel("probit")
+    expected, found = (
+        fit(data, f"y ~ lag(y) + x:{each} | id", time="time") for each in ("lag(y)", "lag(y, 1)")
+    )
+    assert_same(*(each.average_outcome({"lag(y)": [0, 1]}) for each in (found, expected)), 1e-6)
+
+
+def test_what_a_variable_feeds_but_cannot_move_is_warned_of():
+    data = panel("poisson").assign(logs=lambda d: np.log(d.w))
+    for offset in (np.log(data.w), "logs"):
+        with pytest.warns(InferenceWarning, match="offset follows from 'w'"):
+            fit(data, "y ~ w | id", "poisson", offset=offset).get_margeff(variables="w")
+    res = fit(data, "y ~ lag(w) + lag(w * x) | id", "poisson", time="time")
+    with pytest.warns(InferenceWarning, match="made of the same values"):
+        res.get_margeff(variables="lag(w)")
+    assert res.average_outcome({"lag(w)": 1, "lag(w * x)": 0}).converged
+
+
 def test_an_offset_that_cannot_follow_a_scenario_is_named():
     data = panel("poisson")
-    for offset, said in (np.log(data.w), True), ("w", False), (0.5, False):
+    for offset, said in (data.x / 9, True), ("w", False), (0.5, False):
         notes = fit(data, "y ~ w | id", "poisson", offset=offset).average_outcome(at={"w": 1}).notes
         assert any("offset was given as values" in note for note in notes) == said
     res = fit(panel("tobit"), "y ~ w | id", Tobit(left=0.0))

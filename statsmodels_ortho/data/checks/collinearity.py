@@ -8,6 +8,7 @@ from ...core.arrays import Array
 from ..absorption import TOLERANCE, Absorber, Variation
 
 _ROUNDING = 3e-14
+_SINGLE = 1.2e-7  # the spacing of numbers in single precision, relative to their size
 
 
 def standardized(slopes: Array, decorrelate: bool) -> tuple[Array, Array, Array]:
@@ -30,10 +31,24 @@ def standardized(slopes: Array, decorrelate: bool) -> tuple[Array, Array, Array]
     return out, centre, matrix
 
 
-def independent_columns(variation: Variation) -> Array:
-    """Keep each column, in order, that the effects and the earlier kept ones do not span."""
+def storage_noise(x: Array) -> Array:
+    """Bound the squares that rounding has added to each regressor held in single precision."""
+    out = np.zeros(len(x))
+    for place, line in enumerate(x):
+        with np.errstate(over="ignore"):
+            if (line.astype(np.float32) == line).all() and (line % 0.25).any():
+                out[place] = _SINGLE**2 * (line @ line)
+    return out
+
+
+def independent_columns(variation: Variation, noise: Array | None = None) -> Array:
+    """Keep each column, in order, that the effects and the earlier kept ones do not span.
+
+    What is left of it must exceed any `storage_noise`.
+    """
     size, absorbed = len(variation.net), variation.absorbed
-    if variation.all_keep(TOLERANCE):
+    least = np.full(size, _ROUNDING) if noise is None else _ROUNDING + noise * variation.scale**2
+    if variation.all_keep(max(TOLERANCE, least.max(initial=0.0))):
         return ~absorbed
     unit = variation.shares
     white, kept = np.zeros((size, size)), np.zeros(size, dtype=bool)
@@ -44,7 +59,7 @@ def independent_columns(variation: Variation) -> Array:
         weights[place] = 1.0
         rest = float(weights @ unit[: place + 1, : place + 1] @ weights)
         # Large weights, as among ages, periods and cohorts, magnify the rounding error.
-        if rest > max(TOLERANCE, float(_ROUNDING * weights @ weights)):
+        if rest > max(TOLERANCE, float(least[: place + 1] @ weights**2)):
             kept[place], white[place, : place + 1] = True, weights / np.sqrt(rest)
     return kept
 

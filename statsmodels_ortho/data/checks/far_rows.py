@@ -40,6 +40,8 @@ _CERTAIN = 8.0
 _ERRORS = 4.0  # of the pilot, by which it may miss an index
 _ROWS_FOR_SCALE, _UNITS_FOR_SCALE = 4000, 100  # the least that a typical distance is taken from
 _MOST_PILOTS = 4
+# So many rows, so many ranges beyond those whose outcomes differ, would spoil a median.
+_CROWD, _CROWD_RANGES = 0.1, 3.0
 
 
 class FarRows(NamedTuple):
@@ -123,18 +125,33 @@ def _from_anchors(values: Array, blocks: Blocks) -> Array:
     return values - blocks.spread(np.maximum.reduceat(np.where(nearest, values, -np.inf), starts))
 
 
+def _crowd(values: Array, sides: Array) -> Array:
+    """Flag any large share of rows that lies far out, and has one bound for its outcome."""
+    mixed = [values[sides != sides[end]] for end in (values.argmin(), values.argmax())]
+    out = np.zeros(len(values), dtype=bool)
+    if not all(map(len, mixed)):
+        return out
+    low, high = mixed[0].min(), mixed[1].max()
+    if high > low and np.mean((values >= low) & (values <= high)) > _CROWD:
+        with np.errstate(over="ignore"):
+            out = np.maximum(low - values, values - high) > _CROWD_RANGES * (high - low)
+    return out & (sides != 0) & (out.mean() > _CROWD)
+
+
 def _distances(
-    line: Array, order: Array, blocks: Blocks, some: Blocks, unchanging: Array, most: float
-) -> Array | None:
+    line: Array, order: Array, blocks: Blocks, some: Blocks, sides: Array, unchanging: Array,
+    most: float,
+) -> Array | None:  # fmt: skip
     """Return the distances from ordinary values, in typical steps; None if none can be far.
 
     The effect of a unit whose outcome never changes is not tied down, so its steps are those from
     the whole sample's median. A typical step is at `most` so long.
     """
     seen = line[order[some.row_numbers]]
-    centre = np.median(seen)
-    between = min(_typical(seen - centre), most)
-    within = min(_typical(_from_anchors(seen - centre, some)), most)
+    usual = ~_crowd(seen, sides[some.row_numbers])
+    centre = np.median(seen[usual])
+    between = min(_typical((seen - centre)[usual]), most)
+    within = min(_typical(_from_anchors(seen - centre, some)[usual]), most)
     if line.max() / 2 - line.min() / 2 < _FAR / 2 * min(between, within):
         return None
     values = line[order] - centre
@@ -184,7 +201,7 @@ def far_rows(sample: Sample, family: Distribution) -> FarRows | None:
     for place, line in enumerate(lines):
         # An offset is in the index's units, even if few rows have one.
         most = np.inf if place < len(sample.x) else index_unit
-        if (sizes := _distances(line, order, blocks, some, unchanging, most)) is not None:
+        if (sizes := _distances(line, order, blocks, some, sides, unchanging, most)) is not None:
             far = (sizes > _FAR) & (sides != 0)
             if np.sum(sizes[far] ** 2) > _DOMINANT * np.sum(np.minimum(sizes[~far], _FAR) ** 2):
                 found[place], absurd = far, absurd | far & (sizes > _ABSURD)

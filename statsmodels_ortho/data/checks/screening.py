@@ -25,7 +25,7 @@ from ..inputs.columns import listed
 from ..inputs.factors import Factor
 from ..sample import Sample
 from ..term_slopes import TermSlopes
-from .collinearity import independent_columns, sharpened, standardized
+from .collinearity import independent_columns, sharpened, standardized, storage_noise
 from .hazard import hazard_text
 from .redundant_levels import independent_levels, numbered, ranking_by
 from .references import without_references
@@ -98,6 +98,8 @@ class Arranged:
         kept = independent_columns(variation)
         if rules.sharp_collinearity:
             basis, variation, kept = sharpened(self.x, absorber, variation, kept)
+        if rules.single_precision and basis is None and any(self.sample.inputs.dtypes == "float32"):
+            kept = independent_columns(variation, storage_noise(self.x))
         references: dict[int, bool] = {}
         if rules.kept_references and basis is None:
             kept, references = without_references(self.sample, variation, kept)

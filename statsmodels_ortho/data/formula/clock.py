@@ -47,7 +47,7 @@ class Clock(NamedTuple):
         if unit == "month" and count % 12 == 0:
             count, unit = count // 12, "year"
         if unit not in _WORDS:
-            return f"{count * self.size:g}"
+            return f"{count * self.size:.12g}"
         return f"1 {unit}" if count == 1 else f"{count} {unit}s"
 
     def ticks(self, time: pd.Series) -> Array:

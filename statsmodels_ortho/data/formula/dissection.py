@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..inputs.columns import native, numbers, refuse_numbers_as_text, value_labels
+from ..inputs.columns import is_categorical, native, numbers, refuse_numbers_as_text, value_labels
 from ..inputs.factors import combined
 from ..inputs.frames import column
 from .evaluation import evaluate, free_names, is_known, quoted_name
@@ -124,7 +124,8 @@ class Dissection:
             for name in reads:
                 values = column(self.frame, name, "variable")
                 refuse_numbers_as_text(values, self._labels)
-                if value_labels(values):
+                is_ordered = is_categorical(values) and values.cat.ordered
+                if value_labels(values) or is_ordered and isinstance(error, TypeError):
                     numbers(values, f"variable {name!r}")
             raise cannot_evaluate(code, error) from error
 

@@ -25,6 +25,7 @@ from ..inputs.columns import (
 )
 from ..inputs.factors import factorize
 from ..inputs.frames import column
+from ..inputs.labels import alike_joined
 from .clock import Clock, clock_of_format_1
 from .design import Design, learn_design, restore_design
 from .design_size import check_design_size, least_columns
@@ -206,6 +207,10 @@ class Encoder:
 
     def with_variables(self, frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         """Add to new data the lags, and the pieces that read other rows."""
+        groups = [name for term in self.terms for name in term.factors]
+        read = [name for piece in self.pieces.values() for name in piece.reads]
+        for name in frame.columns.drop_duplicates(keep=False).intersection(groups + read):
+            frame = frame.assign(**{name: alike_joined(frame[name])[0]})
         frame = self.with_categories(self.with_outcome_coded(frame))
         lags = {lag.placeholder: lag for lag in self.lags}
         timeline = self.timeline(frame, labels) if lags else None
@@ -301,6 +306,13 @@ class Encoder:
         text = " ".join(self.rewritten.get(key, "") for key in (REGRESSORS, SECOND))
         found = [*calls(text, "C"), *calls(text, PENDING)]
         return {name for call, _ in found for name in names_in(call)}
+
+    @property
+    def multipliers(self) -> set[str]:
+        """The inputs that stand bare as the z of i(x, z), where numbers would act as numbers."""
+        text = " ".join(self.rewritten.get(key, "") for key in (REGRESSORS, SECOND))
+        plain = [own for call, own in calls(text, PENDING) if own[1:] and "ref2" not in call]
+        return {name for own in plain if (name := column_name(own[1]))}
 
     def _learn_indicators(self, text: str, frame: pd.DataFrame) -> str:
         """Give each call of i() its levels, and a placeholder that the engine can call."""

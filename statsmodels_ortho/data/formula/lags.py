@@ -158,7 +158,7 @@ class Timeline:
                 "if not, pass time_step= to confirm the step."
             )
         text = self._clock.describe(usual)
-        value = text if re.fullmatch(r"[\d.]+", text) else repr(text)
+        value = text if re.fullmatch(r"[\d.]+(e[-+]\d+)?", text) else repr(text)
         return f"Rows are mostly {text} apart: if that is one period, pass time_step={value}."
 
     def label_notes(self) -> list[Note]:

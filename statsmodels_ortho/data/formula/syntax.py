@@ -14,6 +14,11 @@ REGRESSORS, SECOND = "<regressors>", "<second>"
 
 def cannot_evaluate(text: str, error: Exception) -> FormulaError:
     reason = str(error).splitlines()[0].rstrip(".") if str(error) else type(error).__name__
+    if "outside the outermost knots" in reason:
+        return FormulaError(
+            f"In {text!r}, some values lie outside the range that the spline was fitted on. Leave "
+            "them out, or fit with a wider lower_bound= and upper_bound= in bs()."
+        )
     return FormulaError(
         f"Cannot evaluate {text!r}: {reason}. Each name must be a column of the data or a "
         "variable where the formula is used; quote unusual names as Q('my column')."

@@ -15,7 +15,7 @@ from ...core.arrays import Array
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)(\.0*)?")
 _PADDED = re.compile(r"0\d+")
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_INVISIBLE = dict.fromkeys(map(ord, "\x00\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class Factor(NamedTuple):

@@ -15,11 +15,16 @@ from .columns import NUMBER_LIKE, is_categorical, listed, native, rows_text
 from .factors import factorize, tidy
 
 # Stata, SAS, spreadsheets and astype(str) write these for a missing value, and none is a name.
-_MISSING_TEXT = r"\.[a-z]?|nan|NaN|NaT|<NA>|#N/A|#NULL!|NULL|\\N"
+_MISSING_TEXT = r"\.[a-z.]?|nan|NaN|NaT|<NA>|#N/A|#NULL!|NULL|\\N"
 # These can be names, as NA is Namibia's, but not among numbers.
 _MISSING_AMONG_NUMBERS = r"n[./]?a\.?|none|null|missing|unknown|-+|\?+|\*+"
 _MISSING_NUMBER = r"-[1-9]|-?9+[789]|-77+|-88+"
-_NO_ANSWER = r"refus|don.?t know|do not know|missing|not appl|inappl|no answer|not in universe"
+_NO_ANSWER = (
+    r"refus|don.?t know|do not know|missing|not appl|inappl|no answer|not in universe"
+    r"|\b(dk|niu|n/?a)\b"
+)
+_FAR_CODE = r"-?9+[789]?|-77+|-88+"
+_CODE_GAP = 1.5  # in ranges of the other values
 # Among fewer levels, such as cohorts, 9999 or -1 is as likely a level of its own.
 _MANY_LEVELS = 20
 
@@ -81,7 +86,16 @@ def read_labels(
     _refuse_missing_text(values.iloc[used], texts, labels[used])
     shared = pd.concat([texts, *map(_texts, beside)]).drop_duplicates() if beside else texts
     changes = _respelled(shared)
-    changes = {text: changes[text] for text in texts[texts.isin(list(changes))]}
+    return _changed(values, {text: changes[text] for text in texts[texts.isin(list(changes))]})
+
+
+def alike_joined(values: pd.Series) -> tuple[pd.Series, list[Note]]:
+    """Return the column with one spelling for labels that look alike, and blanks as they are."""
+    changes = _respelled(texts) if len(texts := _texts(values)) else {}
+    return _changed(values, {text: kept for text, kept in changes.items() if kept is not None})
+
+
+def _changed(values: pd.Series, changes: dict[str, Any]) -> tuple[pd.Series, list[Note]]:
     if not changes:
         return values, []
     changed, out = values.isin(list(changes)).to_numpy(dtype=bool), values.copy()
@@ -131,6 +145,29 @@ def pooled_code_notes(values: pd.Series, is_time: bool) -> list[Note]:
         "as with na_values= when reading the file."
     )
     return [Note(text, SpecificationWarning)] * bool(suspect.any())
+
+
+def far_code_notes(name: str, values: Array, ends: tuple[float, float], y: Array) -> list[Note]:
+    """Warn of a number such as -99 at one of a variable's `ends`, far from all its other values.
+
+    Rows that all have the lowest or the highest outcome are left to the check of far rows.
+    """
+    codes = [end for end in ends if re.fullmatch(_FAR_CODE, f"{end:.15g}")]
+    for code in codes:
+        rows, others = values == code, values[~np.isin(values, codes)]
+        if not len(others) or rows.sum() < 2 and abs(code) < 99:
+            continue
+        low, high = others.min(), others.max()
+        is_far = max(low - code, code - high) > _CODE_GAP * (high - low) > 0
+        at_a_bound = values is not y and any((y[rows] == end).all() for end in (y.min(), y.max()))
+        if is_far and not at_a_bound:
+            text = (
+                f"{name!r} is {code:.15g} in {rows.sum()} row(s), and otherwise between {low:.3g} "
+                f"and {high:.3g}. If that is a code for a missing value, make it NaN, as with "
+                "na_values= when reading the file."
+            )
+            return [Note(text, SpecificationWarning)]
+    return []
 
 
 def no_answer_notes(name: str, levels: list[Any]) -> list[Note]:

@@ -33,9 +33,9 @@ class Rules(NamedTuple):
     capped_freedom: bool = True  # of a Poisson's jackknife, near Satterthwaite's
     numbered_labels: bool = True  # a hole in labels such as "wave 3" and "wave 5" is a gap in time
     robust_prior_means: bool = True  # one far row does not decide the prior mean of its unit
-    slopes_on_any_term: bool = (
-        True  # slopes neither choose the unit nor keep other terms uncorrected
-    )
+    slopes_on_any_term: bool = True  # slopes neither choose the unit nor leave terms uncorrected
+    lags_move_together: bool = True  # a change in lag(x) moves lag(x**2)
+    single_precision: bool = True  # what its rounding leaves of an absorbed column is no variation
 
 
 class Dialect(NamedTuple):

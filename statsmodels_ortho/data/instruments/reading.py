@@ -17,7 +17,7 @@ from ..._errors import FormulaError
 from ..._warnings import Note, SpecificationWarning
 from ..formula.syntax import GroupTerm, Instrumented, calls, column_name, names_in, split
 from ..formula.unit import group_factor
-from ..inputs.columns import listed, rows_text
+from ..inputs.columns import listed, refuse_numbers_as_text, rows_text
 from ..inputs.factors import Factor, restrict
 from ..inputs.request import Request
 from ..label_columns import with_ids_read
@@ -48,6 +48,8 @@ def _large_factors(request: Request, text: str) -> tuple[str, list[GroupTerm]]:
         count = 0 if term is None else len(group_factor(request.frame, term).levels)
         many_cells = count >= MANY_LEVELS and count * len(request.frame) > _MOST_CELLS
         if term is not None and (count > _MOST_COLUMNS or many_cells):
+            for name in set(term.factors) & set(map(column_name, split(part, ":"))):
+                refuse_numbers_as_text(request.frame[name], request.index)
             large.append(term)
         else:
             dense.append(part)

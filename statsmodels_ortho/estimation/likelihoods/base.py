@@ -170,7 +170,10 @@ class Likelihood(ABC):
 
     def caps(self, blocks: Blocks) -> Array | None:
         """Return each block's highest usable order: a finite support has only so many moments."""
-        return self.rows.counts(blocks) * self.orders_per_row if self.orders_per_row else None
+        if not self.orders_per_row:
+            return None
+        counts = self.rows.in_doubt(blocks.rows)
+        return (blocks.sizes if counts is None else blocks.sum(counts)) * self.orders_per_row
 
     @property
     def orders_per_row(self) -> int:

@@ -6,7 +6,7 @@ variable is the difference of two, and its derivative a numerical one of the for
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,6 @@ from scipy import sparse
 
 from ..._errors import FormulaError
 from ..._options import suggestion
-from ..._warnings import Note
 from ...core.arrays import Array, as_slice
 from ...core.row_derivatives import RowWise, has_jump, row_derivative
 from ...data.absorption import Absorber
@@ -25,13 +24,14 @@ from ...data.checks.identification import EMPTY_CELL, Unknown, unknown_changes
 from ...data.checks.references import asked_reference
 from ...data.formula.evaluation import with_values
 from ...data.formula.indicators import Scale
-from ...data.formula.syntax import REGRESSORS, calls, column_name, names_in
+from ...data.formula.syntax import REGRESSORS, calls, column_name
 from ...data.history.moving import Build, Moving, separated
 from ...data.history.reading import with_past
 from ...data.inputs.columns import is_date, listed
 from ...data.inputs.factors import factorize
 from ...data.panel import Panel
 from ...estimation.likelihoods.base import Regressors, RowView
+from .held import SHIFTS, SIDES, followers, with_followers
 from .netting import Netting
 
 Unknowns = tuple[Unknown, ...]
@@ -43,8 +43,6 @@ _NOT_AT_EVERY_PAST = (
     "This effect is not defined at every value that the lagged outcome could have had. Compare "
     "values of the lag with average_outcome(at=...), or leave variables= out."
 )
-_SIDES = ("left", "right")  # the roles of a tobit's limits
-_SHIFTS = {"offset": "offset", "exposure": "exposure"} | {side: f"{side} limit" for side in _SIDES}
 _TOLERANCE = 1e-4  # derivatives of the formula are numerical
 
 
@@ -131,7 +129,7 @@ class Variables:
         sample, self._by_subgroup = panel.sample, by_subgroup
         self._panel, self._encoder = panel, sample.encoder
         roles = self._encoder.roles
-        shifts = [roles[role] for role in _SHIFTS if role in roles]
+        shifts = [roles[role] for role in SHIFTS if role in roles]
         self._frame = self._inputs(shifts).iloc[panel.order]
         self.names = self._by_shown_name(self._encoder.variables)
         own = self._by_shown_name([name for name in shifts if name not in sample.request.borrowed])
@@ -326,14 +324,16 @@ class Variables:
         return asked_reference(sample, self._source(column), self.levels(column) or [])
 
     def _changed(self, changes: Mapping[str, Any], rows: Array | None = None) -> pd.DataFrame:
-        return with_values(self._frame if rows is None else self._frame.iloc[rows], changes)
+        frame = self._frame if rows is None else self._frame.iloc[rows]
+        return with_values(frame, with_followers(self._panel.sample, changes, len(frame)))
 
     def _stack(
         self, changes: Mapping[str, Any], rows: Array | None = None, past: Array | None = None
     ) -> Array:
         frame = self._changed(changes, rows)
         if past is not None:
-            frame = with_past(self._panel.sample, frame, past, held=changes)
+            held = with_followers(self._panel.sample, changes, len(frame))
+            frame = with_past(self._panel.sample, frame, past, held=held)
         return self._built(frame)
 
     def _parts(self, stack: Array) -> tuple[Array, Array, Array]:
@@ -382,27 +382,11 @@ class Variables:
 
     def _limits(self, values: Mapping[str, Any], elsewhere: float = np.nan) -> Array | None:
         """Return the `values` of the columns that are a tobit's limits, if any are."""
-        columns = [self._encoder.roles.get(side, "") for side in _SIDES]
+        columns = [self._encoder.roles.get(side, "") for side in SIDES]
         if not any(column in values for column in columns):
             return None
         lines = (np.atleast_1d(values.get(column, elsewhere)) for column in columns)
         return np.array(np.broadcast_arrays(*lines), dtype=float)
-
-    def held_notes(self, names: Collection[str]) -> list[Note]:
-        """Say which lags, offsets and limits stay as they are when some variables change."""
-        request, roles = self._panel.sample.request, self._encoder.roles
-        given = [r for r in _SHIFTS if roles.get(r) == f"<{r}>" and r not in request.scalars]
-        text = "The {} was given as values, so it stays as it is. Name a column to move it too."
-        return self._lag_notes(names) + [Note(text.format(_SHIFTS[role])) for role in given]
-
-    def _lag_notes(self, names: Collection[str]) -> list[Note]:
-        fed = [lag for lag in self._encoder.lags if set(names_in(lag.inner)) & set(names)]
-        held = sorted({self._shown(lag.placeholder) for lag in fed} - set(names))
-        text = (
-            f"A change lasts for one period, so {listed(held)} stays as it is. For a lasting "
-            "change, give it the same value."
-        )
-        return [Note(text)] * bool(held)
 
     def scenario(self) -> Scenario:
         (x, z, offset), moving = self._parts(self._base), self._lagged and self._lagged.moving
@@ -457,6 +441,7 @@ class Variables:
         if any(variable in pieces[name].reads for name in pieces if name in self._factors):
             return True
         inside = any(variable in piece.reads for piece in pieces.values())
+        inside |= bool(followers(self._panel.sample, variable))
         texts = [term for term, _, _ in self._encoder.terms_of_columns]
         if not inside and not any("(" in text and variable in text for text in texts):
             return False

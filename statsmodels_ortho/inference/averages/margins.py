@@ -28,6 +28,7 @@ from ..targets import Target
 from .alternatives import variables_of
 from .counterfactuals import NoEffect, Scenario, Variables, observed_scenario
 from .equations import is_among_ones, resting_on_stand_ins
+from .held import held_notes
 from .responses import Contrast, Slope, absent_categories, row_average
 from .subgroups import Subgroups, subgroups
 
@@ -287,6 +288,7 @@ def marginal_effects(
                 if variables is not True:
                     raise
                 notes.append(Note(str(error), InferenceWarning))
+        notes += held_notes(panel.sample, [*chosen, *(atexog or {})], together=False)
     if not effects:
         reasons = "".join(f" {note.text}" for note in notes)
         raise ValueError(f"The model has no regressor whose effect could be estimated.{reasons}")
@@ -324,7 +326,7 @@ def mean_outcomes(
     notes = []
     if grid:
         formula = variables_of(panel, None, by is not None, among_ones)
-        base, notes = formula.scenario(), formula.held_notes(grid)
+        base, notes = formula.scenario(), held_notes(panel.sample, grid, together=True)
         for values in product(*grid.values()):
             chosen = dict(zip(grid, values))
             label = ", ".join(f"{name}={value}" for name, value in chosen.items())

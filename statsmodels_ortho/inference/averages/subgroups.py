@@ -14,6 +14,7 @@ from ...core.arrays import Array
 from ...data.inputs.columns import listed, rows_text
 from ...data.inputs.factors import Factor, factorize
 from ...data.inputs.frames import aligned, several
+from ...data.inputs.labels import alike_joined
 from ...data.panel import Panel
 
 _MAX_SUBGROUPS = 100
@@ -60,6 +61,8 @@ def _subgroup_factor(
         values = exogenous(panel, by, "subgroup variable")
     else:
         values = sample.on_rows(aligned(by, sample.request.index, "by"), "by=").iloc[panel.order]
+    if sample.request.rules.missing_codes:
+        values = alike_joined(values)[0]
     codes, levels = factorize(values.iloc[among])
     name = unnamed if values.name is None else values.name
     if (codes < 0).any():

@@ -199,7 +199,10 @@ def term_moments(samples: Samples, origin: Origin, by_rows: bool, subgroups: Sub
 
     names = [kind + (f"({effects[a]})" if count > 1 else "") for kind, a in kinds]
     names += [f"covariance({effects[a]}, {effects[b]})" for a, b in raw.pairs[count:]]
-    return WithDeviations([raw], subgroups.names(names), combine)
+    out = WithDeviations([raw], subgroups.names(names), combine)
+    is_mean = [k < len(kinds) and kinds[k] == ("mean", 0) and count == 1 for k in range(len(names))]
+    out.in_index_units = np.repeat(is_mean, len(subgroups.labels)) & (term.lines[0] == 0)
+    return out
 
 
 class TraitRegression(OfEstimates):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...core.arrays import Array
 from ...data.formula.indicators import level_label
-from ...data.inputs.columns import listed
+from ...data.inputs.columns import is_missing, listed
 from .histories import Histories
 from .timing import written
 
@@ -62,12 +62,19 @@ def _without_controls(
 ) -> str | None:
     sample, has_controls = histories.sample, histories.in_unit(untreated, "min").any()
     if not has_controls and len(sample.factors) > 1:
-        if whole.never_treated.any():
+        name, frame = whole.scale.column, whole.sample.request.frame
+        if (whole.never_treated & (whole.stay > 1)).any():
             return (
                 "The never treated say nothing about the periods' effects, since each one's "
                 f"outcome never changes, as when they have no event. So {_LAST_COHORT}"
             )
-        return f"No unit stays untreated, and every period needs some that do. So {_LAST_COHORT}"
+        text = "No unit stays untreated, and every period needs some that do."
+        if name in frame and is_missing(frame[name]).any():
+            return (
+                f"{text} If the never treated were dropped for a missing {whole.scale.shown!r}, "
+                f"give them the reference level. Otherwise {_LAST_COHORT}"
+            )
+        return f"{text} So {_LAST_COHORT}"
     dropped = len(whole.level) > len(histories.level)
     bounded = ", or only such as have no event or were predicted perfectly" * dropped
     for term, (codes, levels) in zip(sample.encoder.terms[1:], sample.factors[1:]):

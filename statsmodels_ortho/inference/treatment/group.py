@@ -86,7 +86,8 @@ class Partners:
         if len(names) > 1:
             raise ValueError(
                 f"Which variable marks the treated? {self._histories.scale.shown!r} is interacted "
-                f"with {listed(names)}. Name it, as in treated={names[0]!r}."
+                f"with {listed(names)}. Name it, as in treated={names[0]!r}. If a row needs "
+                f"several to be treated, as in a triple difference, pass treated={names[:2]}."
             )
         if names:
             self._refuse_triple(names[0])
@@ -96,6 +97,11 @@ class Partners:
         for shown, column in self.columns.items():
             together = any({column, self.columns[flag]} <= set(n) for n in self._terms.values())
             if shown != flag and together and self._values(shown).nunique() == 2:
+                if self._control_value(flag) is None:
+                    raise ValueError(
+                        f"Who is treated? If {shown!r} marks the treated rows, pass "
+                        f"treated={shown!r}. If {flag!r} does, name the controls' level with ref2=."
+                    )
                 raise ValueError(
                     f"Who is treated? If {shown!r} only splits the treated in two, pass "
                     f"treated={flag!r}. If a row needs both to be treated, as in a triple "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -13,8 +14,10 @@ from ...core.arrays import Array
 from ...data.formula.clock import time_order
 from ...data.formula.indicators import Scale
 from ...data.formula.unit import is_time
-from ...data.inputs.columns import is_missing
+from ...data.inputs.columns import is_date, is_missing
 from ...data.sample import Sample
+
+_CALENDAR = r"(\w+_)?(f?year|yr)", r"(\w+_)?(quarter|qtr|month|week)"
 
 
 class Sides(NamedTuple):
@@ -83,13 +86,23 @@ class Histories:
         timelike = [name for name in names if is_time(name, frame, None)]
         # Event time can be named like time, and cannot vouch for its own order.
         timelike.sort(key=lambda name: (name not in terms, name == self.scale.column))
-        for name in dict.fromkeys([*timelike, *(name for name in terms if name in names)]):
-            values = frame[name].iloc[sample.positions]
-            try:
-                if not is_missing(values).any():
-                    yield time_order(values)
-            except ValueError:  # labels without an order are no clock
-                continue
+        others = [name for name in terms if name in names]
+        orders = {name: self._order_of(name) for name in dict.fromkeys([*timelike, *others])}
+        clocks = {name: order for name, order in orders.items() if order is not None}
+        # Months start again each year, and a year does not order its months.
+        years, parts = ([n for n in clocks if re.fullmatch(p, n.lower())] for p in _CALENDAR)
+        if years and parts:
+            pairs = np.array([clocks[years[0]], clocks[parts[0]]], dtype=float)
+            yield np.unique(pairs, axis=1, return_inverse=True)[1].ravel()
+        yield from (order for name, order in clocks.items() if is_date(frame[name]) and parts)
+        yield from clocks.values()
+
+    def _order_of(self, name: str) -> Array | None:
+        values = self.sample.request.frame[name].iloc[self.sample.positions]
+        try:
+            return None if is_missing(values).any() else time_order(values)
+        except ValueError:  # labels without an order are no clock
+            return None
 
     @cached_property
     def time(self) -> Array | None:

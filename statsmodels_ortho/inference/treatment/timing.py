@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,12 @@ from ..._warnings import InferenceWarning, Note
 from ...core.arrays import Array
 from ...data.formula.indicators import Scale, level_label
 from ...data.inputs.columns import is_categorical, is_date, listed
+from .group import is_calendar
 from .histories import Histories
+
+# Labels that say "before treatment" as a negative number does, and those that say "untreated".
+_LEAD = r"(?<![\d.])[-−]\s*[1-9]\d*\D*$|^(lead|pre|before)"
+_UNTREATED = r"^(un|no|pre|before|control|never|false|off|placebo)"
 
 
 def written(scale: Scale, levels: Array) -> str:
@@ -24,6 +31,12 @@ def _amounts(scale: Scale) -> Array | None:
     levels = [one.value if isinstance(one, pd.Timedelta) else one for one in scale.levels]
     amounts = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
     return amounts.to_numpy(dtype=float) if amounts.drop(scale.references).notna().all() else None
+
+
+def _labelled(scale: Scale, pattern: str) -> Array:
+    """Flag the levels whose text has a pattern."""
+    texts = [one.lower() if isinstance(one, str) else "" for one in scale.levels]
+    return np.array([bool(re.search(pattern, text)) for text in texts])
 
 
 def levels_by_spelling(histories: Histories) -> Array:
@@ -44,6 +57,9 @@ def _among_numbers(histories: Histories, reference: int, amounts: Array) -> Arra
     falling = not (before & below).any() and not (after & above).any()
     if falling and not rising and below.any():  # as with the years until treatment
         return below
+    wraps = own > 0 and not rising and not falling and ((before ^ after) == others).all()
+    if wraps and histories.has_sequences and before.any():  # as months do at New Year
+        return after
     # A level below the reference and after it is no lead: a cut, say, where others have a rise.
     if (after & below).any() or own == 0 and below.any() and not before.any():
         if not histories.has_sequences:
@@ -84,6 +100,22 @@ def _among_labels(histories: Histories, reference: int) -> Array | None:
     return None if unplaced.any() or not after.any() else others & ~before
 
 
+def _refuse_unlikely_reference(histories: Histories, reference: int) -> None:
+    """Of two labels, i() takes the first in the alphabet, which can be that of the treated."""
+    scale, (other,) = histories.scale, np.flatnonzero(~histories.is_reference)
+    calls = histories.sample.encoder.indicators.values()
+    chosen = any("ref" in re.findall(r"(\w+)\s*=(?!=)", c.text) for c in calls if scale in c.scales)
+    untreated, (before, after) = _labelled(scale, _UNTREATED), histories.sides(reference)
+    if chosen or untreated[reference] or not isinstance(scale.levels[other], str):
+        return
+    if untreated[other] or before[other] and not after[other]:
+        raise ValueError(
+            f"Which level of {scale.shown!r} is the untreated one? The reference is "
+            f"{scale.levels[reference]!r} only because it comes first. Name the untreated level, "
+            f"as in i({scale.shown}, ref={scale.levels[other]!r})."
+        )
+
+
 def _after(histories: Histories, reference: int) -> Array | None:
     """Flag the levels after one reference; None if the data leave that open."""
     scale, others = histories.scale, ~histories.is_reference
@@ -93,6 +125,7 @@ def _after(histories: Histories, reference: int) -> Array | None:
         lone = others.sum() == 1 and amounts[others][0] >= 0
         return others if lone else _among_numbers(histories, reference, amounts)
     if others.sum() == 1:
+        _refuse_unlikely_reference(histories, reference)
         return others
     if ordered:
         return others & (np.arange(len(others)) > reference)
@@ -130,10 +163,17 @@ def levels_after_switch(histories: Histories) -> tuple[Array, list[Note]]:
     text = f"Rows at {written(scale, early)} come before the switch, and are not treated."
     notes = [Note(text)] * bool(early.any())
     if amounts is None:
-        return treated, notes
-    anticipating = others & ~treated & (amounts[reference] < amounts) & (amounts < 0)
-    text = f"Treatment is taken to start at 0, after {written(scale, anticipating)}."
-    return treated, notes + [Note(text)] * bool(anticipating.any())
+        leads = _labelled(scale, _LEAD)
+        anticipating = treated & leads & leads[reference] & (treated & ~leads).any()
+    else:
+        anticipating = others & ~treated & (amounts[reference] < amounts) & (amounts < 0)
+    text = (
+        f"Treatment is taken to start at 0, after {written(scale, anticipating)}. If it starts "
+        "earlier, name the treated levels with levels=."
+    )
+    # The zero of a calendar need not be the start of anything.
+    category = InferenceWarning if anticipating.any() and is_calendar(histories) else None
+    return treated & ~anticipating, notes + [Note(text, category)] * bool(anticipating.any())
 
 
 def stuck_controls(histories: Histories, treated: Array) -> tuple[Array, list[Note]]:

@@ -40,6 +40,8 @@ _RULES_SINCE = {
         "numbered_labels",
         "robust_prior_means",
         "slopes_on_any_term",
+        "lags_move_together",
+        "single_precision",
     ),
 }
 

@@ -173,6 +173,8 @@ class WildTests(Estimates):
         restrictions, params, _, _ = self._to_test(r_matrix, None)
         matrix, values = restrictions
         self._refuse_lacking(matrix, np.isnan(self.params.to_numpy()), "estimate")
+        exact = source.run.exact.get(source.quantity, np.zeros(len(params), dtype=bool))
+        self._refuse_lacking(matrix, exact, "standard error")
         influences = ClusterInfluences(source.run, clusters, self.q)
         parts = influences.parts(source.run, source.quantity)
         scores = influences.slopes @ parts.loadings.T + parts.rest
