@@ -165,8 +165,8 @@ class Absorber:
                 dummies.add_totals(rest, roots, cross)
         return gram, cross[:, :-1].T, total
 
-    def variation(self, x: Array) -> Variation:
-        return self.variation_beside(x, np.zeros((self.dummies.width, 0)))[0]
+    def variation(self, x: Array, accuracy: float = ACCURACY) -> Variation:
+        return self.variation_beside(x, np.zeros((self.dummies.width, 0)), accuracy)[0]
 
     def variation_beside(
         self, x: Array, totals: Array, accuracy: float = ACCURACY

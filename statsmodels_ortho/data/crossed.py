@@ -24,7 +24,7 @@ from .panel import Crossing, Panel, absorbing, assembled, index_panel
 from .sample import Sample
 from .term_slopes import intercept_place
 
-_TRIAL_ROWS = 10_000
+_TRIAL_ROWS = 2500
 FEW_ROWS_PER_LEVEL = 30
 
 

@@ -43,8 +43,9 @@ def with_ids_read(request: Request) -> Request:
         frame, notes = frame if values is given else frame.assign(**{name: values}), notes + found
         if name in ids:
             notes += pooled_code_notes(values.iloc[used], is_time(name, frame, time))
+    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
     for name in names_in(" + ".join(map(str, request.formulas.values()))):
-        if name in frame and name not in ids:
+        if name in kinds and kinds[name] not in "fib" and name not in ids:
             given = column(frame, name, "variable")
             values, found = alike_joined(given)
             frame = frame if values is given else frame.assign(**{name: values})

@@ -86,7 +86,8 @@ class LevelGraph:
             return None
         if units[-1] >= self.n_apart or (units[1:] < units[:-1]).any():
             return None
-        if not all(np.diff(np.sort(keys)).all() for keys in self._link_keys()):
+        short = np.int32 if self.size**2 < 2**31 else np.int64  # which sorts several times faster
+        if not all(np.diff(np.sort(keys.astype(short))).all() for keys in self._link_keys()):
             return None
         later = np.ascontiguousarray(self.codes[1:].T, np.uint32)
         return offsets(self.counts[: self.n_apart]), later

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._options import suggestion
 from ..._warnings import InferenceWarning, Note
@@ -31,7 +32,7 @@ def with_categories(sample: Sample, ordered: bool = True) -> Sample:
             f"{listed(y[broken], 3)} in {rows_text(sample.labels[broken])}. Round it, leave those "
             "rows out with subset=, or bin it with pd.cut."
         )
-    values, codes = np.unique(y, return_inverse=True)
+    codes, values = pd.factorize(y, sort=True)
     if not 2 <= len(values) <= _MAX_CATEGORIES:
         cure = "Check the sample." if len(values) < 2 else "Bin it, or use the gaussian family."
         raise ValueError(

@@ -38,7 +38,8 @@ class LaggedLevel(NamedTuple):
 
 def _drawn_in(lines: Array) -> Array:
     """Keep one far row, which the outcome and a regressor share, from making a correlation."""
-    low, high = np.quantile(lines, [0.1, 0.9], axis=1, keepdims=True)
+    ranked, tenth = np.sort(lines), lines.shape[1] // 10
+    low, high = ranked[:, [tenth]], ranked[:, [-1 - tenth]]
     reach = np.where(high > low, 2 * (high - low), np.inf)
     return np.clip(lines, low - reach, high + reach)
 
@@ -47,9 +48,9 @@ def _centred(lines: Array, *codes: Array) -> Array:
     """Take the means within each set of codes out in turn, and scale each line to a length of 1."""
     sizes = np.linalg.norm(lines, axis=1, keepdims=True)
     for each in codes:
-        each = np.unique(each, return_inverse=True)[1]
-        means = np.array([np.bincount(each, line) for line in lines]) / np.bincount(each)
-        lines = lines - means[:, each]
+        counts = np.maximum(np.bincount(each), 1)
+        means = np.array([np.bincount(each, line) for line in lines]) / counts
+        lines = lines - means.take(each, axis=1)
     lengths = np.linalg.norm(lines, axis=1, keepdims=True)
     return lines / np.where(lengths > 1e-9 * sizes, lengths, np.inf)
 
@@ -59,17 +60,18 @@ def lagged_level(head: Head) -> LaggedLevel | None:
     finite = {
         name: values
         for name, values in head.variables.items()
-        if np.isfinite(values).all() and len(np.unique(values)) > _FEW_VALUES
+        if np.isfinite(values).all() and np.count_nonzero(np.diff(np.sort(values))) >= _FEW_VALUES
     }
     levels = {(name, False): values for name, values in finite.items()}
     levels |= {(name, True): np.log(values) for name, values in finite.items() if values.min() > 0}
     places = np.arange(len(head.y))
     unbroken = places - np.maximum.accumulate(np.where(head.follows, 0, places))
     best, found = _CLOSE, None
+    period = np.unique(head.period, return_inverse=True)[1]
     for span, lag in _TRIED if levels else ():
         rows = np.flatnonzero(unbroken >= lag)
-        codes = head.unit[rows], head.period[rows]
-        if len(rows) < _LEAST_FREEDOM + sum(len(np.unique(each)) for each in codes):
+        codes = head.unit[rows], period[rows]
+        if len(rows) < _LEAST_FREEDOM + sum(np.count_nonzero(np.bincount(c)) for c in codes):
             break
         changes = [values[rows] - values[rows - span] for values in levels.values()]
         lines = _centred(_drawn_in(np.array([head.y[rows], head.y[rows - lag], *changes])), *codes)

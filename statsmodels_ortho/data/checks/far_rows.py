@@ -78,9 +78,15 @@ class Pilot(NamedTuple):
         return pushes / self.noise, np.sqrt(np.abs(variances).max(axis=0)) / self.noise
 
 
+def _median(values: Array) -> float:
+    """For a few thousand values, a sort is several times faster than np.median."""
+    ranked = np.sort(values)
+    return float(ranked[(len(values) - 1) // 2] / 2 + ranked[len(values) // 2] / 2)
+
+
 def _typical(distances: Array) -> float:
     nonzero = np.abs(distances[distances != 0])
-    return float(np.median(nonzero)) if len(nonzero) else np.inf
+    return _median(nonzero) if len(nonzero) else np.inf
 
 
 def _drawn_in(values: Array, blocks: Blocks, reach: float) -> Array:
@@ -149,7 +155,7 @@ def _distances(
     """
     seen = line[order[some.row_numbers]]
     usual = ~_crowd(seen, sides[some.row_numbers])
-    centre = np.median(seen[usual])
+    centre = _median(seen[usual])
     between = min(_typical((seen - centre)[usual]), most)
     within = min(_typical(_from_anchors(seen - centre, some)[usual]), most)
     if line.max() / 2 - line.min() / 2 < _FAR / 2 * min(between, within):
@@ -195,7 +201,8 @@ def far_rows(sample: Sample, family: Distribution) -> FarRows | None:
     shift = sample.offset
     if sample.limits is not None and family.linear:  # a far limit acts as a far offset does
         shift = (0.0 if shift is None else shift) - sample.y
-    index_unit = _typical(sample.y - np.median(sample.y)) if family.linear else 1.0
+    is_outcomes = family.linear and shift is not None
+    index_unit = _typical(sample.y - np.median(sample.y)) if is_outcomes else 1.0
     found, (absurd, isolated) = {}, np.zeros((2, len(y)), dtype=bool)
     lines = [*sample.x, *([] if shift is None else [shift])]
     for place, line in enumerate(lines):

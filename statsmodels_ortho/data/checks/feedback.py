@@ -51,12 +51,12 @@ class _Candidate(NamedTuple):
     lag: int
 
 
-def _breaks(values: Array, tied: Array, ordered: bool) -> Array:
+def _breaks(values: Array, tied: Array, ordered: bool, sizes: Array) -> Array:
     """Count, in each line, the neighbours that no function of a sorted variable would give."""
-    steps = np.diff(values)
-    steps[np.abs(steps) <= 1e-6 * np.abs(values).max(axis=1, keepdims=True)] = 0.0
-    against = np.minimum(*((side * steps[:, ~tied] > 0).sum(axis=1) for side in (1, -1)))
-    return np.count_nonzero(steps[:, tied], axis=1) + against * ordered
+    steps, rounding = np.diff(values), 1e-6 * sizes[:, None]
+    up, down = steps > rounding, steps < -rounding
+    out = ((up | down) & tied).sum(axis=1)
+    return out + np.minimum(*((each & ~tied).sum(axis=1) for each in (up, down))) * ordered
 
 
 def _are_functions(values: Array, source: Array) -> Array:
@@ -64,8 +64,15 @@ def _are_functions(values: Array, source: Array) -> Array:
     shuffled = np.random.default_rng(0).permutation(len(source))
     order = shuffled[np.argsort(source[shuffled], kind="stable")]
     tied = np.diff(source[order]) == 0
-    ordered = (~tied).sum() > _FEW_VALUES
-    found, by_chance = (_breaks(values[:, rows], tied, ordered) for rows in (order, shuffled))
+    ordered, sizes = (~tied).sum() > _FEW_VALUES, np.abs(values).max(axis=1)
+
+    def breaks(rows: Array) -> Array:
+        return _breaks(values.take(rows, axis=1), tied[: len(rows) - 1], ordered, sizes)
+
+    # Most lines break too often in the first rows alone.
+    if (breaks(order[: len(order) // 3 + 1]) > _SHARE * len(order)).all():
+        return np.zeros(len(values), dtype=bool)
+    found, by_chance = breaks(order), breaks(shuffled)
     return (by_chance >= _LEAST_BREAKS) & (found <= _SHARE * by_chance)
 
 
@@ -84,12 +91,12 @@ def _candidates(values: Array, follows: Array, position: Array) -> Iterator[_Can
     reach = follows
     for lag in range(1, _MOST_LAGS + 1):
         rows = np.flatnonzero(reach)
-        yield _Candidate(_follows(lag), rows, values[:, rows], lag)
+        yield _Candidate(_follows(lag), rows, values.take(rows, axis=1), lag)
         reach = reach & np.roll(follows, lag)
     # A mean times its count is a total. The sample may lack the first row, which has no mean.
     rows = np.flatnonzero(follows)
     for how, counts in ((_TOTALS[0], 1), (_TOTALS[1], position), (_TOTALS[1], position + 1)):
-        changes = np.diff(values * counts)[:, rows - 1]
+        changes = np.diff(values * counts).take(rows - 1, axis=1)
         yield _Candidate(how, rows, changes, 1)
 
 
@@ -113,9 +120,11 @@ def in_time(sample: Sample, order: Array, blocks: Blocks) -> tuple[Sample, Array
         if name in frame and (name == occasion or is_time(name, frame, None)):
             with suppress(ValueError):  # labels without an order
                 period = time_order(frame[name].iloc[sample.positions])
-                return replace(sample, period=period), order[
-                    np.lexsort([period[order], blocks.owners])
-                ]
+                is_back = np.diff(period[order]) < 0
+                is_back[blocks.starts[1:-1] - 1] = False
+                if is_back.any():
+                    order = order[np.lexsort([period[order], blocks.owners])]
+                return replace(sample, period=period), order
     return sample, order
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from ..._warnings import SeparationWarning, warn
 from ...core.arrays import Array, Blocks
 from ...core.levels.dummies import Dummies
+from ...core.levels.matrix import ACCURACY
 from ..absorption import Absorber, Variation
 from .collinearity import independent_columns
 from .redundant_levels import has_redundant_levels
@@ -28,6 +29,7 @@ TIE = 1e-6
 _FAR = 10.0
 _TRIAL_ROWS = 10_000
 _MAX_STEPS = 500
+_ROUGH = 1e-6  # for a solve whose error counts by its square
 
 
 class Bounds(NamedTuple):
@@ -60,13 +62,15 @@ class Columns(NamedTuple):
     def along(self, direction: Direction) -> Array:
         return direction.slopes @ self.x + self.dummies.times(direction.levels)
 
-    def absorb(self, weights: Array, blocks: Blocks) -> tuple[Absorber, Variation]:
+    def absorb(
+        self, weights: Array, blocks: Blocks, accuracy: float = ACCURACY
+    ) -> tuple[Absorber, Variation]:
         absorber = Absorber(self.dummies, self.x[:0], blocks, weights)
-        return absorber, absorber.variation(self.x)
+        return absorber, absorber.variation(self.x, accuracy)
 
     def are_pinned_by(self, rows: Array, blocks: Blocks) -> bool:
         """Say whether every direction moves some of the flagged rows within their units."""
-        absorber, variation = self.absorb(rows, blocks)
+        absorber, variation = self.absorb(rows, blocks, _ROUGH)
         return bool(independent_columns(variation).all()) and not has_redundant_levels(absorber)
 
     def fit(self, target: Array, weights: Array, blocks: Blocks) -> tuple[Direction, Array]:

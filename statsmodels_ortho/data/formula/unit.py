@@ -37,6 +37,8 @@ def is_time(name: str, frame: pd.DataFrame, time: str | None) -> bool:
     values = frame[name]
     if _TIME_NAME.fullmatch(name.strip("<>")) or time is not None and values.equals(frame[time]):
         return True
+    if values.dtype.kind in "fib":
+        return False
     head = values.dropna().iloc[:1000] if values.iloc[:1].hasnans else values.iloc[:1000]
     head = native(head.astype(object) if is_categorical(head) else head)
     return is_date(head) or is_iso_text(head)

@@ -80,8 +80,7 @@ def read_labels(
     A missing code in the `used` rows is refused. `labels` names the rows. The columns `beside` it
     share its levels, as the two ends of links do.
     """
-    texts = _texts(values)
-    if not len(texts):
+    if values.dtype.kind in "fib" or not len(texts := _texts(values)):
         return values, []
     _refuse_missing_text(values.iloc[used], texts, labels[used])
     shared = pd.concat([texts, *map(_texts, beside)]).drop_duplicates() if beside else texts

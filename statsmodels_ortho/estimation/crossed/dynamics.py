@@ -30,7 +30,9 @@ class _Copies(NamedTuple):
 
 
 def _copies(blocks: Blocks, codes: Array) -> _Copies:
-    firsts = np.unique(np.vstack([blocks.owners, codes]), axis=1, return_index=True)[1]
+    keys = blocks.owners
+    for line in np.atleast_2d(codes):
+        _, firsts, keys = np.unique(keys * (line.max() + 1) + line, True, True)
     units = blocks.owners[firsts]
     copies = blocks.renumbered().take(units)
     return _Copies(units, firsts, copies.row_numbers, copies.spread(firsts))
@@ -91,6 +93,9 @@ class CrossedHistories:
         self._codes, self._repeats = codes, repeats
         self._lifts, self._basis = lifts, lifts[0].basis
         law = self._law(histories, lifts[0].powers, lifts[0].powers)
+        if any(repeats[1:]):
+            law.will_be_copied()
+        self._of_units = law
         own = Tilt(law, slice(None), True, self._blocks.starts[:-1])
         untilted = own._replace(tilted=False)
         self.tilts = [
@@ -103,12 +108,17 @@ class CrossedHistories:
             histories, self._basis, left, right, left is right and self._lifts[0].powers is None
         )
 
+    def _law_of(self, copies: _Copies, left: Array, right: Array) -> Law:
+        out = self._law(self._histories.take(copies.units), left, right)
+        out.copies(self._of_units, copies.units)
+        return out
+
     def _inside(self, term: int, copies: _Copies) -> Array:
         return self._codes[term, copies.source] == self._codes[term, copies.leader]
 
     def _in_spell(self, term: int, copies: _Copies) -> Array:
         """Return the powers of a delta that moves only the rows in each copy's level of a term."""
-        out = self._inside(term, copies) ** self._basis.degree[:, None].astype(float)
+        out = 1.0 * (self._inside(term, copies) | (self._basis.degree[:, None] == 0))
         powers = self._lifts[term].powers
         return out if powers is None else out * powers[:, copies.source]
 
@@ -117,7 +127,7 @@ class CrossedHistories:
         inside, rows = self._inside(term, copies), np.empty(self._codes.shape[1], dtype=int)
         rows[copies.source[inside]] = np.flatnonzero(inside)
         powers = self._in_spell(term, copies)
-        law = self._law(self._histories.take(copies.units), powers, powers)
+        law = self._law_of(copies, powers, powers)
         return Tilt(law, rows, True, copies.firsts)
 
     def log_kernels(self, a: int, b: int) -> Array:
@@ -135,7 +145,7 @@ class CrossedHistories:
         if a != b:
             copies = _copies(self._blocks, self._codes[[a, b]])
             powers = self._in_spell(a, copies), self._in_spell(b, copies)
-            law, firsts = self._law(self._histories.take(copies.units), *powers), copies.firsts
+            law, firsts = self._law_of(copies, *powers), copies.firsts
         out = np.zeros((*law.sigma.shape[:2], self._codes.shape[1]))
         out[..., firsts] = pair_exp(law.sigma, self._basis, take_log=True, symmetric=False)
         return out

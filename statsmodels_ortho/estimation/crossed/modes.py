@@ -12,7 +12,6 @@ Here a step is one sparse solve for all levels, and their posterior variances ar
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,23 +52,25 @@ class Prior:
         self, levels: CorrectedLevels, variances: Array | None, scale: float, level: float
     ) -> None:
         """`scale` is the index's typical spread, and `level` its typical value."""
-        self._levels, self.is_flat = levels, variances is None
+        self.is_flat = variances is None
         self._centre = np.zeros(levels.graph.size)
         self._centre[levels.spans[0]] = level / levels.ends
         self.precision: Array = np.full(levels.graph.size, MLE_RIDGE / scale**2)
+        self._regressions: list[tuple[slice, Array, Array]] = []
         if variances is not None:
             self.precision = np.repeat(1 / variances, levels.sizes)
+            for span, design, has_constant in zip(
+                levels.spans, levels.designs, levels.has_constant
+            ):
+                is_slope = np.arange(len(design)) >= has_constant
+                sizes = design.shape[1] + is_slope * is_slope.sum()
+                self._regressions.append((span, design, sizes))
 
     def fitted(self, effects: Array) -> Array:
         """Return the ridge regression of each term's effects on its orthonormal design."""
         out = np.zeros(effects.shape)
-        product = partial(np.einsum, optimize=out.size > len(self._centre))  # BLAS pays for several
-        spans = zip(self._levels.spans, self._levels.designs, self._levels.has_constant)
-        for span, design, has_constant in () if self.is_flat else spans:
-            is_slope = np.arange(len(design)) >= has_constant
-            sizes = design.shape[1] + is_slope * is_slope.sum()
-            coefficients = product("kn,...n->...k", design, effects[..., span]) / sizes
-            out[..., span] = product("...k,kn->...n", coefficients, design)
+        for span, design, sizes in self._regressions:
+            out[..., span] = (effects[..., span] @ design.T / sizes) @ design
         return out
 
     def gaps(self, effects: Array) -> Array:

@@ -105,6 +105,11 @@ class FastGaussian(_Remembering):
         out[2:3] = -0.5 * precision
         return out
 
+    def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
+        if self.rows.pooled is not None:
+            return super().row_information(theta, blocks, effects)
+        return np.full(blocks.starts[-1], 1 / self.split(theta).shapes[0])
+
 
 class FastPoisson(_Remembering):
     """A block matters only through its totals, and every order from 1 is the conditional score."""
@@ -164,6 +169,9 @@ class FastBinaryModes(_Remembering):
 
     def __init__(self, panel: Panel, family: Binary) -> None:
         super().__init__(panel, family.tabulated())
+
+    def index(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
+        return self._base(theta, blocks.rows) + blocks.spread(effects[0])
 
     def _arguments(self, theta: Array, chunk: Blocks, effects: Array) -> tuple[Array | int, ...]:
         y, base = self.rows.y[chunk.rows], self._base(theta, chunk.rows)
@@ -247,9 +255,6 @@ class FastBinary(FastBinaryModes):
         return RowSlopes(
             where, chunk, diagonal[None, None], left[:order, None], right[:order, None]
         )
-
-    def row_index(self, theta: Array, chunk: Blocks, effects: Array) -> Array:
-        return self._base(theta, chunk.rows) + chunk.spread(effects[0])
 
     def row_information(self, theta: Array, blocks: Blocks, effects: Array) -> Array:
         _, _, by_row, covered = binary_kernels.block_terms(*self._arguments(theta, blocks, effects))

@@ -132,9 +132,9 @@ class IndexLikelihood(IndexDesign):
         rows = min(usual, max(1024, _CHUNK_CELLS // max(len(self.rows.x), 1)))
         return max(rows, 2 * self.rows.n_levels)
 
-    def chunks(self, blocks: Blocks, order: int) -> Iterator[tuple[slice, Blocks]]:
+    def chunks(self, blocks: Blocks, order: int, factor: int = 1) -> Iterator[tuple[slice, Blocks]]:
         terms = len(get_basis(self.dim, order))
-        rows = self._chunk_rows(CHUNK)
+        rows = self._chunk_rows(factor * CHUNK)
         rows = max(256, min(rows, 40 * rows // terms**2))
         if self.rows.lagged is not None:  # a chain walks its blocks side by side, period by period
             width = np.clip(_CHAIN_CELLS // (self.rows.lagged.space.n_states * terms**2), 30, 3000)

@@ -60,7 +60,9 @@ def rough_fit(
         return _from_both_equations(panel.rough, family)
     rows, blocks = panel.rows, panel.blocks
     slopes, levels = np.zeros(len(panel.basis)), np.zeros(rows.n_levels)
-    units = Absorber.of_units(blocks, rows.slopes)
+    units = panel.absorber
+    if units is None or not panel.informative.all():
+        units = Absorber.of_units(blocks, rows.slopes)
     net = rows.y - rows.offset if family.linear and rows.offset is not None else rows.y
     residual = units.within(rows.ordinary(blocks, net))
     squares = float(residual @ residual)

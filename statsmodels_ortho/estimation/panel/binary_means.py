@@ -55,7 +55,7 @@ class BinaryMeans:
         likelihood = self._likelihood
         for where, chunk, terms in self._chunks:
             assert terms is not None
-            index = likelihood.row_index(self._theta, chunk, self._effects[:, where])
+            index = likelihood.index(self._theta, chunk, self._effects[:, where])
             shifts = (
                 0.0 if s is None else s if len(s) == 1 else s[chunk.rows] for s in self._shifts
             )

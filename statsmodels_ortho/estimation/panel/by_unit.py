@@ -17,6 +17,7 @@ from scipy import sparse
 
 from ..._progress import advance
 from ...core.arrays import CHUNK, Array, Blocks
+from ...core.compiled.compiling import LARGE
 from ...core.differences import FORWARD_STEP
 from ...core.levels.bordered import Bordered
 from ...core.levels.matrices import Matrix, block_diagonal, side_by_side
@@ -84,6 +85,7 @@ class ByUnit(Handling):
         self._summed: _Summed | None = None
         self._kept_values: MomentValues | None = None
         self._kept_slopes: tuple[object, MeanSlopes | None] | None = None
+        self._ahead: IndexDerivatives | None = None  # for the Jacobian that follows the scores
         held, self.blocks = folds or (units, units)
         self.n_folds = len(self.blocks) // len(units)
         self.prelim: Preliminary
@@ -97,7 +99,7 @@ class ByUnit(Handling):
             self.prelim = Maximised(likelihood.with_weighted_density(), held)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_kept_slopes": None}  # its key holds a moment's function
+        return {**self.__dict__, "_kept_slopes": None, "_ahead": None}  # they hold functions
 
     def unsplit(self) -> ByUnit:
         return ByUnit(self.likelihood, self.units, Plan("shrink"), self._design)
@@ -213,7 +215,20 @@ class ByUnit(Handling):
         return IndexDerivatives(self.likelihood, self.blocks, self.prelim, point, effects, order)
 
     def index_jacobian(self, point: Array, order: int) -> Bordered:
-        return self._derivatives(point, order).of_equations()
+        derivatives, self._ahead = self._ready(point, order), None
+        return (derivatives or self._derivatives(point, order)).of_equations()
+
+    def expect_jacobian(self, point: Array, order: int) -> None:
+        """In a large sample, its slopes in the effects then save the scores a pass."""
+        is_large = self.blocks.starts[-1] >= LARGE and self.likelihood.dim == 1
+        if is_large and self._plugs_in_modes and isinstance(self.prelim, Shrunken):
+            self._ahead = self._derivatives(point.copy(), order)
+
+    def _ready(self, point: Array, order: int) -> IndexDerivatives | None:
+        ahead = self._ahead
+        if ahead is None or ahead.order != self.effective_order(order):
+            return None
+        return ahead if ahead.effects is self.at(point)[1] else None
 
     def _effect_slopes(
         self, effects: Array, values: Matrix, evaluate: Callable[[Array], Matrix]
@@ -248,7 +263,10 @@ class ByUnit(Handling):
             return self.likelihood.scores(theta, self.blocks, at, self.effective_order(order))
 
         values = evaluate(effects)
-        slopes = self._prior_slopes(effects, values, evaluate)
+        if (ahead := self._ready(point, order)) is not None:
+            slopes = [each.matrix() for each in ahead.at_fixed_effects[1]]
+        else:
+            slopes = self._prior_slopes(effects, values, evaluate)
         self._summed = _Summed(theta, order, effects, values.sum(axis=0), slopes)
         return values, *self._through_prior(slopes, values.shape[1])
 

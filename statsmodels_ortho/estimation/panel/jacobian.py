@@ -150,9 +150,11 @@ class IndexDerivatives:
         prior = self.point[len(self._theta) :]
         return EffectResponse(self.prelim, self._theta, prior)
 
-    def _partial(self, products: CrossProducts) -> list[ThetaColumns]:
-        """Add the derivative at fixed effects, and return each block's in each of its effects."""
+    @cached_property
+    def at_fixed_effects(self) -> tuple[CrossProducts, list[ThetaColumns]]:
+        """The derivative at fixed effects, and each block's in each of its effects."""
         likelihood, in_effects = self.likelihood, []
+        products = CrossProducts(len(likelihood.names), likelihood.rows)
         for slopes in likelihood.row_slopes(self._theta, self.blocks, self.effects, self.order):
             slopes = slopes.weighted(likelihood.rows)
             chunk, columns = slopes.blocks, likelihood.columns
@@ -164,13 +166,13 @@ class IndexDerivatives:
                 products.add(columns(chunk, slopes.left), columns(chunk, slopes.right))
             moves = map(slopes.along, likelihood.targets, likelihood.loadings(chunk))
             in_effects.append([columns(chunk, move[None]) for move in moves])
-        return [ThetaColumns.join(each) for each in zip(*in_effects)]
+        return products, [ThetaColumns.join(each) for each in zip(*in_effects)]
 
     def of_equations(self) -> Bordered:
         """Return the Jacobian in the system's coordinates, with zeros for what is not an index."""
         likelihood, none = self.likelihood, np.zeros((0, len(self._theta)))
-        products = CrossProducts(len(likelihood.names), likelihood.rows)
-        response, in_effects = self._response(), self._partial(products)
+        response, (products, in_effects) = self._response(), self.at_fixed_effects
+        del self.at_fixed_effects  # since the sum goes on in place
         through_prior = none, none, none
         if response is not None:
             for in_effect, local in zip(in_effects, response.local):

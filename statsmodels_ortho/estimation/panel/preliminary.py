@@ -16,7 +16,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...core.arrays import CHUNK, Array, Blocks, spans
+from ...core.arrays import CHUNK, Array, Blocks, as_slice, spans
 from ...data.weighting import weight_of_one
 from ..likelihoods.base import Likelihood
 from ..likelihoods.modes import Modes, find_modes
@@ -163,12 +163,17 @@ def prior_design(regressors: Array, weights: Array | None = None) -> Array:
     n = regressors.shape[1]
     shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
     centred = regressors - (regressors @ shares)[:, None]
-    spread = np.sqrt(centred**2 @ shares)
-    varies = spread > 1e-9 * np.abs(regressors).max(axis=1, initial=0)
-    standard = centred[varies] / spread[varies, None]
-    values, vectors = np.linalg.eigh((standard * shares) @ standard.T)
+    covariance = (centred * shares) @ centred.T
+    spread = np.sqrt(covariance.diagonal())
+    sizes = np.maximum(regressors.max(axis=1, initial=0), -regressors.min(axis=1, initial=0))
+    varies = np.flatnonzero(spread > 1e-9 * sizes)
+    spread = spread[varies]
+    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(spread, spread))
     kept = np.flatnonzero(values > 1e-9)[-MAX_PRIOR_REGRESSORS:]
-    return np.vstack([np.ones(n), (vectors[:, kept] / np.sqrt(values[kept])).T @ standard])
+    weights, out = np.zeros((len(kept), len(centred))), np.ones((1 + len(kept), n))
+    weights[:, varies] = (vectors[:, kept] / np.sqrt(values[kept])).T / spread
+    np.matmul(weights, centred, out=out[1:])
+    return out
 
 
 class Shrunken(Solved):
@@ -182,7 +187,7 @@ class Shrunken(Solved):
         self, likelihood: Likelihood, blocks: Blocks, design: Array, folds: int = 1
     ) -> None:
         super().__init__(likelihood, blocks)
-        self.design = np.ascontiguousarray(design[:, blocks.unit])
+        self.design = np.ascontiguousarray(design[:, as_slice(blocks.unit)])
         unit_weights = likelihood.rows.unit_weights
         self._weights = likelihood.rows.block_weights(blocks)
         self.weighted_design = self.design if unit_weights is None else self.design * self._weights
@@ -215,14 +220,21 @@ class Shrunken(Solved):
 
     def _mean_curvature(self, variance: Array, precision: Array) -> Array:
         """Return the curvature in the mean's coefficients once the modes have adjusted."""
-        if len(precision) == 1 and np.ptp(variance) == 0:  # as in a balanced Gaussian panel
-            return precision * (self._ridge + (1 - precision * variance.flat[0]) * self._cross)
+        if len(precision) == 1:
+            shares = 1 - precision[0, 0] * variance[0, 0]
+            if shares[0] == shares[-1] and np.ptp(shares) == 0:  # as in a balanced Gaussian panel
+                return precision * (self._ridge + shares[0] * self._cross)
+            parts = spans(len(shares), CHUNK)
+            products = (
+                (self.weighted_design[:, k] * shares[k]) @ self.design[:, k].T for k in parts
+            )
+            return precision * sum(products, self._ridge)
         dim, out = len(precision), np.kron(precision, self._ridge)
         cells = out.reshape(dim, len(self.design), dim, len(self.design))
         for part in spans(len(self.blocks), CHUNK):
             design = self.design[:, part]
             weights = precision[..., None] - np.einsum(
-                "ab,bcn,cd->adn", precision, variance[..., part], precision, optimize=dim > 1
+                "ab,bcn,cd->adn", precision, variance[..., part], precision, optimize=True
             )
             for a, b in np.ndindex(dim, dim):
                 cells[a, :, b] += (self.weighted_design[:, part] * weights[a, b]) @ design.T

@@ -16,6 +16,8 @@ from ..likelihoods.index import IndexLikelihood
 from ..likelihoods.theta_columns import ThetaColumns
 from .preliminary import Shrunken, Solved
 
+_LIGHT = 3  # a chunk can be this much longer, since nothing is projected
+
 
 class EffectResponse:
     """Derivatives in theta, through the index alone, at the effects that were last found.
@@ -39,7 +41,7 @@ class EffectResponse:
         on_gap, on_hessian = prelim.equation_slopes(prior)
         on_effects, direct = on_gap.copy(), np.zeros((len(prior), len(theta)))
         parts, n_moving = [], likelihood.rows.indices.n_moving
-        for where, chunk in likelihood.chunks(prelim.blocks, 2):
+        for where, chunk in likelihood.chunks(prelim.blocks, 2, _LIGHT):
             effects = chunk.spread(modes.effects[:, where])
             series = likelihood.log_series(theta, chunk.single_rows(), effects, 3)
             # The first effects are the intercepts, so a derivative in one is that in its index.

@@ -30,6 +30,10 @@ from .jacobian import STATIC_PASSES, pays, with_differences
 from .plan import Plan
 from .roles.samples import Draw
 
+_SUBSAMPLE_TOLERANCE = 1e-3  # its root is only a start
+# With so many rows a pass is dear, and this is still under a thousandth of a standard error.
+_MANY_ROWS, _TOLERANCE_WITH_MANY = 30_000, 1e-7
+
 
 class PanelSystem(System):
     """Asks `handling` about the effects, and adds what is the same for all.
@@ -52,6 +56,8 @@ class PanelSystem(System):
         self.names, self.coordinates = likelihood.names, likelihood.coordinates
         self.dim, self.count_size = likelihood.dim, likelihood.count_size
         self.tolerance = max(likelihood.tolerance, handling.tolerance)
+        if self.units.starts[-1] >= _MANY_ROWS:
+            self.tolerance = max(self.tolerance, _TOLERANCE_WITH_MANY)
         self.follows_scores = handling.follows_scores
         self.bootstrap_methods = handling.bootstrap_methods
         self.n_splits = plan.n_splits
@@ -215,13 +221,15 @@ class PanelSystem(System):
         if self.exact is not None or (part := self.handling.subsample()) is None:
             return None
         out = PanelSystem(part)
-        out.tolerance, out.is_subsample = 1e-5, True
+        out.tolerance, out.is_subsample = _SUBSAMPLE_TOLERANCE, True
         return out
 
     def learn_from(self, coarse: PanelSystem) -> None:  # type: ignore[override]
         self.handling.learn_from(coarse.handling)
 
     def scores(self, point: Array, order: int) -> Scores:
+        if self.has_jacobian:
+            self.handling.expect_jacobian(point, order)
         out = self.handling.scores(point, order)
         if self._whole is None:
             return out

@@ -29,6 +29,7 @@ from ..panel.system import PanelSystem
 from ..solving.orders import Ladder
 from ..solving.solver import Root, Secant
 from .effects import Anchor, Posterior
+from .marginal import Fit
 from .slopes import index_jacobian, sum_gradient
 
 _ANCHOR_ORDER, _ANCHOR_STEPS = 3, 100
@@ -53,6 +54,7 @@ class OverPosterior(ByUnit):
         super().__init__(likelihood, units, Plan("posterior"), None, prelim=posterior)
         self.first_hint = near
         self._source: tuple[bytes, Posterior] | None = None
+        self._known_totals: tuple[Fit, int, Array] | None = None
 
     def start(self, theta: Array | None) -> Array:
         return self.first_hint.point.copy() if theta is None else self.coordinates.start(theta)
@@ -87,15 +89,23 @@ class OverPosterior(ByUnit):
 
     def _with_shifts_score(self, point: Array, order: int) -> Array:
         """Return the summed scores of theta at fixed nodes, and last that of a shift of those."""
-        with np.errstate(all="ignore"):
-            weights = self._averaged(self.node_scores(self.at(point)[0], order))
-        return np.r_[self.prelim.within.column_totals(self.blocks, weights), weights[0].sum()]
+        return self._totals(self.at(point)[0], order)
+
+    def _totals(self, theta: Array, order: int, weights: Array | None = None) -> Array:
+        """The sandwich asks thrice at one point, and first with the averaged `weights` at hand."""
+        fit, order, known = self.prelim.fit, self.effective_order(order), self._known_totals
+        if weights is None and known is not None and known[0] is fit and known[1] == order:
+            return known[2]
+        if weights is None:
+            with np.errstate(all="ignore"):
+                weights = self._averaged(self.node_scores(theta, order))
+        out = np.r_[self.prelim.within.column_totals(self.blocks, weights), weights[0].sum()]
+        self._known_totals = fit, order, out
+        return out
 
     def _total_score(self, theta: Array, effects: Array, order: int) -> Array:
-        with np.errstate(all="ignore"):
-            weights = self._averaged(self.node_scores(theta, order))
-        total = self.prelim.within.column_totals(self.blocks, weights)
-        return total + weights[0].sum() * self.prelim.anchor.shift_slopes()
+        totals = self._totals(theta, order)
+        return totals[:-1] + totals[-1] * self.prelim.anchor.shift_slopes()
 
     def _in_shift(self, point: Array, total: Callable[[OverPosterior], Array], size: int) -> Array:
         """Differentiate a sum in a shift of all nodes, which the later terms' levels make."""
@@ -129,6 +139,7 @@ class OverPosterior(ByUnit):
 
         with np.errstate(all="ignore"):
             weights = self._averaged(noting_response())
+        self._totals(theta, order, weights)
         values = posterior.within.columns(self.blocks, weights[None]).matrix()
         influence = np.column_stack([posterior.influence(), self.blocks.sum(weights[0])])
         return values, influence, np.column_stack([response.T, shift])

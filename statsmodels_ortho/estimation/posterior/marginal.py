@@ -87,7 +87,10 @@ class Marginal:
 
     def by_coefficient(self, by_term: Array, where: slice = slice(None)) -> Array:
         """Extend values of the terms, (terms, blocks), by the effect's times the regressors."""
-        return np.vstack([by_term, by_term[0] * self.design[:, where]])
+        out = np.empty((len(by_term) + len(self.design), by_term.shape[1]))
+        out[: len(by_term)] = by_term
+        np.multiply(out[0], self.design[:, where], out=out[len(by_term) :])
+        return out
 
     def first_guess(self, loglike: Array) -> Array:
         """Return the coefficients that fit a part of a large sample, or else the default's."""

@@ -111,10 +111,11 @@ def index_jacobian(posterior: Posterior, point: Array, order: int, in_shift: Arr
             values = weighted(scores, chunk.spread(shares[where]))[None]
             rows = slice(starts[where.start], starts[where.stop])
             pairs.add(chunk, rows.start, values, log_slopes[None, node, rows])
-            response += within.columns(chunk, values).combined(posterior.log_slopes(node, where))
+            by_prior = posterior.log_slopes(node, where)
+            response += within.columns(chunk, values).combined(by_prior)
             sums = chunk.sum(values[0, 0])
             shift_by_row[rows] += chunk.spread(sums) * log_slopes[node, rows]
-            shift_by_prior += posterior.log_slopes(node, where) @ sums
+            shift_by_prior += by_prior @ sums
     pairs.finish()
     if diagonal is not None:
         single, ones = blocks.single_rows(), np.ones((1, 1, starts[-1]))

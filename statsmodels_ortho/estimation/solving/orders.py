@@ -24,6 +24,7 @@ _NORMAL_PASSES = 12
 _PATIENCE = 25
 _DEFAULT_MAXITER = 100
 _JACOBIAN_PASSES = 4  # of a system's own
+_NEARBY = 0.1  # about as far as a subsample's root lies from the whole sample's
 
 
 class _Exhausted(Exception):
@@ -134,10 +135,12 @@ class Ladder:
         return None
 
     def _handed_on(self, order: int) -> Root:
-        """Return the root for a finer system, with a subsample's Jacobian taken afresh there."""
+        """Return the root for a finer system, with a subsample's Jacobian from there or nearby."""
         root, system = self.root(order), self.system
         if not (system.is_subsample and root.converged and system.free(root.point).all()):
             return root
+        if root.jacobian is not None and root.jacobian.distance < _NEARBY:
+            return root._replace(jacobian=Secant(root.jacobian.base))
         with np.errstate(all="ignore"):
             return root._replace(jacobian=Secant(system.jacobian(root.point, order)))
 

@@ -31,6 +31,11 @@ class Secant(NamedTuple):
     updates: tuple[tuple[Array, Array], ...] = ()
     flipped: bool = False  # whether the updates have changed the determinant's sign
 
+    @property
+    def distance(self) -> float:
+        """How far the search has moved since the Jacobian was taken."""
+        return float(np.abs(sum(taken for _, taken in self.updates)).max())
+
     def newton_step(self, value: Array) -> Array | None:
         if not np.isfinite(value).all():
             return None

@@ -11,7 +11,8 @@ from .clusters import Clusters, Way
 
 def _evenness(way: Way, squares: Array) -> float:
     shares = np.bincount(way.codes.ravel(), np.resize(np.maximum(squares, 0.0), way.codes.size))
-    return shares.sum() ** 2 / (shares @ shares) if shares @ shares > 0 else np.inf
+    squared = np.einsum("n,n->", shares, shares)  # BLAS would wake its threads for this
+    return shares.sum() ** 2 / squared if squared > 0 else np.inf
 
 
 def effective_clusters(system: PanelSystem, point: Array, clusters: Clusters) -> Array:

@@ -11,7 +11,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,10 @@ class Chain(Law):
     def _step(self, index: Array, probabilities: Array, is_last: bool) -> Step:
         """The arrays are (states, blocks). If it `is_last`, nothing reads the moves."""
 
+    def _step_at(self, position: int, active: Array, *arguments: Any) -> Step:
+        """Return the `_step` of the `active` blocks, which another chain may have taken already."""
+        return self._step(*arguments)
+
     def _left(self, moments: Array) -> Array:
         """Turn the result of a step into moments by state."""
         return moments
@@ -123,7 +127,8 @@ class Chain(Law):
             past, features, moments = self._enter(flat(moments[..., kept], 2), rows, kept)
             gaps, index = self.at(features, rows)
             weights = moments.take(carried.place[:, 0], axis=1)
-            step, before = self._step(index, weights[:, 0], position == last), active
+            step = self._step_at(position, active, index, weights[:, 0], position == last)
+            before = active
             out.append(_Period(rows, past, gaps, weights, step.cross, step.kernels))
             kernels = self._in_delta(step.kernels[:, None], added, rows)
             to_one = np.zeros((len(index), 1), dtype=np.int64)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,38 @@ from ....core.projection import packed_pairs
 from ....core.series import Series
 from ....data.history.spaces import Finite
 from .chain import Chain, Entry, Step
-from .law import PastState
+from .law import Law, PastState
 
 
 class FiniteChain(Chain):
     """A state is a pattern of lags and, if a total is read, the block's ones so far."""
+
+    _source: tuple[FiniteChain, Array] | None = None
+    _steps: list[tuple[Array, Step]] | None = None  # with their blocks, once copies need them
+
+    def will_be_copied(self) -> None:
+        self._steps = []
+
+    def copies(self, source: Law, chosen: Array) -> None:
+        if isinstance(source, FiniteChain) and source._steps is not None:
+            self._source = source, chosen
+
+    def _all_steps(self) -> list[tuple[Array, Step]]:
+        periods = self._run[0]
+        assert self._steps is not None and len(self._steps) == len(periods)
+        return self._steps
+
+    def _step_at(self, position: int, active: Array, *arguments: Any) -> Step:
+        if self._source is None:
+            step = self._step(*arguments)
+            if self._steps is not None:
+                self._steps.append((active, step))
+            return step
+        source, chosen = self._source
+        theirs, step = source._all_steps()[position]
+        places = np.searchsorted(theirs, chosen[active])
+        kernels, cross, moves = (part.take(places, axis=-1) for part in step[:3])
+        return step._replace(kernels=kernels, cross=cross, moves=moves)
 
     @cached_property
     def _space(self) -> Finite:

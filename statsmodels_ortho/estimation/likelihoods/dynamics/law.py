@@ -72,6 +72,12 @@ class Law(ABC):
         self.given = lagged.given_in(self.blocks)
         self._slopes = lagged.moving.slopes(rows, histories.beta)
 
+    def will_be_copied(self) -> None:  # noqa: B027
+        """Announce that `copies` will name this law, so that it keeps what they can use."""
+
+    def copies(self, source: Law, chosen: Array) -> None:  # noqa: B027
+        """Announce that these blocks are the `chosen` ones of a law with other loadings."""
+
     def at(self, features: Array, rows: Array) -> tuple[Array, Array]:
         """Return the gaps and the index at features of shape (features, states, rows or 1)."""
         own = self._observed, self._slopes, self.histories.index

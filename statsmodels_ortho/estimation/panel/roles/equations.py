@@ -47,6 +47,9 @@ class GivesEquations(FindsEffects):
         """Return the equations' Jacobian, with zeros for what does not act through the index."""
         raise NotImplementedError
 
+    def expect_jacobian(self, point: Array, order: int) -> None:
+        """Announce that `index_jacobian` will follow the scores, if that saves work."""
+
     def direct_root(
         self, system: System, order: int, given: Array | None, hint: Array | None, maxiter: int
     ) -> Root | None:
