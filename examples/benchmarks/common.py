@@ -27,14 +27,14 @@ def repeat(function, n_draws, n_jobs, *arguments):
     return np.array(Parallel(n_jobs=n_jobs)(jobs), dtype=float)
 
 
-def seconds(call):
-    """Return the shortest time of three calls."""
+def seconds(call, repeats=3):
+    """Return the median time, after a first call that compiles and warms up."""
     times = []
-    for _ in range(3):
+    for _ in range(repeats + 1):
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return float(np.median(times[1:] or times))
 
 
 def with_failures(cell, count):

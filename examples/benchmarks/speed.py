@@ -6,13 +6,12 @@ Usage: python examples/benchmarks/speed.py [panels] [analyses] [growth] [scaling
 
 import subprocess
 import sys
-import time
 import tracemalloc
 import warnings
 
 import numpy as np
 import peer
-from common import print_table
+from common import print_table, seconds
 from speed_jobs import ANALYSES, JOBS
 
 from statsmodels_ortho import OrthoFE, OrthoTeams, OrthoWarning, datasets
@@ -21,16 +20,6 @@ FIRST_FIT = (
     "from statsmodels_ortho import OrthoFE, datasets; OrthoFE.from_formula("
     "'union ~ married + exper | nr', datasets.load_wage_panel(), family='probit').fit()"
 )
-
-
-def seconds(job, repeats=3):
-    """Return the median time, after a first call that compiles and warms up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:] or times))
 
 
 def fit(job, data):

@@ -186,5 +186,6 @@ def unchanging_levels(crossing: Crossing, y: Array, family: Distribution) -> Arr
     sizes = np.bincount(crossing.codes.ravel())
     stays = np.zeros(len(sizes), dtype=bool)
     for bound in {family.floor, family.ceiling} - {None}:
-        stays |= np.bincount(crossing.codes[:, y == bound].ravel(), minlength=len(sizes)) == sizes
+        at_bound = crossing.codes.compress(y == bound, axis=1)
+        stays |= np.bincount(at_bound.ravel(), minlength=len(sizes)) == sizes
     return stays & (sizes > 1)

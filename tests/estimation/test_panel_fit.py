@@ -258,3 +258,17 @@ def test_one_pass_gives_an_average_at_the_lower_orders_too(formula, prelim):
     together = system.handling.sums_by_order(point, 3, summand, 4)
     alone = [system.handling.sums(point, order, summand) for order in range(4)]
     assert_allclose(together, alone, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["y ~ x + d + w + C(g) | id", "y ~ x + d | id + time"])
+@pytest.mark.parametrize("family", ["probit", "tobit"])
+def test_the_shortcuts_of_a_large_sample_change_nothing(monkeypatch, family, formula):
+    data = panel(family, 9000)
+    found = fit(data, formula, family)
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit.LARGE", np.inf)
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit._COARSE_ROWS", 10**9)
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.system._MANY_ROWS", np.inf)
+    expected = fit(data, formula, family)
+    assert_same(found, expected, 2e-7)
+    assert_allclose(found.bse, expected.bse, rtol=1e-6)

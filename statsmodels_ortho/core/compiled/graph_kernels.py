@@ -159,10 +159,14 @@ def add_levels(values: Array, codes: Array, low: int, out: Array) -> None:
     n = out.shape[1]
     for k in range(values.shape[0]):
         line, sums = values[k], out[k]
-        for term in range(codes.shape[0]):
-            places = codes[term, low:]
+        for term in range(1, len(codes), 2):  # two at a time, which halves the stores
+            first, second = codes[term - 1, low:], codes[term, low:]
             for row in batch(n):
-                sums[row] += line[np.uint64(places[row])]
+                sums[row] += line[np.uint64(first[row])] + line[np.uint64(second[row])]
+        if len(codes) % 2:
+            last = codes[len(codes) - 1, low:]
+            for row in batch(n):
+                sums[row] += line[np.uint64(last[row])]
 
 
 @staged

@@ -46,6 +46,7 @@ class Links(NamedTuple):
     of_rows: Array  # (pairs of lines, rows)
     starts: Array
     others: Array
+    are_rows: bool  # as with units by period, where each row is the next link
 
 
 class LevelGraph:
@@ -71,11 +72,14 @@ class LevelGraph:
     @cached_property
     def links(self) -> Links:
         keys, size = self._link_keys(), self.size
-        distinct, of_rows = np.unique(np.concatenate(keys), return_inverse=True)
+        distinct, of_rows = keys[0], np.arange(len(keys[0]))
+        if not (are_rows := len(keys) == 1 and bool((np.diff(distinct) > 0).all())):
+            distinct, of_rows = np.unique(np.concatenate(keys), return_inverse=True)
         return Links(
             of_rows.reshape(len(keys), -1).astype(np.int32),
             np.searchsorted(distinct, np.arange(size + 1) * size),
             (distinct % size).astype(np.int32),
+            are_rows,
         )
 
     @cached_property
@@ -122,6 +126,8 @@ class LevelGraph:
         diagonal = self.squared.by_level(weights) * (1 + share) + ridge
         if self.row_links is not None:
             return RowLinkMatrix(self, diagonal[None, None], flat(weights[None])[None])
+        if self.loadings is None and self.links.are_rows:
+            return GraphMatrix(self, diagonal[None, None], flat(weights[None])[None])
         on_links = np.zeros((1, len(self.links.others)))
         if self.loadings is None:
             add_rows(flat(weights[None]), self.links.of_rows, 0, on_links)
@@ -225,13 +231,13 @@ class GraphMatrix:
 
     def _through_apart(self) -> Array:
         """Return what their elimination takes from a scalar diagonal."""
-        (_, starts, others), split = self.graph.links, self.graph.n_apart
+        (_, starts, others, _), split = self.graph.links, self.graph.n_apart
         weights = np.repeat(self._inverse[0, 0, :split], np.diff(starts[: split + 1]))
         weights *= self._on_links[0, 0, : starts[split]] ** 2
         return np.bincount(others[: starts[split]], weights, self.graph.size)
 
     def _swept(self, values: Array, inverse: Array) -> Array:
-        links, (_, *pattern) = self._on_links, self.graph.links
+        links, (_, *pattern, _) = self._on_links, self.graph.links
         if len(values) == len(links):
             return sweep(self._mirror, links, *pattern, inverse, values)
         add = partial(sweep_many, links[0, 0], *pattern, inverse[0, 0])

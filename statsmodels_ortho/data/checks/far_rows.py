@@ -144,6 +144,13 @@ def _crowd(values: Array, sides: Array) -> Array:
     return out & (sides != 0) & (out.mean() > _CROWD)
 
 
+def _fills_its_range(values: Array, blocks: Blocks, half_range: float) -> bool:
+    """Say whether most steps within units are a fair part of the range, which spares a median."""
+    steps = np.delete(np.abs(np.diff(values / 2)), blocks.starts[1:-1] - 1)
+    is_fair = (steps > half_range / 12) & (steps < half_range / 3)
+    return bool(2 * np.count_nonzero(is_fair) > len(steps))
+
+
 def _distances(
     line: Array, order: Array, blocks: Blocks, some: Blocks, sides: Array, unchanging: Array,
     most: float,
@@ -153,12 +160,14 @@ def _distances(
     The effect of a unit whose outcome never changes is not tied down, so its steps are those from
     the whole sample's median. A typical step is at `most` so long.
     """
-    seen = line[order[some.row_numbers]]
+    seen, half_range = line[order[some.row_numbers]], line.max() / 2 - line.min() / 2
+    if half_range < _FAR / 2 * most and _fills_its_range(seen, some, half_range):
+        return None
     usual = ~_crowd(seen, sides[some.row_numbers])
     centre = _median(seen[usual])
     between = min(_typical((seen - centre)[usual]), most)
     within = min(_typical(_from_anchors(seen - centre, some)[usual]), most)
-    if line.max() / 2 - line.min() / 2 < _FAR / 2 * min(between, within):
+    if half_range < _FAR / 2 * min(between, within):
         return None
     values = line[order] - centre
     steps = np.where(unchanging, values, _from_anchors(values, blocks))

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._progress import advance
 from ...core.arrays import Array, Blocks, spans
+from ...core.buffers import Buffers
 from ...core.levels.dummies import Dummies
 from ...core.levels.graph import StoppedShort
 from ...data.panel import Crossing
@@ -82,6 +83,7 @@ class CrossedEquations(Handling):
             starts = spell_starts(rows.lagged, units, likelihood.lag_rules.gaps)
             if starts.any():
                 self._by_spell = self.by_unit.cut_before(starts, likelihood.n_points)
+        self.buffers = Buffers()
         self._found: _Found | None = None
         self._warm: Array | None = None  # the multipliers last found
 
@@ -175,7 +177,7 @@ class CrossedEquations(Handling):
             )
 
     def _sums(self, point: Array, order: int, layout: Layout) -> RowSums:
-        at = layout, self.found(point).outcomes, self.fitted_index(point), order
+        at = layout, self.found(point).outcomes, self.fitted_index(point), order, self.buffers
         if self._lagged is None or not order:
             return static_sums(*at)
         n_features = len(self._lagged.moving.observed)

@@ -57,8 +57,12 @@ class Information:
 
     @cached_property
     def _partly_demeaned(self) -> Array:
-        out = -self._on_corrected(np.vstack([self.weights * self._x, self._rows[0, 1:]]))
-        out[: len(self._x)] += self._x
+        k, on_shapes = len(self._x), self._rows[0, 1:]
+        out = np.empty((k + len(on_shapes), len(self.weights)))
+        out[k:] = on_shapes
+        np.multiply(self.weights, self._x, out=out[:k])
+        np.negative(self._on_corrected(out), out=out)
+        out[:k] += self._x
         return out
 
     def products(self, on_index: Array) -> Array:
@@ -92,8 +96,8 @@ class Information:
 
     @cached_property
     def _with_common(self) -> Array:
-        pulls = self.pulls
-        return np.reshape([*map(self._common.totals, pulls)], (len(pulls), self._common.width))
+        shape = len(self._partly_demeaned), self._common.width
+        return np.reshape([*map(self._common.totals, self.pulls)] if shape[1] else [], shape)
 
     @property
     def matrix(self) -> Array:

@@ -11,12 +11,14 @@ See "Crossed terms" in docs/method.md.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterable
 from itertools import combinations, product
 
 import numpy as np
 
-from ...core.arrays import Array, flat, spans
+from ...core.arrays import Array, as_slice, flat, spans
+from ...core.buffers import Buffers
 from ...core.compiled.graph_kernels import add_rows, third_order_moments
 from ...core.levels.graph import GraphMatrix, RowLinkMatrix, at_rows
 from ...core.lift import Lift
@@ -40,8 +42,10 @@ class RowSums:
     If `by_row`, those of the links are held as a `RowLinkMatrix` holds them.
     """
 
-    def __init__(self, layout: Layout, order: int, n_scores: int, symmetric: bool) -> None:
-        self.layout = layout
+    def __init__(
+        self, layout: Layout, order: int, n_scores: int, symmetric: bool, buffers: Buffers
+    ) -> None:
+        self.layout, self.buffers = layout, buffers
         self.basis = layout.basis(order)
         self.symmetric = symmetric
         graph, size = layout.graph, len(self.basis) - 1
@@ -51,14 +55,15 @@ class RowSums:
         self.on_levels = np.zeros((len(left), graph.size))
         self.by_row = symmetric and size == 3 and graph.row_links is not None
         n_links = graph.codes.shape[1] if self.by_row else len(graph.links.others)
-        self.on_links = np.zeros((len(left), n_links))
+        self.on_links = buffers.zeros((len(left), n_links))
         self.scores = np.zeros((n_scores, graph.codes.shape[1]))
         self.cross: list[tuple[Array, Array]] = []
 
     def with_cross_for(self, groups: list[list[int]]) -> RowSums:
         """Make room for one share of Sigma_wu for each group of lines."""
         shape = len(self.log_ratio), *self.scores.shape
-        self.cross = [(self.layout.graph.codes[lines], np.empty(shape)) for lines in groups]
+        codes = self.layout.graph.codes
+        self.cross = [(codes[as_slice(np.array(g))], self.buffers.empty(shape)) for g in groups]
         return self
 
     def pairs(self) -> list[tuple[Array, Array, int, int]]:
@@ -77,7 +82,7 @@ class RowSums:
         """Add packed kernels that are the same for all of a row's levels and links."""
         graph = self.layout.graph
         add_rows(log_kernel, graph.codes, rows.start, self.on_levels)
-        if self.by_row:
+        if self.by_row or graph.links.are_rows:
             self.on_links[:, rows] = log_kernel
         else:
             add_rows(log_kernel, graph.links.of_rows, rows.start, self.on_links)
@@ -85,7 +90,7 @@ class RowSums:
     def moments(self, log_kernels: Array) -> Array:
         """Turn sums of the rows' log kernels into blocks of Sigma_ww."""
         place, basis = self._place, self.basis
-        out = np.empty((*place.shape, log_kernels.shape[1]))
+        out = self.buffers.empty((*place.shape, log_kernels.shape[1]))
         if (basis.dim, basis.order) == (1, 3) and self.symmetric:
             third_order_moments(log_kernels, out)
             return out
@@ -94,13 +99,15 @@ class RowSums:
         return out
 
 
-def static_sums(layout: Layout, outcomes: Outcomes, index: Array, order: int) -> RowSums:
+def static_sums(
+    layout: Layout, outcomes: Outcomes, index: Array, order: int, buffers: Buffers
+) -> RowSums:
     """Without slopes all terms have the same lift, the identity, and so share each row's terms."""
     y = outcomes.y
     shape = outcomes.shape
     graph = layout.graph
     alike, lines = layout.loadings is None, list(range(len(graph.codes)))
-    out = RowSums(layout, order, 1 + len(shape), symmetric=alike)
+    out = RowSums(layout, order, 1 + len(shape), alike, buffers)
     if not order:
         out.scores = outcomes.family_of().scores(y, index, shape)
         return out
@@ -121,13 +128,13 @@ def static_sums(layout: Layout, outcomes: Outcomes, index: Array, order: int) ->
 
 
 def dynamic_sums(
-    layout: Layout, outcomes: Outcomes, index: Array, order: int, n_features: int,
-    chunks: Iterable[tuple[slice, CrossedHistories]],
+    layout: Layout, outcomes: Outcomes, index: Array, order: int, buffers: Buffers,
+    n_features: int, chunks: Iterable[tuple[slice, CrossedHistories]],
 ) -> RowSums:  # fmt: skip
     y = outcomes.y
     shape = outcomes.shape
     groups = sharing_a_law(layout.repeats)
-    out = RowSums(layout, order, 1 + len(shape) + n_features, symmetric=False)
+    out = RowSums(layout, order, 1 + len(shape) + n_features, False, buffers)
     pairs = out.with_cross_for(groups).pairs()
     for part, histories in chunks:
         log_ratio, on_shapes = outcomes.family.observed_terms(y[part], index[part], shape, order)
@@ -152,7 +159,7 @@ class CrossedProjection:
     moments : tuple of ndarray
         From order 1: w, and the levels' blocks of Sigma_ww without the ridges.
     sigma : GraphMatrix
-        From order 1: Sigma_ww.
+        From order 1: Sigma_ww. It must not outlive the projection, whose arrays are used again.
     """
 
     def __init__(self, sums: RowSums, scale: float, accuracy: float, start: Array | None) -> None:
@@ -163,6 +170,8 @@ class CrossedProjection:
         if not self.order:
             return
         diagonal, on_links = sums.moments(sums.on_levels), sums.moments(sums.on_links)
+        sums.buffers.release(sums.on_links)
+        weakref.finalize(self, sums.buffers.release, on_links, *(own for _, own in self._cross))
         w = exp_terms(sums.log_ratio, basis)
         self.moments = w, diagonal.copy()
         for place, degree in enumerate(basis.degree[1:].tolist()):

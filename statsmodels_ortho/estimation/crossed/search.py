@@ -49,7 +49,7 @@ def scoring_root(
     is_shape = (places >= len(crossed.likelihood.rows.x)) & (places < len(system.names))
     tolerances = system.tolerance * np.where(places < size, 1.0, _VARIANCE_SLACK)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), crossed.buffers.reused():
             scoring = _Scoring(system, crossed, order)
             limits = np.where(places >= size, _VARIANCE_STEP, 1.0 * is_shape)
             return score_to_root(scoring, start, tolerances, limits, maxiter)

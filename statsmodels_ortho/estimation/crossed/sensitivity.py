@@ -83,11 +83,12 @@ class CrossedSensitivity(CrossedEquations):
             points[place] = moved(point, place, step)
             points[place][m:size] -= step * on_common[:, place] if place < m else 0.0
         modes = self._modes_near(point, points)
-        for place, at in points.items():
-            with self.excursion():
-                if place in modes:
-                    self._keep(at, self._outcomes(at), modes[place])
-                columns.append((both(at) - value) / step)
+        with self.buffers.reused():
+            for place, at in points.items():
+                with self.excursion():
+                    if place in modes:
+                        self._keep(at, self._outcomes(at), modes[place])
+                    columns.append((both(at) - value) / step)
         prior, out = np.split(
             np.reshape(columns, (len(columns), len(value))).T, [len(point) - size]
         )
