@@ -86,9 +86,17 @@ def test_months_can_cross_new_year(data, terms, first):
 def test_the_alphabet_does_not_choose_the_untreated(data, labels):
     expected = att(data.assign(law=1 * (data.event >= 0)), "y ~ i(law) | id + year", "law")
     data = data.assign(law=np.where(data.event >= 0, labels[1], labels[0]))
-    with pytest.raises(ValueError, match=f"ref='{labels[0]}'"):
+    doubt = (pytest.warns, InferenceWarning) if "old" in labels else (pytest.raises, ValueError)
+    with doubt[0](doubt[1], match=f"ref='{labels[0]}'"):
         att(data, "y ~ i(law) | id + year", "law")
     assert_same(att(data, f"y ~ i(law, ref='{labels[0]}') | id + year", "law"), expected)
+
+
+@pytest.mark.parametrize("labels", [("absent", "present"), ("no", "yes"), ("alone", "union")])
+def test_labels_in_their_natural_order_need_no_reference(data, labels):
+    expected = att(data.assign(law=1 * (data.event >= 0)), "y ~ i(law) | id + year", "law")
+    data = data.assign(law=np.where(data.event >= 0, labels[1], labels[0]))
+    assert_same(att(data, "y ~ i(law) | id + year", "law"), expected)
 
 
 def test_a_period_without_events_is_no_effect_of_the_treatment():

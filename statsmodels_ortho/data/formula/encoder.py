@@ -76,6 +76,7 @@ class Encoder:
     indicators: dict[str, Indicators] = field(default_factory=dict)
     controls: list[str] = field(default_factory=list)  # last columns, which a first stage supplies
     second_name: str = "scale"  # or the kind of a second equation
+    joins_labels: bool = False  # whether those that look alike are one, as from format 5
 
     def state(self) -> dict[str, Any]:
         """Return the encoder as built-in types and arrays."""
@@ -205,13 +206,15 @@ class Encoder:
     ) -> Array | pd.Series | pd.Categorical:
         return self.labelled(lag, self.earlier(lag, frame, timeline))
 
+    def _with_labels_joined(self, frame: pd.DataFrame) -> pd.DataFrame:
+        names = [name for term in self.terms for name in term.factors]
+        names += [name for piece in self.pieces.values() for name in piece.reads]
+        names = frame.columns.drop_duplicates(keep=False).intersection(names * self.joins_labels)
+        return frame.assign(**{name: alike_joined(frame[name])[0] for name in names})
+
     def with_variables(self, frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
         """Add to new data the lags, and the pieces that read other rows."""
-        groups = [name for term in self.terms for name in term.factors]
-        read = [name for piece in self.pieces.values() for name in piece.reads]
-        for name in frame.columns.drop_duplicates(keep=False).intersection(groups + read):
-            frame = frame.assign(**{name: alike_joined(frame[name])[0]})
-        frame = self.with_categories(self.with_outcome_coded(frame))
+        frame = self.with_categories(self.with_outcome_coded(self._with_labels_joined(frame)))
         lags = {lag.placeholder: lag for lag in self.lags}
         timeline = self.timeline(frame, labels) if lags else None
 

@@ -198,7 +198,7 @@ def read_formula(
         Situation().plus(Feature.CHOICES).check(Feature.LAGGED_VARIABLES)
     terms, factors, notes = unit_first(request, frame, lagged)
     encoder = Encoder(request.env, request.engine, terms, dict(request.roles), [])
-    encoder.outcome_levels = outcome_levels
+    encoder.outcome_levels, encoder.joins_labels = outcome_levels, request.rules.missing_codes
     if request.second is not None:
         encoder.second_name = request.second.kind
     for name, levels in outcome_levels.items():

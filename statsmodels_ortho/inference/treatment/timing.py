@@ -16,7 +16,7 @@ from .histories import Histories
 
 # Labels that say "before treatment" as a negative number does, and those that say "untreated".
 _LEAD = r"(?<![\d.])[-−]\s*[1-9]\d*\D*$|^(lead|pre|before)"
-_UNTREATED = r"^(un|no|pre|before|control|never|false|off|placebo)"
+_UNTREATED = r"^(un(treated|exposed)|non|control|never|placebo|(not?|pre|before|false|off)(_|\b))"
 
 
 def written(scale: Scale, levels: Array) -> str:
@@ -100,20 +100,24 @@ def _among_labels(histories: Histories, reference: int) -> Array | None:
     return None if unplaced.any() or not after.any() else others & ~before
 
 
-def _refuse_unlikely_reference(histories: Histories, reference: int) -> None:
+def _on_unlikely_reference(histories: Histories) -> list[Note]:
     """Of two labels, i() takes the first in the alphabet, which can be that of the treated."""
-    scale, (other,) = histories.scale, np.flatnonzero(~histories.is_reference)
-    calls = histories.sample.encoder.indicators.values()
-    chosen = any("ref" in re.findall(r"(\w+)\s*=(?!=)", c.text) for c in calls if scale in c.scales)
-    untreated, (before, after) = _labelled(scale, _UNTREATED), histories.sides(reference)
-    if chosen or untreated[reference] or not isinstance(scale.levels[other], str):
-        return
-    if untreated[other] or before[other] and not after[other]:
-        raise ValueError(
-            f"Which level of {scale.shown!r} is the untreated one? The reference is "
-            f"{scale.levels[reference]!r} only because it comes first. Name the untreated level, "
-            f"as in i({scale.shown}, ref={scale.levels[other]!r})."
-        )
+    scale, calls = histories.scale, histories.sample.encoder.indicators.values()
+    chosen = any(re.search(r"\bref\s*=", call.text) for call in calls if scale in call.scales)
+    if chosen or len(scale.levels) != 2 or not isinstance(scale.levels[1], str):
+        return []
+    untreated, (before, after) = _labelled(scale, _UNTREATED), histories.sides(0)
+    if untreated[0]:
+        return []
+    text = (
+        f"Which level of {scale.shown!r} is the untreated one? The reference is "
+        f"{scale.levels[0]!r} only because it comes first. Name the untreated level, as in "
+        f"i({scale.shown}, ref={scale.levels[1]!r})."
+    )
+    if untreated[1]:
+        raise ValueError(text)
+    # Units that only ever move to the reference may have seen a repeal.
+    return [Note(text, InferenceWarning)] * bool(before[1] and not after[1])
 
 
 def _after(histories: Histories, reference: int) -> Array | None:
@@ -125,7 +129,6 @@ def _after(histories: Histories, reference: int) -> Array | None:
         lone = others.sum() == 1 and amounts[others][0] >= 0
         return others if lone else _among_numbers(histories, reference, amounts)
     if others.sum() == 1:
-        _refuse_unlikely_reference(histories, reference)
         return others
     if ordered:
         return others & (np.arange(len(others)) > reference)
@@ -161,7 +164,7 @@ def levels_after_switch(histories: Histories) -> tuple[Array, list[Note]]:
     early, amounts = _only_before(histories, reference, usable[reference]), _amounts(scale)
     treated = usable[reference] & ~early
     text = f"Rows at {written(scale, early)} come before the switch, and are not treated."
-    notes = [Note(text)] * bool(early.any())
+    notes = [Note(text)] * bool(early.any()) + _on_unlikely_reference(histories)
     if amounts is None:
         leads = _labelled(scale, _LEAD)
         anticipating = treated & leads & leads[reference] & (treated & ~leads).any()
