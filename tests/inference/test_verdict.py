@@ -217,3 +217,14 @@ def test_a_shape_from_two_periods_warns():
     y = np.exp(3 * rng.normal(size=4000)[unit] + x / 2) * rng.gamma(2, 0.5, 8000)
     with pytest.warns(InferenceWarning, match="q=3 can leave 'shape' biased"):
         OrthoFE(y, x, unit, family="gamma").fit()
+
+
+@pytest.mark.parametrize("is_skewed", [False, True])
+def test_a_tobits_skewed_errors_are_named(is_skewed):
+    data, rng = panel("tobit", 1000), np.random.default_rng(0)
+    errors = (rng.gamma(4, size=len(data)) - 4) / 2 if is_skewed else rng.normal(size=len(data))
+    data["y"] = np.maximum(data.x + data.effect + errors, 0)
+    check = fit(data, "y ~ x | id", "tobit", time="time").check_likelihood(39, rng=0)
+    assert (check.table.pvalue["skewness"] <= 0.05) == is_skewed
+    assert ("skewed errors" in " ".join(str(check.summary()).split())) == is_skewed
+    assert "scale=" not in str(check.summary())

@@ -149,9 +149,12 @@ class Patterns(Target[PanelSystem]):
         values, information, index, _ = residuals
         squares, moves = values @ values, deviations(index, units, information)
         bend = deviations(moves**2, units, information) * np.sqrt(information)
+        # A row that is all but sure to be censored has a huge residual if it is not.
+        assert isinstance(system.likelihood, IndexLikelihood)
+        calm = values * np.sqrt(information) if system.likelihood.family.has_bounds else values
         by_row = {
             CURVATURE: values * bend / np.sqrt(squares * (bend @ bend)),
-            SKEWNESS: values**3 / len(index) / (squares / len(index)) ** 1.5,
+            SKEWNESS: calm**3 / len(index) / np.mean(calm**2) ** 1.5,
         }
         if np.abs(moves).max() <= LEAST * np.abs(index).max() or units.sizes.max() < 3:
             by_row[CURVATURE] *= np.nan
