@@ -47,7 +47,8 @@ class Clock(NamedTuple):
         if unit == "month" and count % 12 == 0:
             count, unit = count // 12, "year"
         if unit not in _WORDS:
-            return f"{count * self.size:.12g}"
+            step = count * self.size
+            return f"{step:g}" if step < 1e6 else f"{step:.15g}"
         return f"1 {unit}" if count == 1 else f"{count} {unit}s"
 
     def ticks(self, time: pd.Series) -> Array:

@@ -15,7 +15,6 @@ from .equations import CrossedEquations
 _STALE = 0.15
 # Theta hardly depends on the priors' variances, so their tolerance is this much wider.
 _VARIANCE_SLACK = 100.0
-_VARIANCE_STEP = 2.5  # in logs, where their equations are close to linear
 
 
 class _Scoring:
@@ -50,9 +49,8 @@ def scoring_root(
     tolerances = system.tolerance * np.where(places < size, 1.0, _VARIANCE_SLACK)
     try:
         with np.errstate(all="ignore"), crossed.buffers.reused():
-            scoring = _Scoring(system, crossed, order)
-            limits = np.where(places >= size, _VARIANCE_STEP, 1.0 * is_shape)
-            return score_to_root(scoring, start, tolerances, limits, maxiter)
+            scoring, apart = _Scoring(system, crossed, order), is_shape | (places >= size)
+            return score_to_root(scoring, start, tolerances, apart, maxiter)
     except np.linalg.LinAlgError as error:
         crossed.note_trouble(error)
         return Root(start, False, 0, str(error))

@@ -21,14 +21,14 @@ _REACH = 0.7
 Scoring = Callable[[Array, float], tuple[Array, Array]]
 
 
-def _bounded(step: Array, limits: Array) -> Array:
-    """Shorten a step to 1. Entries with `limits` are clipped, and do not hold back the others."""
-    longest = np.abs(step[limits == 0]).max(initial=1.0)
-    return np.where(limits > 0, np.clip(step, -limits, limits), step / longest)
+def _bounded(step: Array, apart: Array) -> Array:
+    """Shorten a step to 1. The entries flagged `apart` do not hold back the others."""
+    longest = np.abs(step[~apart]).max(initial=1.0)
+    return np.where(apart, np.clip(step, -1.0, 1.0), step / longest)
 
 
 def score_to_root(
-    evaluate: Scoring, start: Array, tolerances: Array, limits: Array, maxiter: int
+    evaluate: Scoring, start: Array, tolerances: Array, apart: Array, maxiter: int
 ) -> Root:
     """Iterate until every entry of the step is within its tolerance."""
     point, size = start.copy(), 1.0
@@ -56,6 +56,6 @@ def score_to_root(
             step = faster
         else:
             near = []
-        history, step = [*near, (point, value)], _bounded(step, limits)
+        history, step = [*near, (point, value)], _bounded(step, apart)
         point, size = point + step, float(np.abs(step).max(initial=0.0))
     return Root(point, False, maxiter, f"the limit of {maxiter} iteration(s) was reached")
