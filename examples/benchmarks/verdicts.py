@@ -3,6 +3,7 @@
 Usage: python examples/benchmarks/verdicts.py [large] [small]
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -153,6 +154,9 @@ def sample(seed, design, place, units):
     elif "Add lags of" in advice:
         formula = formula.replace("|", "+ lag(x) + lag(d) |")
         advised = OrthoFE.from_formula(formula, data, family=design.family, time="t").fit()
+    elif scale := re.search(r"Fit with scale='(.*)'", advice):
+        options = {"family": design.family, "time": "t", "scale": scale[1]}
+        advised = OrthoFE.from_formula(formula, data, **options).fit()
     truth = 0.5 if design.family == "poisson" else 1.0
     biases = [np.nan if each is None else each.params["x"] / truth - 1 for each in (res, advised)]
     return [*stands, *judged(res, design, data), *biases, "no cure" in advice, check.persistence]

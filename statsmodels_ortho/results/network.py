@@ -14,6 +14,7 @@ from .._warnings import ConvergenceWarning, InferenceWarning, Note, PredictionWa
 from ..core.arrays import Array
 from ..core.ces import log_output
 from ..data.formula.encoder import Encoder
+from ..data.formula.new_rows import with_variables
 from ..data.formula.pieces import complete_rows
 from ..data.inputs.columns import listed
 from ..data.inputs.frames import as_frame, column, owned, shown
@@ -133,7 +134,7 @@ class NetworkResults(FitResults):
             frame = frame.assign(**dict(sample.inputs.iloc[rows].items()))
         else:
             frame, index = as_frame(exog)
-            frame = encoder.with_variables(frame, index)
+            frame = with_variables(encoder, frame, index)
         present = [name for name in form["members"] if name in frame.columns] or form["members"]
         codes, ids = code_members([column(frame, name, "member") for name in present])
         known = self._state["effects"].to_dict()

@@ -24,7 +24,7 @@ OWN_PROBIT = Family(lambda y, index: special.log_ndtr((2 * y - 1) * index), supp
 @pytest.fixture
 def always(monkeypatch):
     """Use row slopes however few the columns."""
-    for module in ("estimation.panel.system", "estimation.panel.by_unit"):
+    for module in ("estimation.panel.roles.equations", "estimation.panel.unit_sums"):
         monkeypatch.setattr(f"statsmodels_ortho.{module}.pays", lambda *_: True)
 
 

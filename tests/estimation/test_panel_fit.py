@@ -266,7 +266,7 @@ def test_one_pass_gives_an_average_at_the_lower_orders_too(formula, prelim):
 def test_the_shortcuts_of_a_large_sample_change_nothing(monkeypatch, family, formula):
     data = panel(family, 9000)
     found = fit(data, formula, family)
-    monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit.LARGE", np.inf)
+    monkeypatch.setattr("statsmodels_ortho.estimation.panel.unit_equations.LARGE", np.inf)
     monkeypatch.setattr("statsmodels_ortho.estimation.panel.by_unit._COARSE_ROWS", 10**9)
     monkeypatch.setattr("statsmodels_ortho.estimation.panel.system._MANY_ROWS", np.inf)
     expected = fit(data, formula, family)

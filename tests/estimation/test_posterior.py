@@ -91,7 +91,7 @@ def test_the_derivatives_in_the_index_are_the_differences(family, formula, monke
     model = OrthoFE.from_formula(formula, data, family=family, time="time", weights="w")
     run = model._start(model._options("", {"prelim": "posterior", "correct": "first"})[0])[1]
     system, point = run.system, run.system.start() + 0.02
-    for module in ("estimation.panel.system", "estimation.panel.by_unit"):
+    for module in ("estimation.panel.roles.equations", "estimation.panel.unit_sums"):
         monkeypatch.setattr(f"statsmodels_ortho.{module}.pays", lambda *_: True)
     expected = System.jacobian(system, point, 3).toarray()
     assert_allclose(system.jacobian(point, 3).toarray(), expected, atol=2e-5)

@@ -46,7 +46,6 @@ class Links(NamedTuple):
     of_rows: Array  # (pairs of lines, rows)
     starts: Array
     others: Array
-    are_rows: bool  # as with units by period, where each row is the next link
 
 
 class LevelGraph:
@@ -70,16 +69,26 @@ class LevelGraph:
         ]
 
     @cached_property
+    def _rows_are_links_in_order(self) -> bool:
+        """As with units by period, where each row is the next link."""
+        return len(self.codes) == 2 and bool((np.diff(self._link_keys()[0]) > 0).all())
+
+    def matrix_by_row(self, n_monomials: int, symmetric: bool) -> type[GraphMatrix] | None:
+        """Return the matrix that takes its links' blocks by row, if each link is one row."""
+        if symmetric and n_monomials in (1, 3) and self.row_links is not None:
+            return RowLinkMatrix
+        return GraphMatrix if self._rows_are_links_in_order else None
+
+    @cached_property
     def links(self) -> Links:
         keys, size = self._link_keys(), self.size
         distinct, of_rows = keys[0], np.arange(len(keys[0]))
-        if not (are_rows := len(keys) == 1 and bool((np.diff(distinct) > 0).all())):
+        if not self._rows_are_links_in_order:
             distinct, of_rows = np.unique(np.concatenate(keys), return_inverse=True)
         return Links(
             of_rows.reshape(len(keys), -1).astype(np.int32),
             np.searchsorted(distinct, np.arange(size + 1) * size),
             (distinct % size).astype(np.int32),
-            are_rows,
         )
 
     @cached_property
@@ -124,10 +133,8 @@ class LevelGraph:
     def gram(self, weights: Array, ridge: Array | float = 0.0, share: float = 0.0) -> GraphMatrix:
         """Return the dummies' weighted products, plus `ridge` and a `share` of the diagonal."""
         diagonal = self.squared.by_level(weights) * (1 + share) + ridge
-        if self.row_links is not None:
-            return RowLinkMatrix(self, diagonal[None, None], flat(weights[None])[None])
-        if self.loadings is None and self.links.are_rows:
-            return GraphMatrix(self, diagonal[None, None], flat(weights[None])[None])
+        if self.loadings is None and (matrix := self.matrix_by_row(1, symmetric=True)):
+            return matrix(self, diagonal[None, None], flat(weights[None])[None])
         on_links = np.zeros((1, len(self.links.others)))
         if self.loadings is None:
             add_rows(flat(weights[None]), self.links.of_rows, 0, on_links)
@@ -231,13 +238,13 @@ class GraphMatrix:
 
     def _through_apart(self) -> Array:
         """Return what their elimination takes from a scalar diagonal."""
-        (_, starts, others, _), split = self.graph.links, self.graph.n_apart
+        (_, starts, others), split = self.graph.links, self.graph.n_apart
         weights = np.repeat(self._inverse[0, 0, :split], np.diff(starts[: split + 1]))
         weights *= self._on_links[0, 0, : starts[split]] ** 2
         return np.bincount(others[: starts[split]], weights, self.graph.size)
 
     def _swept(self, values: Array, inverse: Array) -> Array:
-        links, (_, *pattern, _) = self._on_links, self.graph.links
+        links, (_, *pattern) = self._on_links, self.graph.links
         if len(values) == len(links):
             return sweep(self._mirror, links, *pattern, inverse, values)
         add = partial(sweep_many, links[0, 0], *pattern, inverse[0, 0])

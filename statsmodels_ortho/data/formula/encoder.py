@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import FormulaError
-from ..._warnings import PredictionWarning, warn
 from ...core.arrays import Array
 from ..inputs.columns import (
     is_categorical,
@@ -25,14 +24,13 @@ from ..inputs.columns import (
 )
 from ..inputs.factors import factorize
 from ..inputs.frames import column
-from ..inputs.labels import alike_joined
 from .clock import Clock, clock_of_format_1
 from .design import Design, learn_design, restore_design
 from .design_size import check_design_size, least_columns
 from .evaluation import evaluate
 from .indicators import PENDING, Indicators, Scale, learn_indicators
 from .lags import Lag, Timeline
-from .pieces import Piece, as_column, complete_rows, on_all_rows, row_values
+from .pieces import Piece, complete_rows, row_values
 from .scope import DEFAULT_NAMES
 from .syntax import (
     REGRESSORS,
@@ -165,14 +163,6 @@ class Encoder:
                 frame = frame.assign(**{name: np.where(codes < 0, np.nan, codes)})
         return frame
 
-    def with_categories(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Give variables the categories and the order that they had in the sample."""
-        for name, (levels, ordered) in self.categories.items():
-            if name in frame:
-                codes = self._codes(frame[name], levels, name)
-                frame = frame.assign(**{name: pd.Categorical.from_codes(codes, levels, ordered)})
-        return frame
-
     def _codes(self, values: pd.Series, levels: list[Any], name: str) -> Array:
         return known_codes(values, levels, self.display(name))
 
@@ -205,53 +195,6 @@ class Encoder:
         self, lag: Lag, frame: pd.DataFrame, timeline: Timeline
     ) -> Array | pd.Series | pd.Categorical:
         return self.labelled(lag, self.earlier(lag, frame, timeline))
-
-    def _with_labels_joined(self, frame: pd.DataFrame) -> pd.DataFrame:
-        names = [name for term in self.terms for name in term.factors]
-        names += [name for piece in self.pieces.values() for name in piece.reads]
-        names = frame.columns.drop_duplicates(keep=False).intersection(names * self.joins_labels)
-        return frame.assign(**{name: alike_joined(frame[name])[0] for name in names})
-
-    def with_variables(self, frame: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
-        """Add to new data the lags, and the pieces that read other rows."""
-        frame = self.with_categories(self.with_outcome_coded(self._with_labels_joined(frame)))
-        lags = {lag.placeholder: lag for lag in self.lags}
-        timeline = self.timeline(frame, labels) if lags else None
-
-        def add(name: str) -> None:
-            nonlocal frame
-            if name in lags and timeline is not None:
-                for needed in self.variables_of(self.inputs_of(lags[name].inner, frame)):
-                    add(needed)
-                frame = frame.assign(**{name: self.lagged(lags[name], frame, timeline)})
-            elif name in self.pieces and name not in frame:
-                for needed in self.pieces[name].reads:
-                    add(needed)
-                frame = frame.assign(**{name: self._from_new_rows(name, frame, labels)})
-
-        for name in self.variables:
-            add(name)
-        return frame
-
-    def _from_new_rows(self, name: str, frame: pd.DataFrame, labels: pd.Index) -> pd.Series:
-        piece, text = self.pieces[name], self.display(name)
-        try:
-            values = as_column(
-                on_all_rows(piece.code, piece.reads, frame, labels, self.names), labels
-            )
-        except Exception as error:  # a formula can run any code
-            raise cannot_evaluate(text, error) from error
-        if values is None:
-            raise FormulaError(f"{text!r} must give one value for each of the new rows.")
-        if piece.reach == "sample" and not np.array_equal(
-            fingerprint(frame[piece.reads]), self.constants[f"{name}values"]
-        ):
-            warn(
-                f"{text!r} depends on all rows, and was computed from the new ones, so it may not "
-                "mean what it did in the fit. Make it a column before fitting.",
-                PredictionWarning,
-            )
-        return values.set_axis(frame.index)
 
     def with_pieces(self, inputs: list[str], frame: pd.DataFrame) -> pd.DataFrame:
         """Add the row-wise pieces among `inputs`."""
@@ -500,13 +443,3 @@ class Encoder:
 
 def in_scale(name: str) -> str:
     return f"scale: {name}"
-
-
-def fingerprint(frame: pd.DataFrame) -> Array:
-    """Summarize columns, to recognize them when the fit's own data comes back in any order."""
-    out = [float(len(frame))]
-    for _, values in frame.items():
-        values = plain(values.dropna())
-        found = values.cat.codes if is_categorical(values) else values
-        out += np.quantile(found.astype(float), np.linspace(0, 1, 9)).tolist() if len(found) else []
-    return np.array(out)

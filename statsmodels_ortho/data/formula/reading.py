@@ -20,9 +20,10 @@ from ..inputs.labels import no_answer_notes
 from ..inputs.request import Request
 from .clock import clock_of_format_1, settle_clock
 from .dissection import Dissection, Learnt
-from .encoder import Encoder, fingerprint
+from .encoder import Encoder
 from .indicators import mark_indicators
 from .lags import DIRECTIONS, Lag, Timeline, extract_lags, for_a_change
+from .new_rows import fingerprint
 from .pieces import complete_rows
 from .syntax import REGRESSORS, SECOND, calls, names_in, refuse_misleading, same_expression
 from .unit import unit_first

@@ -93,8 +93,6 @@ class CrossedHistories:
         self._codes, self._repeats = codes, repeats
         self._lifts, self._basis = lifts, lifts[0].basis
         law = self._law(histories, lifts[0].powers, lifts[0].powers)
-        if any(repeats[1:]):
-            law.will_be_copied()
         self._of_units = law
         own = Tilt(law, slice(None), True, self._blocks.starts[:-1])
         untilted = own._replace(tilted=False)

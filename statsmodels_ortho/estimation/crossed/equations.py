@@ -82,7 +82,7 @@ class CrossedEquations(Handling):
         if rows.lagged is not None:
             starts = spell_starts(rows.lagged, units, likelihood.lag_rules.gaps)
             if starts.any():
-                self._by_spell = self.by_unit.cut_before(starts, likelihood.n_points)
+                self._by_spell = self.by_unit.cut_before(starts, likelihood)
         self.buffers = Buffers()
         self._found: _Found | None = None
         self._warm: Array | None = None  # the multipliers last found

@@ -16,6 +16,7 @@ from ...core.arrays import Array, Blocks, offsets
 from ...core.basis import Basis, get_basis
 from ...core.levels.graph import LevelGraph
 from ...core.lift import Lift
+from ..likelihoods.base import Likelihood
 from .dynamics import repeating
 
 
@@ -96,12 +97,12 @@ class Layout:
         places = [e * size + np.arange(low, high) for dim, low, high in spans for e in range(dim)]
         return np.concatenate(places)
 
-    def cut_before(self, flags: Array, n_points: int | None) -> Layout:
+    def cut_before(self, flags: Array, likelihood: Likelihood) -> Layout:
         """Return the layout in which each flagged row starts a new level of the first term."""
         spells = self.blocks.cut_before(flags)
         added = len(spells) - len(self.blocks)
         codes = np.vstack([spells.owners, self.graph.codes[1:] + added])
         graph = LevelGraph(codes, self.graph.size + added, len(spells))
-        caps = None if n_points is None else graph.counts * (n_points - 1)
+        caps = likelihood.caps(spells, graph)
         first = np.r_[0, self.first[1:] + added]
         return replace(self, blocks=spells, graph=graph, first=first, caps=caps)

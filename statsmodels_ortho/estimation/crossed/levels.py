@@ -45,13 +45,7 @@ class CorrectedLevels:
         first, rows = crossing.first, likelihood.rows
         graph = LevelGraph(crossing.codes, int(first[-1]), 0 if crossing.linked else int(first[1]))
         counts = graph.counts if rows.pooled is None else graph.by_level(rows.pooled[units.rows])
-        caps = None
-        if likelihood.orders_per_row:
-            usable = rows.in_doubt(units.rows)
-            caps = (
-                counts if usable is None else graph.by_level(usable)
-            ) * likelihood.orders_per_row
-        layout = Layout(units, graph, first, crossing.loadings, caps)
+        layout = Layout(units, graph, first, crossing.loadings, likelihood.caps(units, graph))
         given = [*likelihood.for_prior(units), *likelihood.given_lines(units)]
         given += [z for own in (crossing.loadings or [])[1:] for z in own if (z != 1).any()]
         totals = [graph.by_level(rows.totals(units.rows, line)) for line in given]

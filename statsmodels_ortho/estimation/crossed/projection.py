@@ -20,7 +20,7 @@ import numpy as np
 from ...core.arrays import Array, as_slice, flat, spans
 from ...core.buffers import Buffers
 from ...core.compiled.graph_kernels import add_rows, third_order_moments
-from ...core.levels.graph import GraphMatrix, RowLinkMatrix, at_rows
+from ...core.levels.graph import GraphMatrix, at_rows
 from ...core.lift import Lift
 from ...core.projection import packed_pairs, pair_exp
 from ...core.series import exp_terms
@@ -39,7 +39,7 @@ class RowSums:
 
     `cross` has their shares of Sigma_wu, (monomials, scores, rows), each with the lines of codes
     whose levels it is for. The blocks of Sigma_ww are packed as lower triangles if `symmetric`.
-    If `by_row`, those of the links are held as a `RowLinkMatrix` holds them.
+    Those of the links are held by row, if there is a `matrix_by_row` to take them so.
     """
 
     def __init__(
@@ -53,8 +53,8 @@ class RowSums:
         self.packed = left, right
         self.log_ratio = np.zeros((size, graph.size))
         self.on_levels = np.zeros((len(left), graph.size))
-        self.by_row = symmetric and size == 3 and graph.row_links is not None
-        n_links = graph.codes.shape[1] if self.by_row else len(graph.links.others)
+        self.matrix_by_row = graph.matrix_by_row(size, symmetric)
+        n_links = graph.codes.shape[1] if self.matrix_by_row else len(graph.links.others)
         self.on_links = buffers.zeros((len(left), n_links))
         self.scores = np.zeros((n_scores, graph.codes.shape[1]))
         self.cross: list[tuple[Array, Array]] = []
@@ -82,7 +82,7 @@ class RowSums:
         """Add packed kernels that are the same for all of a row's levels and links."""
         graph = self.layout.graph
         add_rows(log_kernel, graph.codes, rows.start, self.on_levels)
-        if self.by_row or graph.links.are_rows:
+        if self.matrix_by_row:
             self.on_links[:, rows] = log_kernel
         else:
             add_rows(log_kernel, graph.links.of_rows, rows.start, self.on_links)
@@ -179,7 +179,7 @@ class CrossedProjection:
                 diagonal[place, place] *= 1 + FIRST_RIDGE
             else:
                 diagonal[place, place] += HIGHER_RIDGE / scale ** (2 * degree)
-        matrix = RowLinkMatrix if sums.by_row else GraphMatrix
+        matrix = sums.matrix_by_row or GraphMatrix
         self.sigma = matrix(self.graph, diagonal, on_links, sums.layout.caps, sums.symmetric, basis)
         self.multipliers = self.sigma.solve(w, accuracy, start)
         for (codes, cross), part in product(self._cross, spans(self.scores.shape[1], CHUNK_ROWS)):

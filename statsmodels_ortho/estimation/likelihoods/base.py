@@ -16,6 +16,7 @@ import numpy as np
 from ...core.arrays import Array, Blocks
 from ...core.basis import Basis
 from ...core.levels.bordered import Bordered
+from ...core.levels.graph import LevelGraph
 from ...core.levels.matrices import Matrix
 from ...core.projection import Projection, correction
 from ...core.series import Series, Values
@@ -168,12 +169,17 @@ class Likelihood(ABC):
     def count_size(self) -> float:
         return 1.0
 
-    def caps(self, blocks: Blocks) -> Array | None:
-        """Return each block's highest usable order: a finite support has only so many moments."""
+    def caps(self, blocks: Blocks, graph: LevelGraph | None = None) -> Array | None:
+        """Return each block's highest usable order, or each level's in a `graph` of their rows.
+
+        A finite support has only so many moments.
+        """
         if not self.orders_per_row:
             return None
         counts = self.rows.in_doubt(blocks.rows)
-        return (blocks.sizes if counts is None else blocks.sum(counts)) * self.orders_per_row
+        if graph is None:
+            return (blocks.sizes if counts is None else blocks.sum(counts)) * self.orders_per_row
+        return (graph.counts if counts is None else graph.by_level(counts)) * self.orders_per_row
 
     @property
     def orders_per_row(self) -> int:

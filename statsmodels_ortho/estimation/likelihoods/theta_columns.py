@@ -12,6 +12,7 @@ regressors' steps in each feature of the past. Trailing zeros may be left out.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -115,6 +116,14 @@ class CrossProducts:
         self._among = np.zeros((dummies.width,) * 2) if 0 < dummies.width <= _FEW_LEVELS else None
         # Lines of single rows are short and those of blocks can be long, so they are kept apart.
         self._factors: dict[bool, list[tuple[sparse.csr_array, sparse.csr_array]]] = {}
+
+    def copy(self) -> CrossProducts:
+        """Return a sum that goes on alone. The factors are shared, since nothing changes them."""
+        out = copy.copy(self)
+        out._columns, out._top = self._columns.copy(), self._top.copy()
+        out._among = copy.copy(self._among)
+        out._factors = {by_row: [*pairs] for by_row, pairs in self._factors.items()}
+        return out
 
     def add(self, left: ThetaColumns, right: ThetaColumns, by_row: bool = False) -> None:
         if self._among is not None and left.levels is not None and right.levels is not None:

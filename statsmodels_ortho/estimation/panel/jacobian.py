@@ -172,7 +172,7 @@ class IndexDerivatives:
         """Return the Jacobian in the system's coordinates, with zeros for what is not an index."""
         likelihood, none = self.likelihood, np.zeros((0, len(self._theta)))
         response, (products, in_effects) = self._response(), self.at_fixed_effects
-        del self.at_fixed_effects  # since the sum goes on in place
+        products = products.copy()
         through_prior = none, none, none
         if response is not None:
             for in_effect, local in zip(in_effects, response.local):

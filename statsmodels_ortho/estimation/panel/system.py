@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from ..solving.system import Scores, System
 from .by_unit import ByUnit
 from .exact import ExactFit, exact_fit
 from .handling import Handling
-from .jacobian import STATIC_PASSES, pays, with_differences
+from .jacobian import with_differences
 from .plan import Plan
 from .roles.samples import Draw
 
@@ -157,23 +156,9 @@ class PanelSystem(System):
         columns[: len(self.holding), : len(self.holding)] -= self.holding
         return Bordered(columns, block)
 
-    @cached_property
-    def beyond_index(self) -> Array:
-        """Flag the named parameters that do more than move the rows' index."""
-        likelihood, out = self.likelihood, np.ones(len(self.names), dtype=bool)
-        indexed = isinstance(likelihood, IndexLikelihood) and likelihood.well_scaled
-        if indexed and self.plan.kind != "callable":
-            rows = likelihood.rows
-            flags = False if rows.lagged is None else rows.lagged.moving.flags
-            out[rows.moving_coefficients] = flags
-        return out
-
     @property
     def has_jacobian(self) -> bool:
-        rows, n_columns = self.likelihood.rows, len(self.coordinates) - self.beyond_index.sum()
-        static = STATIC_PASSES * self.dim**2 / rows.indices.n_moving
-        passes = static if rows.lagged is None else self.blocks.sizes.max()
-        return self.handling.has_row_slopes and pays(n_columns, rows.n_levels, passes)
+        return self.handling.has_jacobian
 
     def jacobian(self, point: Array, order: int, value: Array | None = None) -> Bordered:
         value = self.equations(point, order) if value is None else value
@@ -186,7 +171,7 @@ class PanelSystem(System):
         with self.handling.excursion():
             columns = with_differences(
                 through_index.columns, lambda step: self.equations(point + step, order), value,
-                self.coordinates, self.beyond_index,
+                self.coordinates, self.handling.beyond_index,
             )  # fmt: skip
         return Bordered(columns, through_index.levels)
 
@@ -228,8 +213,6 @@ class PanelSystem(System):
         self.handling.learn_from(coarse.handling)
 
     def scores(self, point: Array, order: int) -> Scores:
-        if self.has_jacobian:
-            self.handling.expect_jacobian(point, order)
         out = self.handling.scores(point, order)
         if self._whole is None:
             return out

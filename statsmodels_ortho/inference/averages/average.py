@@ -135,7 +135,7 @@ class Average(Target[PanelSystem]):
             lambda step: self.estimate(system, point + step, order),
             self.estimate(system, point, order),
             coordinates,
-            system.beyond_index | (self._form is None),
+            system.handling.beyond_index | (self._form is None),
             system.handling.difference,
         )
         return Expansion(direct, np.hstack([others[:, :m], slopes[:, m:], others[:, m:]]))

@@ -94,8 +94,8 @@ class Histories:
         if years and parts:
             pairs = np.array([clocks[years[0]], clocks[parts[0]]], dtype=float)
             yield np.unique(pairs, axis=1, return_inverse=True)[1].ravel()
-        yield from (order for name, order in clocks.items() if is_date(frame[name]) and parts)
-        yield from clocks.values()
+        dates = [name for name in clocks if parts and is_date(frame[name])]
+        yield from (clocks[name] for name in sorted(clocks, key=lambda name: name not in dates))
 
     def _order_of(self, name: str) -> Array | None:
         values = self.sample.request.frame[name].iloc[self.sample.positions]

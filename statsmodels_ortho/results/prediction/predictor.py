@@ -25,6 +25,7 @@ from ...data.checks.separation import TIE
 from ...data.checks.unknown_effects import Undetermined
 from ...data.equations.layout import Equations
 from ...data.formula.encoder import Encoder
+from ...data.formula.new_rows import with_variables
 from ...data.formula.unit import group_factor
 from ...data.inputs.columns import listed
 from ...data.inputs.factors import Factor, locate, locate_rows
@@ -175,7 +176,7 @@ class Predictor:
         # This call's own offset= or exposure= must not outlast it.
         encoder = replace(self._encoder, roles=dict(self._encoder.roles))
         frame, index = prediction_table(exog, extras, encoder, self._form, data)
-        frame = encoder.with_variables(frame, index)
+        frame = with_variables(encoder, frame, index)
         _report_lacking_lags(encoder, frame)
         self._limits = partial(new_limits, encoder, frame)
         if self._layout:

@@ -77,12 +77,12 @@ class Entry(NamedTuple):
 
 
 class _Period(NamedTuple):
+    blocks: Array
     rows: Array
     past: Callable[[], Array]  # (lines, states, blocks or 1), which only averages need
     gaps: Array
     weights: Array  # (states, terms, blocks)
-    cross: Array
-    kernels: Array
+    step: Step
 
 
 class Chain(Law):
@@ -99,6 +99,10 @@ class Chain(Law):
     def _step_at(self, position: int, active: Array, *arguments: Any) -> Step:
         """Return the `_step` of the `active` blocks, which another chain may have taken already."""
         return self._step(*arguments)
+
+    def _kept(self, step: Step) -> Step:
+        """Return a step without its moves, which are large and are not read again."""
+        return step._replace(moves=np.zeros(0))
 
     def _left(self, moments: Array) -> Array:
         """Turn the result of a step into moments by state."""
@@ -129,7 +133,7 @@ class Chain(Law):
             weights = moments.take(carried.place[:, 0], axis=1)
             step = self._step_at(position, active, index, weights[:, 0], position == last)
             before = active
-            out.append(_Period(rows, past, gaps, weights, step.cross, step.kernels))
+            out.append(_Period(active, rows, past, gaps, weights, self._kept(step)))
             kernels = self._in_delta(step.kernels[:, None], added, rows)
             to_one = np.zeros((len(index), 1), dtype=np.int64)
             totals[:, active] += advance(moments, kernels, added.products, to_one, 1)[0]
@@ -167,13 +171,13 @@ class Chain(Law):
         parts = []
         for period in self._run[0]:
             powers = None if self.left is None else self.left[:, period.rows]
-            cross = Lift.of_one_index(self.basis, powers).terms(period.cross)
+            cross = Lift.of_one_index(self.basis, powers).terms(period.step.cross)
             parts.append(self._expected(period, cross, period.gaps, tilted))
         return self._by_row(parts)
 
     def row_kernels(self, tilted: bool = True) -> Array:
         place, parts = packed_pairs(self.basis.order, True)[2], []
         for period in self._run[0]:
-            kernels = period.kernels.swapaxes(0, 1)[place]
+            kernels = period.step.kernels.swapaxes(0, 1)[place]
             parts.append(self._expected(period, kernels, period.gaps[:0], tilted))
         return self._by_row(parts)

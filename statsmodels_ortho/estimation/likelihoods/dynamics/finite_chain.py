@@ -21,28 +21,19 @@ class FiniteChain(Chain):
     """A state is a pattern of lags and, if a total is read, the block's ones so far."""
 
     _source: tuple[FiniteChain, Array] | None = None
-    _steps: list[tuple[Array, Step]] | None = None  # with their blocks, once copies need them
-
-    def will_be_copied(self) -> None:
-        self._steps = []
 
     def copies(self, source: Law, chosen: Array) -> None:
-        if isinstance(source, FiniteChain) and source._steps is not None:
+        if isinstance(source, FiniteChain):
             self._source = source, chosen
 
-    def _all_steps(self) -> list[tuple[Array, Step]]:
-        periods = self._run[0]
-        assert self._steps is not None and len(self._steps) == len(periods)
-        return self._steps
+    def _kept(self, step: Step) -> Step:
+        return step  # for any copies
 
     def _step_at(self, position: int, active: Array, *arguments: Any) -> Step:
         if self._source is None:
-            step = self._step(*arguments)
-            if self._steps is not None:
-                self._steps.append((active, step))
-            return step
+            return self._step(*arguments)
         source, chosen = self._source
-        theirs, step = source._all_steps()[position]
+        theirs, *_, step = source._run[0][position]
         places = np.searchsorted(theirs, chosen[active])
         kernels, cross, moves = (part.take(places, axis=-1) for part in step[:3])
         return step._replace(kernels=kernels, cross=cross, moves=moves)

@@ -72,9 +72,6 @@ class Law(ABC):
         self.given = lagged.given_in(self.blocks)
         self._slopes = lagged.moving.slopes(rows, histories.beta)
 
-    def will_be_copied(self) -> None:  # noqa: B027
-        """Announce that `copies` will name this law, so that it keeps what they can use."""
-
     def copies(self, source: Law, chosen: Array) -> None:  # noqa: B027
         """Announce that these blocks are the `chosen` ones of a law with other loadings."""
 

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
 
 from ....core.arrays import Array
 from ....core.levels.bordered import Bordered
+from ...likelihoods.index import IndexLikelihood
 from ...solving.solver import Root
 from ...solving.system import System
+from ..jacobian import STATIC_PASSES, pays
 from .effects import FindsEffects
 
 
@@ -43,12 +48,28 @@ class GivesEquations(FindsEffects):
     def equations(self, point: Array, order: int) -> Array:
         """Return the means of u*_q and of the prior's equations, whatever the boundary."""
 
+    @cached_property
+    def beyond_index(self) -> Array:
+        """Flag the named parameters that do more than move the rows' index."""
+        likelihood, out = self.likelihood, np.ones(len(self.names), dtype=bool)
+        indexed = isinstance(likelihood, IndexLikelihood) and likelihood.well_scaled
+        if indexed and self.plan.kind != "callable":
+            rows = likelihood.rows
+            flags = False if rows.lagged is None else rows.lagged.moving.flags
+            out[rows.moving_coefficients] = flags
+        return out
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether `index_jacobian` is the faster way to the Jacobian."""
+        rows, n_columns = self.likelihood.rows, len(self.coordinates) - self.beyond_index.sum()
+        static = STATIC_PASSES * self.likelihood.dim**2 / rows.indices.n_moving
+        passes = static if rows.lagged is None else self.blocks.sizes.max()
+        return self.has_row_slopes and pays(n_columns, rows.n_levels, passes)
+
     def index_jacobian(self, point: Array, order: int) -> Bordered:
         """Return the equations' Jacobian, with zeros for what does not act through the index."""
         raise NotImplementedError
-
-    def expect_jacobian(self, point: Array, order: int) -> None:
-        """Announce that `index_jacobian` will follow the scores, if that saves work."""
 
     def direct_root(
         self, system: System, order: int, given: Array | None, hint: Array | None, maxiter: int
