@@ -30,6 +30,20 @@ def flat(values: Array, leading: int = 1) -> Array:
     return values.reshape(*values.shape[:leading], prod(values.shape[leading:]))
 
 
+def by_lines(values: Array) -> Array:
+    """Return lines that a compiled loop can read. Unlike `flat`, it copies no slice of columns."""
+    is_ready = values.ndim == 2 and values.dtype == np.float64 and values.strides[1] == 8
+    return values if is_ready and values.flags.writeable else flat(values)
+
+
+def in_order(values: Array, order: Array) -> Array:
+    """Return ``values[:, order]`` for row numbers, several times faster."""
+    out = np.empty((len(values), len(order)), values.dtype)
+    for line, own in zip(values, out):
+        line.take(order, out=own, mode="clip")  # any other mode fills a buffer first
+    return out
+
+
 def spans(length: int, width: int) -> Iterator[slice]:
     """Cut ``range(length)`` into slices of at most `width`."""
     width = max(1, width)
@@ -83,7 +97,7 @@ class Blocks:
 
     def weighted_sums(self, values: Array, weights: Array) -> Array:
         """Sum each line of `values` times each of `weights`: (values, weights, blocks)."""
-        return kernels.weighted_segment_sums(flat(values), flat(weights), self.starts)
+        return kernels.weighted_segment_sums(by_lines(values), flat(weights), self.starts)
 
     def mean(self, values: Array) -> Array:
         return self.sum(values) / np.maximum(self.sizes, 1)

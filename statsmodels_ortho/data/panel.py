@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import CollinearityWarning, Note
-from ..core.arrays import Array, Blocks
+from ..core.arrays import Array, Blocks, in_order
 from ..core.levels.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber, Variation
@@ -27,7 +27,6 @@ from .checks.redundant_levels import numbered
 from .checks.screening import (
     Arranged,
     Screening,
-    in_order,
     numbered_through,
     refuse_single_rows,
     screen,

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.arrays import Array, Blocks
+from ..core.arrays import Array, Blocks, in_order
 from ..core.index import ONE_INDEX, Indices
 from ..core.levels.dummies import Dummies
 from .history.lagged import Lagged
@@ -98,7 +98,7 @@ class Rows:
 
     def regressors(self, rows: Array | slice) -> Array:
         """Return ``x[:, rows]``, by a way that is several times faster for scattered rows."""
-        return self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, axis=1)
+        return self.x[:, rows] if isinstance(rows, slice) else in_order(self.x, rows)
 
     def totals(self, rows: Array | slice, values: Array) -> Array:
         """Turn values for one outcome of each row into those for all of its outcomes."""

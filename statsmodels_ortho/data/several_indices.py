@@ -13,13 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._warnings import Note
-from ..core.arrays import Array
+from ..core.arrays import Array, in_order
 from ..core.index import Indices
 from ..core.levels.dummies import Dummies
 from ..families.base import Distribution
 from .absorption import Absorber
 from .checks.collinearity import has_distant_origin, independent_columns
-from .checks.screening import in_order
 from .inputs.columns import listed
 from .panel import Panel
 from .sample import Sample

@@ -12,6 +12,7 @@ from statsmodels_ortho.core.levels import within
 from statsmodels_ortho.core.levels.dummies import Dummies
 from statsmodels_ortho.core.levels.matrix import LevelMatrix
 from statsmodels_ortho.core.levels.solvers import DenseFactor
+from statsmodels_ortho.data.checks import redundant_levels
 from statsmodels_ortho.data.inputs.factors import factorize
 
 
@@ -74,6 +75,35 @@ def test_no_draw_is_lost_to_a_wild_step_in_a_tiny_level():
     formula = "y ~ x | ex^im + ex^year + im^year"
     res = OrthoFE.from_formula(formula, data, family="poisson", weights="w").fit()
     assert res.bootstrap(20, rng=0, n_jobs=1).n_boot_failed == 0
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+@pytest.mark.parametrize("share", [1.0, 0.4])
+def test_the_shifts_alone_find_the_years_that_trade_repeats(share, monkeypatch):
+    for name in ("ALWAYS_DENSE", "MAX_DENSE"):
+        monkeypatch.setattr(f"statsmodels_ortho.core.levels.matrix.{name}", 0)
+    monkeypatch.setattr("statsmodels_ortho.core.levels.solvers._BAND_FILL", 0)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.indices((10, 10, 6)).reshape(3, -1).T, columns=["ex", "im", "year"])
+    data = data[(data.ex != data.im) & (rng.random(len(data)) < share)]
+    data = data.assign(x=rng.normal(size=len(data)), y=rng.normal(size=len(data)))
+    pairs = [data.ex * 10 + data.im, data.ex * 10 + data.year, data.im * 10 + data.year]
+    rank = np.linalg.matrix_rank(np.hstack([pd.get_dummies(each) for each in pairs]) * 1.0)
+    counts, search = [], redundant_levels.spanned_levels
+
+    def counted(*arguments):
+        counts.append(search(*arguments).sum())
+        return search(*arguments)
+
+    def fit():
+        return OrthoFE.from_formula("y ~ x | ex^im + ex^year + im^year", data).fit()
+
+    monkeypatch.setattr(redundant_levels, "spanned_levels", counted)
+    found = fit()
+    assert not any(counts) and found.df_resid == len(data) - rank - 2  # x and sigma2
+    monkeypatch.setattr(LevelMatrix, "null_along_shifts", lambda m, n: np.zeros((m.size, n)))
+    assert_allclose(found.effects, fit().effects, atol=1e-7)
+    assert any(counts)
 
 
 def test_many_right_hand_sides_take_a_dense_factor_and_agree(monkeypatch):

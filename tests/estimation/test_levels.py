@@ -118,6 +118,19 @@ def test_the_exact_path_equals_the_general_one(family, q, prelim, monkeypatch, f
             assert_allclose(*(each.bootstrap_draws[shared] for each in draws), rtol=1e-7)
 
 
+@pytest.mark.parametrize("spread", [0.0, 0.2, 1.0, 1000.0])
+def test_the_secant_method_solves_the_priors_own_equation(spread):
+    rng = np.random.default_rng(0)
+    data = unbalanced(panel("gaussian", 80))
+    data["y"] = data.x + spread * rng.normal(size=80)[data.id] + rng.normal(size=len(data))
+    data["weight"] = 1.0 + data.id % 3
+    run = fit(data, "y ~ x | id", "gaussian", weights="weight")._source.run
+    prelim, theta = run.system.handling.prelim, run.system.exact.theta_found
+    prior = prelim.scalar_root(theta, None, 1e-9)
+    prelim.effects(theta, prior)
+    assert prelim.equations(prior).mean() == pytest.approx(0, abs=1e-9)
+
+
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_resample_that_lacks_levels_still_has_its_slopes(family):

@@ -195,3 +195,22 @@ def third_order_moments(logs: Array, out: Array) -> None:
         out[2, 0, i] = out[0, 2, i] = logs[3, i]
         out[2, 1, i] = out[1, 2, i] = logs[4, i] + k11 * k21
         out[2, 2, i] = logs[5, i] + k21 * k21 + k11 * (k22 + k11 * k11 * (1 / 6))
+
+
+@staged_with(twins.components)
+def components(first: Array, second: Array, size: int) -> Array:
+    """Number the connected sets of a graph by their lowest nodes, from the ends of its links."""
+    lower = np.arange(size)  # a node of the same set; the lowest one points to itself
+    for link in range(len(first)):
+        a, b = first[link], second[link]
+        while lower[a] != lower[b]:
+            if lower[a] < lower[b]:
+                a, b = b, a
+            onward = lower[a]
+            lower[a] = lower[b]
+            a = onward
+    out, count = np.empty(size, np.int32), 0
+    for node in range(size):
+        out[node] = count if lower[node] == node else out[lower[node]]
+        count += lower[node] == node
+    return out

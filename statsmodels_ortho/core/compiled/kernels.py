@@ -173,6 +173,23 @@ def weighted_segment_sums(values: Array, weights: Array, starts: Array) -> Array
     return out
 
 
+@staged_with(twins.within_squares)
+def within_squares(values: Array, weights: Array, starts: Array, demeaned: bool) -> Array:
+    """Sum each line's weighted squares within segments, if `demeaned` around its mean there."""
+    out = np.empty((len(values), len(starts) - 1))
+    for k in range(len(values)):
+        for block in range(len(starts) - 1):
+            total = linear = square = 0.0
+            for row in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+                weighted = values[k, row] * weights[row]
+                total += weights[row]
+                linear += weighted
+                square += weighted * values[k, row]
+            linear *= demeaned
+            out[k, block] = square - linear * linear / (total + 1e-300)
+    return out
+
+
 @staged_with(twins.remove_direction)
 def remove_direction(values: Array, direction: Array, starts: Array) -> None:
     """Make each line orthogonal, in place, to a direction of unit length within segments."""

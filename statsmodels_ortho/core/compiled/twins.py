@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 from scipy import sparse
+from scipy.sparse import csgraph
 
 Array = npt.NDArray[Any]
 
@@ -36,6 +37,12 @@ def weighted_segment_sums(values: Array, weights: Array, starts: Array) -> Array
     for m, line in enumerate(weights):
         out[:, m] = segment_sum(values * line, starts)
     return out
+
+
+def within_squares(values: Array, weights: Array, starts: Array, demeaned: bool) -> Array:
+    weighted, totals = values * weights, segment_sum(weights[None], starts) + 1e-300
+    sums = segment_sum(weighted, starts) * demeaned
+    return segment_sum(weighted * values, starts) - sums * sums / totals
 
 
 def remove_direction(values: Array, direction: Array, starts: Array) -> None:
@@ -130,3 +137,8 @@ def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
             np.add.at(totals, places[starts[:-1]], line)
         for k in range(in_threes, lines):
             np.add.at(out[k], places[order], values[k, order])
+
+
+def components(first: Array, second: Array, size: int) -> Array:
+    graph = sparse.csr_matrix((np.ones(len(first), bool), (first, second)), (size, size))
+    return csgraph.connected_components(graph, directed=False)[1]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,17 @@ _RIDGE = 1e-10
 ACCURACY = 1e-10
 _REFINEMENTS = 500
 _NOT_FINITE = "the equations of the levels are not finite"
+_DERIVED = "_solver", "_coarse"
+# Each round keeps a null direction, and shrinks one of eigenvalue e by 1 + e / _RIDGE.
+_NULL_ROUNDS = 12
+
+
+class Coarse(NamedTuple):
+    """The shifts S at unit length, their transpose, and the inverse of S' M S with its ridge."""
+
+    shifts: sparse.csr_array
+    gather: sparse.csr_array
+    inverse: Array
 
 
 def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
@@ -89,7 +101,7 @@ class LevelMatrix:
         self._scale = np.where(sizes > 0, sizes, np.inf) ** -0.5
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_solver"}
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
 
     def without(self, levels: Array) -> LevelMatrix:
         """Return the matrix with the flagged levels left out."""
@@ -123,23 +135,37 @@ class LevelMatrix:
         scale = self._scale[:, None]
         return scale * self.times(scale * values, transpose)
 
+    @cached_property
+    def _coarse(self) -> Coarse | None:
+        if self._shifts is None:
+            return None
+        shifts, in_use = self._shifts.copy(), self._scale > 0
+        levels = np.repeat(np.arange(self.size), np.diff(shifts.indptr))
+        shifts.data *= in_use[levels]
+        squares = (shifts.data / np.where(in_use, self._scale, 1.0)[levels]) ** 2
+        lengths = np.sqrt(np.bincount(shifts.indices, squares, shifts.shape[1]))
+        lengths[lengths == 0] = 1.0
+        unit = self._along(shifts) / np.outer(lengths, lengths)
+        unit += np.diag(np.where(unit.diagonal() < -_RIDGE, -_RIDGE, _RIDGE))
+        shifts.data /= lengths[shifts.indices]
+        return Coarse(shifts, shifts.T.tocsr(), np.linalg.inv(unit))
+
+    @property
+    def _lengths(self) -> Array:
+        """The column of factors that undo the scaling, with 0 for levels that are left out."""
+        return 1 / np.where(self._scale > 0, self._scale, np.inf)[:, None]
+
     def _rough_inverse(self, ridge: Array) -> Operator:
         """Invert the diagonal, and add the exact inverse within the span of the shifts."""
         diagonal = self.diagonal * self._scale**2 + ridge
         diagonal = (np.abs(diagonal) if self._symmetric else diagonal)[:, None]
-        if self._shifts is None:
+        if self._coarse is None:
             return lambda values, _: values / diagonal
-        shifts = sparse.diags_array((self._scale > 0) * 1.0) @ self._shifts
-        scaled = sparse.diags_array(1 / np.where(self._scale > 0, self._scale, np.inf)) @ shifts
-        lengths = np.sqrt(scaled.power(2).sum(axis=0))
-        lengths[lengths == 0] = 1.0
-        unit = self._along(shifts) / np.outer(lengths, lengths)
-        unit += np.diag(np.where(unit.diagonal() < -_RIDGE, -_RIDGE, _RIDGE))
-        inverse, gather = np.linalg.inv(unit) / np.outer(lengths, lengths), scaled.T.tocsr()
+        (shifts, gather, inverse), lengths = self._coarse, self._lengths
 
         def apply(values: Array, transpose: bool) -> Array:
-            along_shifts = (inverse.T if transpose else inverse) @ (gather @ values)
-            return values / diagonal + scaled @ along_shifts
+            along_shifts = (inverse.T if transpose else inverse) @ (gather @ (lengths * values))
+            return values / diagonal + lengths * (shifts @ along_shifts)
 
         return apply
 
@@ -215,3 +241,13 @@ class LevelMatrix:
             if np.abs(out).max() < 1e-7:
                 break
         return out
+
+    def null_along_shifts(self, count: int) -> Array:
+        """Do as `null_vectors` within the span of the shifts, which takes no solve."""
+        if self._coarse is None:
+            return np.zeros((self.size, count))
+        shifts, _, inverse = self._coarse
+        out = np.random.default_rng(0).normal(size=(len(inverse), count))
+        for _ in range(_NULL_ROUNDS):
+            out = _RIDGE * (inverse @ out)
+        return self._lengths * (shifts @ out)

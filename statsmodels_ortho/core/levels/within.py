@@ -38,9 +38,10 @@ class WithinMatrix(LevelMatrix):
         weights, self._longest = np.asarray(weights, dtype=float), int(blocks.sizes.max())
         codes = np.ascontiguousarray(dummies.codes.T, np.uint32) if like is None else like._rows[0]
         self._rows: tuple[Array, ...] = codes, weights, blocks.sum(weights) + 1e-300, blocks.starts
-        self._known_along: tuple[Array, Array] | None = None if like is None else like._known_along
         diagonal = sizes - within_kernels.between_diagonal(*self._rows, dummies.width)
         self._describe(diagonal, dummies.shifts, sizes, symmetric=True)
+        if like is not None and np.array_equal(like._scale > 0, self._scale > 0):
+            self._coarse = like._coarse
 
     @staticmethod
     def suits(dummies: Dummies, blocks: Blocks) -> bool:
@@ -71,9 +72,6 @@ class WithinMatrix(LevelMatrix):
         return by_packs(add, values.reshape(self.size, -1), self.size + 1).reshape(values.shape)
 
     def _along(self, shifts: sparse.csr_array) -> Array:
-        in_use = self._scale > 0
-        if self._known_along is None or (self._known_along[0] != in_use).any():
-            ends = np.append(shifts.indptr, shifts.nnz).astype(np.int64)
-            entries = shifts.indices.astype(np.uint32), shifts.data, shifts.shape[1]
-            self._known_along = in_use, within_kernels.along(*self._rows, ends, *entries)
-        return self._known_along[1]
+        ends = np.append(shifts.indptr, shifts.nnz).astype(np.int64)
+        entries = shifts.indices.astype(np.uint32), shifts.data, shifts.shape[1]
+        return within_kernels.along(*self._rows, ends, *entries)

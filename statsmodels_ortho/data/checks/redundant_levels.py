@@ -13,15 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from ...core.arrays import Array, Blocks
+from ...core.compiled.graph_kernels import components
 from ...core.levels.dummies import Dummies
 from ..absorption import TOLERANCE, Absorber
 
 # Entries of a random null vector are of order one over the root of the rows, or else rounding.
 _NOT_ZERO = 1e-5
-_FIRST_TRY, _SPARE = 4, 3
+_FIRST_TRY, _MOST_TRIED, _SPARE = 4, 64, 3
 _MAX_SHIFTS = 1000
 # From a term's place among the lines of codes, to the ranks of its levels.
 Ranking = Callable[[int], Array]
@@ -29,9 +29,8 @@ Ranking = Callable[[int], Array]
 
 def connected_sets(left: Array, n_left: int, right: Array, n_right: int) -> tuple[Array, Array]:
     """Number the connected set of each code, when each row links its two codes."""
-    size = n_left + n_right
-    graph = sparse.csr_matrix((np.ones(len(left), bool), (left, n_left + right)), (size, size))
-    sets = csgraph.connected_components(graph, directed=False)[1]
+    ends = left.astype(np.int64), np.add(right, n_left, dtype=np.int64)
+    sets = components(*ends, int(n_left + n_right))
     return sets[:n_left], sets[n_left:]
 
 
@@ -145,25 +144,42 @@ def has_redundant_levels(absorber: Absorber) -> bool:
     )
 
 
+def _sets_of_levels(absorber: Absorber) -> Array:
+    blocks, codes, width = absorber.blocks, absorber.dummies.codes, absorber.dummies.width
+    linked = (codes < width) & (absorber.roots > 0)
+    units = np.broadcast_to(blocks.owners, codes.shape)
+    return connected_sets(units[linked], len(blocks), codes[linked], width)[1]
+
+
+def _ends_of(null: Array, absorber: Absorber, ranks: Array) -> tuple[Array, int]:
+    """Flag the levels at which null vectors end, and count the most in one connected set."""
+    found = np.zeros(len(null), dtype=bool)
+    if not (np.linalg.norm(null, axis=1) > _NOT_ZERO).any():
+        return found, 0
+    order, sets = np.argsort(ranks), _sets_of_levels(absorber)
+    found[order] = _last_entries(null[order], sets[order])
+    return found, int(np.bincount(sets[found]).max())
+
+
+def _spanned_along_shifts(absorber: Absorber, ranks: Array) -> Array:
+    """Flag those of the `spanned_levels` that an iterative solver knows of without iterating."""
+    assert absorber.levels is not None
+    if not absorber.levels.is_iterative or _without_variation(absorber).any():
+        return np.zeros(len(ranks), dtype=bool)
+    return _ends_of(absorber.levels.null_along_shifts(_MOST_TRIED), absorber, ranks)[0]
+
+
 def spanned_levels(absorber: Absorber, ranks: Array) -> Array:
     """Flag the dummies that earlier ones span, from random vectors of their null space."""
     assert absorber.levels is not None
-    blocks = absorber.blocks
-    codes = absorber.dummies.codes
-    width = absorber.dummies.width
-    linked = (codes < width) & (absorber.roots > 0)
-    units = np.broadcast_to(blocks.owners, codes.shape)
-    sets = connected_sets(units[linked], len(blocks), codes[linked], width)[1]
-    out = _without_variation(absorber)
-    count = _FIRST_TRY
-    order = np.argsort(ranks)
+    out, count = _without_variation(absorber), _FIRST_TRY
     while True:
-        null, found = absorber.levels.without(out).null_vectors(count), np.empty(width, dtype=bool)
-        found[order] = _last_entries(null[order], sets[order])
+        matrix = absorber.levels.without(out) if out.any() else absorber.levels
+        found, most = _ends_of(matrix.null_vectors(count), absorber, ranks)
         out |= found
-        if np.bincount(sets[found], minlength=1).max() <= count - _SPARE:
+        if most <= count - _SPARE:
             return out
-        count = min(2 * count, 64)
+        count = min(2 * count, _MOST_TRIED)
 
 
 def numbered(kept: Array) -> Array:
@@ -221,11 +237,11 @@ def _independent(
         shifts = _widest(differences[kept]) if differences is not None and n_lines > 1 else None
         return Absorber(replace(every.only(kept), shifts=shifts), slopes, blocks, used)
 
-    out, spanned = absorber(kept), np.zeros(0, dtype=bool)
+    out, n_kept = absorber(kept), kept.sum()
     # For two plain terms, the connected sets are the whole answer.
-    if kept.any() and (n_lines + len(slopes) > 1 or every.loadings is not None):
-        spanned = spanned_levels(out, ranks[kept])
-    if spanned.any():
-        kept[kept] = ~spanned
-        out = absorber(kept)
-    return kept, out, int(spanned.sum())
+    if n_lines + len(slopes) > 1 or every.loadings is not None:
+        for find in (_spanned_along_shifts, spanned_levels):
+            if kept.any() and (spanned := find(out, ranks[kept])).any():
+                kept[kept] = ~spanned
+                out = absorber(kept)
+    return kept, out, int(n_kept - kept.sum())

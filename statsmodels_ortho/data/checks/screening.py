@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..._warnings import CollinearityWarning, Note, SeparationWarning
-from ...core.arrays import Array, Blocks, offsets
+from ...core.arrays import Array, Blocks, in_order, offsets
 from ...core.levels.dummies import Dummies
 from ...families.base import Distribution
 from ..absorption import Absorber, Variation, unit_basis
@@ -141,13 +141,6 @@ def refuse_single_rows(sample: Sample) -> None:
             f"The group variable {sample.encoder.terms[0].name!r} has one row per value "
             f"({listed(levels)}), so each effect would fit its row. {cure}"
         )
-
-
-def in_order(values: Array, order: Array) -> Array:
-    out = np.empty((len(values), len(order)), values.dtype)
-    for line, own in zip(values, out):
-        line.take(order, out=own, mode="clip")  # any other mode fills a buffer first
-    return out
 
 
 def numbered_through(factors: list[Factor], order: Array) -> tuple[Array, Array]:

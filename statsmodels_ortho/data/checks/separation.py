@@ -27,6 +27,7 @@ from .redundant_levels import has_redundant_levels
 # Directions are scaled to move the index by 1 or so, and this much counts as not at all.
 TIE = 1e-6
 _FAR = 10.0
+_FAR_IN_A_TRIAL = 2.5  # which needs only enough rows to pin the regressors, and finds them sooner
 _TRIAL_ROWS = 10_000
 _MAX_STEPS = 500
 _ROUGH = 1e-6  # for a solve whose error counts by its square
@@ -103,11 +104,11 @@ def _descend(loss: Callable[[Array], float], index: Array, step: Array) -> float
     return size
 
 
-def immovable(columns: Columns, bounds: Bounds, blocks: Blocks) -> Array:
+def immovable(columns: Columns, bounds: Bounds, blocks: Blocks, far: float = _FAR) -> Array:
     """Flag rows that no separating direction can move, by Newton's method on exponential loss.
 
     Residuals that keep the outcomes' signs and are orthogonal to all columns prove it (Stiemke's
-    lemma). Rows that run far off are set aside until the rest yield such a proof.
+    lemma). Rows that run `far` off are set aside until the rest yield such a proof.
     """
     side = bounds.ceiling.astype(float) - bounds.floor
     active, index = bounds.informative.copy(), np.zeros(len(side))
@@ -117,7 +118,7 @@ def immovable(columns: Columns, bounds: Bounds, blocks: Blocks) -> Array:
             return float(np.where(side == 0, at**2 / 2, np.exp(-side * at))[active].sum())
 
     for _ in range(100):
-        active &= side * index < _FAR
+        active &= side * index < far
         for limit in (bounds.floor, bounds.ceiling):
             active &= blocks.spread(blocks.sum(active & ~limit) > 0)
         if not active.any():
@@ -228,7 +229,7 @@ def unbounded_slopes(columns: Columns, bounds: Bounds, blocks: Blocks, prove: bo
     interior = ~bounds.floor & ~bounds.ceiling
     if interior.any() and not (out := loose(interior)).any():
         return out
-    fixed = immovable(part, bounds, blocks)
+    fixed = immovable(part, bounds, blocks, _FAR if prove else _FAR_IN_A_TRIAL)
     if not (out := loose(fixed)).any() or not prove:
         return out
     found = _rectified(part, fixed, bounds, blocks)

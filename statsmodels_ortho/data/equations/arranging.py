@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._warnings import CollinearityWarning, Note, SeparationWarning
-from ...core.arrays import Array, Blocks
+from ...core.arrays import Array, Blocks, in_order
 from ...core.index import Indices
 from ...core.levels.dummies import Dummies
 from ...families.two_equations import TwoEquations
@@ -20,7 +20,7 @@ from ..absorption import Absorber
 from ..checks.collinearity import independent_columns
 from ..checks.far_rows import near_their_units
 from ..checks.redundant_levels import independent_levels, ranking_by
-from ..checks.screening import in_order, numbered_through, refuse_single_rows, sort_by_unit
+from ..checks.screening import numbered_through, refuse_single_rows, sort_by_unit
 from ..checks.separation import Columns, find_bounds, separated_levels, separating_directions
 from ..formula.evaluation import with_values
 from ..inputs.columns import listed

@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._warnings import CollinearityWarning, InferenceWarning, Note, SpecificationWarning
-from ...core.arrays import Array
+from ...core.arrays import Array, in_order
 from ...core.levels.dummies import Dummies
 from ...families.base import Distribution
 from ..checks.collinearity import standardized
-from ..checks.screening import in_order, numbered_through, sort_by_unit
+from ..checks.screening import numbered_through, sort_by_unit
 from ..inputs.columns import listed, rows_text
 from ..panel import Panel, absorbing
 from ..sample import Sample

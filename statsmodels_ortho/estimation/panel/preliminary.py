@@ -27,6 +27,7 @@ VARIANCE_INFLATION = 1.02
 MAX_PRIOR_REGRESSORS = 25
 # Under the MLE, this precision stops the effects that run off to infinity.
 MLE_RIDGE = 1e-11
+_SECANT_STEPS, _LONGEST_STEP = 20, 4.0  # for a prior's log variance
 
 
 def open_side(loglike: Callable[[float], Array], drift: Array) -> Array:
@@ -321,6 +322,31 @@ class Shrunken(Solved):
             np.kron(whiten, whiten) @ self._second_moments(self.modes).reshape(dim**2, -1)
         ).reshape(dim, dim, -1)
         return (white - np.eye(dim)[..., None])[self._lower] * self._counts
+
+    def scalar_root(self, theta: Array, prior: Array | None, tolerance: float) -> Array | None:
+        """Solve the `equations` of one effect by the secant method; None if that does not settle.
+
+        EM crawls where the data say little about each effect. Like `crossed/modes.py`, this sets
+        the log of the modes' spread against that of the share that the data explain, which is
+        close to linear in the log variance.
+        """
+        prior, step, before = np.zeros(1) if prior is None else prior, np.inf, None
+        for _ in range(_SECANT_STEPS):
+            if self.effects(theta, prior) is None:
+                return None
+            (effects,), ((variance,),), (mean,) = self.modes
+            total, precision = self._counts.sum(), self._precision.item()
+            rest = precision * np.einsum("n,n->", variance, self._counts) / total
+            squares = precision * np.einsum("n,n->", (effects - mean) ** 2, self._counts) / total
+            value = np.log((squares + (VARIANCE_INFLATION - 1) * rest) / (1 - rest))
+            slope = -1.0 if before is None else (value - before) / step
+            if not (np.isfinite(value) and slope < 0):
+                return None
+            step, before = np.clip(-value / slope, -_LONGEST_STEP, _LONGEST_STEP), value
+            if abs(step) < tolerance:
+                return prior
+            prior = prior + step
+        return None
 
     def equation_slopes(self, prior: Array) -> tuple[Array, Array]:
         whiten, modes = np.linalg.inv(self.root(prior)), self.modes

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._progress import advance
-from ...core.arrays import CHUNK, Array, Blocks
+from ...core.arrays import CHUNK, Array, Blocks, by_lines, flat
+from ...core.compiled import kernels
 from ...core.compiled.compiling import LARGE
 from ...core.differences import FORWARD_STEP
 from ...core.levels.bordered import Bordered
@@ -46,11 +47,10 @@ def _within_squares(
     x: Array, weights: Array, blocks: Blocks, by_row: bool, demeaned: bool = True
 ) -> Array:
     """Return the weighted squares of some lines around their blocks' means, by row or by block."""
-    sums, total = blocks.weighted_sums(x, weights[None])[:, 0], blocks.sum(weights) + 1e-300
-    sums *= demeaned
-    if by_row:
-        return (x - blocks.spread(sums / total)) ** 2 * weights
-    return blocks.weighted_sums(x * x, weights[None])[:, 0] - sums**2 / total
+    if not by_row:
+        return kernels.within_squares(by_lines(x), flat(weights[None])[0], blocks.starts, demeaned)
+    means = blocks.weighted_sums(x, weights[None])[:, 0] / (blocks.sum(weights) + 1e-300)
+    return (x - blocks.spread(means * demeaned)) ** 2 * weights
 
 
 class UnitEquations(Handling):
@@ -169,8 +169,13 @@ class UnitEquations(Handling):
                 return np.full(len(prior), np.nan)
             return self.prelim.equations(prior).mean(axis=1)
 
+        near = None if hint is None else hint[len(point) :]
         with np.errstate(all="ignore"):
-            prior = self.prelim.start(theta) if hint is None else hint[len(point) :]
+            if isinstance(self.prelim, Shrunken) and self.likelihood.dim == 1:
+                found = self.prelim.scalar_root(theta, near, tolerance)
+                if found is not None:
+                    return found
+            prior = self.prelim.start(theta) if near is None else near
         root = find_root(equations, prior, maxiter, tolerance)
         if not root.converged and isinstance(self.prelim, Shrunken):
             # Weak instruments can put the effects' spread far from that of the starting values.

@@ -155,7 +155,7 @@ class Clusters:
         terms, further = self._terms(influence), covariance_apart(influence)
         terms[0] = terms[0] + further
         total, size = np.sum(terms, axis=0), self.ways[0].codes.shape[-1]
-        alone = np.sum([sums_by(*part, size) for part in in_clusters(influence)], axis=0)
+        alone = reduce(np.add, [sums_by(*part, size) for part in in_clusters(influence)])
         squares = np.einsum("kn,kn->k", alone, alone) + further.diagonal()
         shares = np.divide(total.diagonal(), squares, np.ones(len(total)), where=squares > 0)
         out = ClusteredMatrix(total, False, shares)

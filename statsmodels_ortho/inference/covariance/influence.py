@@ -65,7 +65,10 @@ def rekeyed(influence: Influence, keys: Array) -> Influence:
 
 
 def sums_by(values: Array, codes: Array, size: int) -> Array:
-    return np.array([np.bincount(codes, line, size) for line in values.T]).reshape(-1, size)
+    out = np.empty((values.shape[1], size))
+    for total, line in zip(out, values.T):
+        total[:] = np.bincount(codes, line, size)
+    return out
 
 
 def joint_codes(lines: Sequence[Array]) -> Array:
