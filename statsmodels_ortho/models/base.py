@@ -150,7 +150,8 @@ class Fitting(FromFormula):
                 bootstrap_settings(run, **bootstrap)  # refuse bad options before the work
             if isinstance(q, str):  # results record the order itself, and so replay without this
                 q, run.choice = chosen_order(run, self._default_order)
-            res = model._results(run, q, options, first_time=bootstrap is None)
+            with run.system.reusing_memory():
+                res = model._results(run, q, options, first_time=bootstrap is None)
         res._users_model = self if model is private else None
         _report(options, run, [q])
         return res.bootstrap(**bootstrap) if bootstrap is not None and res.converged else res

@@ -154,11 +154,12 @@ def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
 
 
 @staged
-def add_levels(values: Array, codes: Array, low: int, out: Array) -> None:
-    """Add each line's values at every line of codes to `out`, which starts at row `low`."""
+def sum_levels(values: Array, codes: Array, low: int, out: Array) -> None:
+    """Fill `out`, which starts at row `low`, with each line's sum over every line of codes."""
     n = out.shape[1]
     for k in range(values.shape[0]):
         line, sums = values[k], out[k]
+        sums[:] = 0.0
         for term in range(1, len(codes), 2):  # two at a time, which halves the stores
             first, second = codes[term - 1, low:], codes[term, low:]
             for row in batch(n):

@@ -19,7 +19,7 @@ from ..arrays import Array, flat, offsets
 from ..basis import Basis, get_basis
 from ..compiled import row_link_kernels
 from ..compiled.compiling import LARGE
-from ..compiled.graph_kernels import add_levels, add_rows, block_products, sweep, sweep_many
+from ..compiled.graph_kernels import add_rows, block_products, sum_levels, sweep, sweep_many
 from ..compiled.packed import by_packs
 from ..projection import Projection
 
@@ -35,8 +35,8 @@ def at_rows(values: Array, codes: Array, rows: slice = slice(None)) -> Array:
     """Add up the values at every line of codes, for some rows. The levels are the last axis."""
     low, high, _ = rows.indices(codes.shape[1])
     table = flat(values.reshape(-1, values.shape[-1]))
-    out = np.zeros((len(table), high - low))
-    add_levels(table, np.ascontiguousarray(codes, np.int32), low, out)
+    out = np.empty((len(table), high - low))
+    sum_levels(table, np.ascontiguousarray(codes, np.int32), low, out)
     return out.reshape(*values.shape[:-1], high - low)
 
 

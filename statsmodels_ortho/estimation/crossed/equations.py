@@ -15,7 +15,6 @@ import numpy as np
 
 from ..._progress import advance
 from ...core.arrays import Array, Blocks, spans
-from ...core.buffers import Buffers
 from ...core.levels.dummies import Dummies
 from ...core.levels.graph import StoppedShort
 from ...data.panel import Crossing
@@ -83,7 +82,6 @@ class CrossedEquations(Handling):
             starts = spell_starts(rows.lagged, units, likelihood.lag_rules.gaps)
             if starts.any():
                 self._by_spell = self.by_unit.cut_before(starts, likelihood)
-        self.buffers = Buffers()
         self._found: _Found | None = None
         self._warm: Array | None = None  # the multipliers last found
 

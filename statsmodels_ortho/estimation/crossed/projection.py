@@ -55,7 +55,8 @@ class RowSums:
         self.on_levels = np.zeros((len(left), graph.size))
         self.matrix_by_row = graph.matrix_by_row(size, symmetric)
         n_links = graph.codes.shape[1] if self.matrix_by_row else len(graph.links.others)
-        self.on_links = buffers.zeros((len(left), n_links))
+        is_overwritten = symmetric and self.matrix_by_row  # by `add_shared`
+        self.on_links = (buffers.empty if is_overwritten else buffers.zeros)((len(left), n_links))
         self.scores = np.zeros((n_scores, graph.codes.shape[1]))
         self.cross: list[tuple[Array, Array]] = []
 

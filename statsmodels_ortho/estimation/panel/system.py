@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -74,6 +75,9 @@ class PanelSystem(System):
     def working_regressors(self) -> Array:
         """The regressors whose leverages count: with instruments, their fitted values."""
         return self.likelihood.rows.x
+
+    def reusing_memory(self) -> AbstractContextManager[None]:
+        return self.handling.buffers.reused()
 
     def by_rows(self) -> PanelSystem:
         out = copy.copy(self)

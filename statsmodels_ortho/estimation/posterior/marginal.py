@@ -22,7 +22,7 @@ _SAFE_STEP = 0.02
 def _interpolation(first: Array, weights: Array, width: int) -> sparse.csr_array:
     """Return the matrix whose rows hold `weights`, in the columns from their entry in `first`."""
     length = weights.shape[-1]
-    columns = first[..., None] + np.arange(length, dtype=np.int32)
+    columns = np.stack([first + step for step in range(length)], axis=-1)
     starts = np.arange(0, weights.size + 1, length, dtype=np.int32)
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(starts) - 1, width))
 
@@ -72,8 +72,9 @@ class Marginal:
 
     def node_terms(self, node: int, where: slice = slice(None)) -> Array:
         """Return the prior's terms at one node of some blocks: (terms, blocks)."""
-        rows = np.arange(len(self.weights))[where] * len(self.nodes) + node
-        return (self.from_lattice[rows] @ self.shape.terms.T).T
+        each, shape = self.from_lattice, (len(self.weights), len(self.nodes), 2)
+        cells, shares = (part.reshape(shape)[where, node] for part in (each.indices, each.data))
+        return (_interpolation(cells[:, 0], shares, each.shape[1]) @ self.shape.terms.T).T
 
     def term_sums(self, shares: Array) -> Array:
         """Return the terms, summed over each block's nodes with these shares."""
@@ -114,6 +115,7 @@ class Fit:
     def __init__(self, marginal: Marginal, loglike: Array, coefficients: Array) -> None:
         self.marginal = marginal
         self._loglike = loglike
+        self.in_theta: Array | None = None  # the coefficients' derivative, once that is known
         self.coefficients = coefficients
         shape, weights = marginal.shape, marginal.weights
         common, slopes = np.split(coefficients, [len(shape.terms)])

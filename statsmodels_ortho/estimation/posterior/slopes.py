@@ -65,6 +65,8 @@ def _log_weight_slopes(posterior: Posterior, theta: Array) -> Array:
 
 def _prior_slopes(posterior: Posterior, log_slopes: Array) -> Array:
     """Return the derivative of the prior's coefficients in theta, through the index."""
+    if posterior.fit.in_theta is not None:
+        return posterior.fit.in_theta
     marginal = posterior.marginal
     blocks = posterior.blocks
     within = posterior.within
@@ -72,7 +74,9 @@ def _prior_slopes(posterior: Posterior, log_slopes: Array) -> Array:
     for node, shares in enumerate(posterior.fit.posterior * marginal.weights):
         by_row += blocks.spread(marginal.node_terms(node) * shares) * log_slopes[node]
     lines = by_row, by_row[0] * blocks.spread(marginal.design)
-    return posterior.solved(np.vstack([within.index_totals(blocks, each) for each in lines]))
+    out = posterior.solved(np.vstack([within.index_totals(blocks, each) for each in lines]))
+    posterior.fit.in_theta = out
+    return out
 
 
 def index_jacobian(posterior: Posterior, point: Array, order: int, in_shift: Array) -> Bordered:
@@ -92,7 +96,8 @@ def index_jacobian(posterior: Posterior, point: Array, order: int, in_shift: Arr
     shift_by_row, shift_by_prior = np.zeros(starts[-1]), np.zeros(len(response))
 
     def weighted(values: Array, shares: Array) -> Array:
-        return np.where(shares > 0, values * shares, 0.0)
+        out = values * shares
+        return out if shares.all() else np.where(shares > 0, out, 0.0)
 
     for node, (effects, shares) in enumerate(zip(posterior.nodes, all_shares)):
         for where, chunk, own, left, right in within.row_slopes(theta, blocks, effects, order):
@@ -101,12 +106,14 @@ def index_jacobian(posterior: Posterior, point: Array, order: int, in_shift: Arr
             rows = slice(starts[where.start], starts[where.stop])
             if own is not None:
                 diagonal = np.zeros((len(own), starts[-1])) if diagonal is None else diagonal
-                diagonal[:, rows] += weighted(own, share)
-                shift_by_row[rows] += weighted(own[0], share)
+                own = weighted(own, share)
+                diagonal[:, rows] += own
+                shift_by_row[rows] += own[0]
             if len(left):
-                pairs.add(chunk, rows.start, weighted(left, share), weighted(right, share > 0))
-                sums = chunk.spread(chunk.sum(weighted(left[:, 0], share)))
-                shift_by_row[rows] += (sums * weighted(right, share > 0)).sum(axis=0)
+                left, right = weighted(left, share), weighted(right, share > 0)
+                pairs.add(chunk, rows.start, left, right)
+                sums = chunk.spread(chunk.sum(left[:, 0]))
+                shift_by_row[rows] += np.einsum("rn,rn->n", sums, right)
         for where, chunk, scores in within.row_weights(theta, blocks, effects, order):
             values = weighted(scores, chunk.spread(shares[where]))[None]
             rows = slice(starts[where.start], starts[where.stop])

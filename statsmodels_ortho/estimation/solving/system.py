@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -124,6 +125,10 @@ class System(ABC):
     count_size = 1.0
     # The ways to draw a bootstrap sample, the default first, unless the user has chosen clusters.
     bootstrap_methods: tuple[str, ...] = ("parametric",)
+
+    def reusing_memory(self) -> AbstractContextManager[None]:
+        """Within this block, large arrays may be kept for later evaluations."""
+        return nullcontext()
 
     def by_rows(self) -> System:
         """Return the system as it is solved by now, with influences by row and not by block."""

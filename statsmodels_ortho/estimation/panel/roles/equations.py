@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ....core.arrays import Array
+from ....core.buffers import Buffers
 from ....core.levels.bordered import Bordered
 from ...likelihoods.index import IndexLikelihood
 from ...solving.solver import Root
@@ -25,6 +26,10 @@ class GivesEquations(FindsEffects):
     tolerance = 0.0
     trouble: str | None = None
     first_hint: Root | None = None
+
+    @cached_property
+    def buffers(self) -> Buffers:
+        return Buffers()
 
     @property
     @abstractmethod
