@@ -44,6 +44,12 @@ def in_order(values: Array, order: Array) -> Array:
     return out
 
 
+def dot(first: Array, second: Array) -> float:
+    """Sum the products of two arrays of one shape, for which BLAS would wake its threads."""
+    axes = list(range(first.ndim))
+    return float(np.einsum(first, axes, second, axes, []))
+
+
 def spans(length: int, width: int) -> Iterator[slice]:
     """Cut ``range(length)`` into slices of at most `width`."""
     width = max(1, width)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, flat, offsets
+from ..arrays import Array, dot, flat, offsets
 from ..basis import Basis, get_basis
 from ..compiled import row_link_kernels
 from ..compiled.compiling import LARGE
@@ -159,28 +159,24 @@ def conjugate_gradients(
     out = np.zeros(values.shape) if start is None else start.copy()
     rest = values.copy() if start is None else values - times(out)
     direction = rough_inverse(rest)
-    size = _dot(rest, direction)
+    size = dot(rest, direction)
     for _ in range(MAX_STEPS):
         if size <= allowed:
             return out
         image = times(direction)
-        curvature = _dot(direction, image)
+        curvature = dot(direction, image)
         if not curvature > 0:
             raise np.linalg.LinAlgError("the equations of the levels are singular or not finite")
         out += size / curvature * direction
         rest -= size / curvature * image
         better, before = rough_inverse(rest), size
-        size = _dot(rest, better)
+        size = dot(rest, better)
         direction *= size / before
         direction += better
     raise StoppedShort(
         f"the equations of the levels were not solved in {MAX_STEPS:,} steps, since the levels "
         "are too weakly connected"
     )
-
-
-def _dot(first: Array, second: Array) -> float:
-    return float(np.einsum("an,an->", first, second))  # BLAS would wake its threads at each step
 
 
 class GraphMatrix:
@@ -275,7 +271,7 @@ class GraphMatrix:
         out = np.zeros(values.shape) if start is None else start.copy()
         out[:, :split] = _each(apart, values[:, :split])
         left = (values - self._swept(out, apart))[:, split:] - _each(diagonal, out[:, split:])
-        allowed = accuracy**2 * _dot(values, self.rough_inverse(values))
+        allowed = accuracy**2 * dot(values, self.rough_inverse(values))
         out[:, split:] += conjugate_gradients(times, partial(_each, inverse), left, None, allowed)
         out[:, :split] = self._swept(out, apart)[:, :split]
         return out

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._threads import one_thread
 from ..arrays import Array
 from .solvers import BandedFactor, DenseFactor, Krylov, Operator, Small, Solver
 
@@ -136,6 +137,7 @@ class LevelMatrix:
         return scale * self.times(scale * values, transpose)
 
     @cached_property
+    @one_thread()
     def _coarse(self) -> Coarse | None:
         if self._shifts is None:
             return None
@@ -242,6 +244,7 @@ class LevelMatrix:
                 break
         return out
 
+    @one_thread()
     def null_along_shifts(self, count: int) -> Array:
         """Do as `null_vectors` within the span of the shifts, which takes no solve."""
         if self._coarse is None:

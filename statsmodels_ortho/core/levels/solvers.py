@@ -116,6 +116,7 @@ class Krylov:
         method = partial(sparse_linalg.spilu, drop_tol=drop, fill_factor=fill)
         self._inverse, self._n_factored = _factored(method, self._matrix), self._n_factored + 1
 
+    @one_thread()  # on a busy machine, each short product would wait for the other threads
     @np.errstate(all="ignore")  # a breakdown shows in the result
     def _iterate(self, values: Array, transpose: bool, tolerance: float) -> Array | None:
         """Solve for all columns as one system, so that a step reads the matrix once."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Blocks
+from ...core.arrays import Array, Blocks, dot
 from ...core.levels.dummies import Dummies
 from ...core.levels.matrix import ACCURACY, MAX_DENSE
 from ...data.absorption import TOLERANCE, Absorber, Variation
@@ -150,7 +150,7 @@ class ExactFit:
         index = index - blocks.spread(np.maximum.reduceat(index, blocks.starts[:-1]))
         means = np.exp(index)
         totals = blocks.sum(means)
-        value = self._y @ index - counts @ np.log(totals)
+        value = dot(self._y, index) - dot(counts, np.log(totals))
         return means * blocks.spread(counts / totals), value
 
     def _matched_levels(self, slopes: Array, levels: Array, counts: Array) -> Array:
@@ -184,7 +184,7 @@ class ExactFit:
             slope_size = np.abs(on_x * self._spreads).max(initial=0)
             size = max(slope_size, np.abs(on_levels).max(initial=0))
             moves = on_x @ self._x + self._dummies.times(on_levels)
-            gain = (y - means) @ moves
+            gain = dot(y - means, moves)
             is_last = size < _LAST_STEP or slope_size < _LAST_STEP and gain < least_gain
             if is_last and is_rough:
                 size = 0.0

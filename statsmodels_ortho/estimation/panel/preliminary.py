@@ -16,7 +16,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...core.arrays import CHUNK, Array, Blocks, as_slice, spans
+from ...core.arrays import CHUNK, Array, Blocks, as_slice, dot, spans
 from ...data.weighting import weight_of_one
 from ..likelihoods.base import Likelihood
 from ..likelihoods.modes import Modes, find_modes
@@ -336,8 +336,8 @@ class Shrunken(Solved):
                 return None
             (effects,), ((variance,),), (mean,) = self.modes
             total, precision = self._counts.sum(), self._precision.item()
-            rest = precision * np.einsum("n,n->", variance, self._counts) / total
-            squares = precision * np.einsum("n,n->", (effects - mean) ** 2, self._counts) / total
+            rest = precision * dot(variance, self._counts) / total
+            squares = precision * dot((effects - mean) ** 2, self._counts) / total
             value = np.log((squares + (VARIANCE_INFLATION - 1) * rest) / (1 - rest))
             slope = -1.0 if before is None else (value - before) / step
             if not (np.isfinite(value) and slope < 0):

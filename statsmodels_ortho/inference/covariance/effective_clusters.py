@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, dot
 from ...estimation.panel.system import PanelSystem
 from .clusters import Clusters, Way
 
 
 def _evenness(way: Way, squares: Array) -> float:
     shares = np.bincount(way.codes.ravel(), np.resize(np.maximum(squares, 0.0), way.codes.size))
-    squared = np.einsum("n,n->", shares, shares)  # BLAS would wake its threads for this
+    squared = dot(shares, shares)
     return shares.sum() ** 2 / squared if squared > 0 else np.inf
 
 
