@@ -20,12 +20,12 @@ def _with_outcome(groups, effect, family, rng, share=None):
     return pd.DataFrame({**groups, "x": x, "y": y, "true_index": index})
 
 
-def gravity(seed, family, n_countries, n_years):
+def gravity(seed, family, n_countries, n_years, spread=0.5):
     rng = np.random.default_rng(seed)
     cells = np.indices((n_countries, n_countries, n_years)).reshape(3, -1)
     i, j, t = cells[:, cells[0] != cells[1]]
     groups = {"pair": i * n_countries + j, "ex_year": i * n_years + t, "im_year": j * n_years + t}
-    effect = sum(0.5 * rng.normal(size=codes.max() + 1)[codes] for codes in groups.values())
+    effect = sum(spread * rng.normal(size=codes.max() + 1)[codes] for codes in groups.values())
     return _with_outcome(groups, effect, family, rng)
 
 
@@ -108,4 +108,5 @@ DESIGNS = [
         "workers, clusters twice as far apart", "probit", extreme_workers, 2, effects="clusters"
     ),
     design("workers, y = 1 in 4% of rows", "probit", extreme_workers, share=0.04),
+    design("gravity, 30 countries x 6 years, effects of 2", "probit", gravity, 30, 6, 2.0),
 ]

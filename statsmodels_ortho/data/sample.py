@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ from .inputs.labels import far_code_notes
 from .inputs.request import Request
 from .instruments.columns import Instruments
 from .label_columns import comparison_notes, with_factors_read, with_ids_read
+
+if TYPE_CHECKING:
+    from .checks.far_rows import Unjudged
 
 # How an outcome that holds labels is read.
 OutcomeKind = Literal["number", "binary", "ordered", "unordered"]
@@ -61,6 +64,7 @@ class Sample:
     # For rows so far out that their outcome is certain, the side of its bound, and else 0.
     certain: Array | None = None
     pilot: pd.Series | None = None  # estimates from the other rows, to start from
+    unjudged: Unjudged | None = None  # far rows that the fit itself will judge
     n_further: int = 0  # the last columns of x, if they are a scale's or those of long choice data
     choices: ChoiceRows | None = None  # the long rows, if each row here is an occasion of choice
     term_loadings: dict[int, Array] = field(default_factory=dict)  # of later slopes, by their place

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import stats
 
 from .._warnings import InferenceWarning, Note
+from ..core.arrays import Array
 from ..data.crossed import unchanging_levels
 from ..data.inputs.columns import listed
 from ..data.inputs.factors import is_nested
+from ..estimation.crossed.handling import Crossed
 from ..estimation.panel.system import PanelSystem
 from .covariance.clusters import Clusters, Way
 from .covariance.influence import Part
@@ -16,6 +18,8 @@ from .run import EstimationRun
 
 # Where most rows say nothing by themselves, simulations have left about this much bias.
 _BIAS_LEFT = 0.03
+# So they have where the effects alone give this share of the rows' outcomes so high a chance.
+_DECIDED_SHARE, _DECIDED_CHANCE = 0.2, 0.95
 # With errors too small by this factor, a 95% interval covers 84%.
 _MUCH_LARGER, _FALSE_ALARMS = 1.4, 0.001
 
@@ -84,6 +88,23 @@ def understated_notes(run: EstimationRun[PanelSystem], q: int) -> list[str]:
     return [text]
 
 
+def _decided_share(system: PanelSystem, point: Array) -> float:
+    """Return the share of rows whose outcome the effects decide, beyond what their mean does."""
+    handling = system.handling
+    assert isinstance(handling, Crossed)
+    family = handling.likelihood.family
+    if family.floor is None or family.ceiling is None:
+        return 0.0
+    outcomes = handling.found(point).outcomes
+    index = handling.fitted_index(point) - outcomes.base + outcomes.base.mean()
+    at_bound = (outcomes.y == family.floor) | (outcomes.y == family.ceiling)
+    with_effects, without = (
+        outcomes.family.logpdf(outcomes.y, each, *outcomes.shape) > np.log(_DECIDED_CHANCE)
+        for each in (index, np.full(len(index), index.mean()))
+    )
+    return float(np.mean(at_bound & with_effects) - np.mean(at_bound & without))
+
+
 def thin_level_notes(run: EstimationRun, q: int) -> list[Note]:
     """Warn if the estimates lean on the priors, and are precise enough for that to matter."""
     system = run.system
@@ -91,14 +112,18 @@ def thin_level_notes(run: EstimationRun, q: int) -> list[Note]:
     if crossing is None or not q or not run.converged(q) or likelihood.exact_slopes:
         return []
     flags = unchanging_levels(crossing, likelihood.rows.y, likelihood.family)
-    share = flags[crossing.codes].any(axis=0).mean()
-    if share <= 0.5:
+    if (share := flags[crossing.codes].any(axis=0).mean()) > 0.5:
+        cause = f"{share:.0%} of the rows are in levels whose outcome never changes."
+        cure = "Compare orders with fit_orders."
+    elif (share := _decided_share(system, run.point(q))) > _DECIDED_SHARE:
+        cause = f"The effects are so large that they all but decide {share:.0%} of the outcomes."
+        cure = "It is towards 0, and a higher q does not remove it."
+    else:
         return []
     errors = np.sqrt(run.covariance(run.parameters, q).diagonal())
     precise = (_BIAS_LEFT * np.abs(system.params(run.point(q))) > errors / 2).any()
     text = (
-        f"{share:.0%} of the rows are in levels whose outcome never changes. Simulations of such "
-        f"data have left a bias of {_BIAS_LEFT:.0%} or more, which the intervals do not allow for. "
-        "Compare orders with fit_orders."
+        f"{cause} Simulations of such data have left a bias of {_BIAS_LEFT:.0%} or more, which the "
+        f"intervals do not allow for. {cure}"
     )
     return [Note(text, InferenceWarning if precise else None)]

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from .._warnings import InferenceWarning, Note
 from ..core.basis import highest_order
+from ..data.checks.far_rows import Pilot, pulling_notes
 from ..data.inputs.columns import listed
+from ..data.panel import Panel
 from ..estimation.likelihoods.index import IndexLikelihood
 from ..estimation.panel.system import PanelSystem
 from ..estimation.solving.orders import OrderSolver
@@ -90,6 +93,22 @@ def split_average_notes(run: EstimationRun) -> list[Note]:
         "be far off, by more than their standard errors show. Use prelim='shrink' or 'posterior'."
     )
     return [Note(text, InferenceWarning)]
+
+
+def as_pilot(run: EstimationRun[PanelSystem], q: int, panel: Panel) -> Pilot:
+    system, names = run.system, run.system.names
+    params = pd.Series(system.params(run.point(q)), names)
+    cov = pd.DataFrame(run.covariance(run.parameters, q), names, names)
+    return Pilot(params, cov, system.likelihood.effect_scale[0], panel)
+
+
+def outlier_notes(run: EstimationRun[PanelSystem], q: int, panel: Panel) -> list[Note]:
+    """A diagnostic's refit, which has other columns, is passed over."""
+    unjudged, likelihood = panel.sample.unjudged, run.system.likelihood
+    if unjudged is None or unjudged.sample.names != panel.sample.names or not run.converged(q):
+        return []
+    assert isinstance(likelihood, IndexLikelihood)
+    return pulling_notes(unjudged, as_pilot(run, q, panel), likelihood.family)
 
 
 def panel_notes(run: EstimationRun[PanelSystem], q: int) -> list[Note]:

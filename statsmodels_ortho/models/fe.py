@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._combinations import Feature, Situation
@@ -28,6 +28,7 @@ from ..estimation.likelihoods.base import Likelihood
 from ..estimation.likelihoods.fast_paths import index_likelihood
 from ..families.registry import FamilyLike, plain_family, resolve_family
 from ..families.tobit import limits_by_row, with_named_limits
+from ..inference.panel_caveats import as_pilot
 from ..inference.run import CovarianceType
 from ..results.panel import PanelResults
 from .correction import (
@@ -255,8 +256,10 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
         return self._panel_for(self._crossed)
 
     def _with_far_rows_settled(self, sample: Sample) -> Sample:
-        far = far_rows(sample, self._distribution)
-        return sample if far is None else settled(sample, self._distribution, far, self._pilot)
+        far, unjudged = far_rows(sample, self._distribution)
+        if far is not None:
+            sample = settled(sample, self._distribution, far, self._pilot)
+        return replace(sample, unjudged=unjudged)
 
     def _pilot(self, sample: Sample) -> Pilot | None:
         model = self._copy()
@@ -264,10 +267,7 @@ class OrthoFE(OrthoMixin, GenericLikelihoodModel):
             model._take_checked(sample)
             run = model._start(model._options("fit()", {})[0])[1]
             if run.converged(_PILOT_ORDER):
-                names, noise = run.system.names, run.system.likelihood.effect_scale[0]
-                params = pd.Series(run.system.params(run.point(_PILOT_ORDER)), names)
-                cov = pd.DataFrame(run.covariance(run.parameters, _PILOT_ORDER), names, names)
-                return Pilot(params, cov, noise, model._panel)
+                return as_pilot(run, _PILOT_ORDER, model._panel)
         return None
 
     def _take_checked(self, sample: Sample) -> None:

@@ -30,7 +30,7 @@ from ..inference.components import study
 from ..inference.covariance.choice import CLUSTERED_TYPES, covariance_choice
 from ..inference.lag_caveats import persistence_notes
 from ..inference.long_run import long_run
-from ..inference.panel_caveats import panel_notes
+from ..inference.panel_caveats import outlier_notes, panel_notes
 from ..inference.run import EstimationRun
 from .components import VarianceComponents
 from .corrections.corrected import BiasCorrections
@@ -130,7 +130,7 @@ class PanelResults(BiasCorrections, PanelCheck, PanelRows, PanelInstruments, Ter
         point = run.point(q)
         found = run.converged(q)
         sample = panel.sample
-        notes = root_notes(run, q) + panel_notes(run, q)
+        notes = root_notes(run, q) + panel_notes(run, q) + outlier_notes(run, q, panel)
         notes += _cap_notes(system, q)
         is_mle = found and q == 0 and system.plan.kind == "mle" and sample.instruments is None
         n_effects = len(panel.blocks) * system.dim + max(

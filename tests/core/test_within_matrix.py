@@ -122,3 +122,18 @@ def test_integers_that_are_counted_get_the_codes_of_pandas(dtype, low):
     codes, levels = pd.factorize(values, sort=True)
     assert_array_equal(factorize(values).codes, codes, strict=True)
     pd.testing.assert_index_equal(factorize(values).levels, levels)
+
+
+@pytest.mark.parametrize("years_first", [False, True])
+def test_a_chain_of_firms_beside_years_is_formed_and_trade_is_not(years_first):
+    def suits(unit, *terms):
+        sizes = [codes.max() + 1 for codes in terms]
+        codes = (np.array(terms) + offsets(sizes)[:-1, None])[:: -1 if years_first else 1]
+        blocks = Blocks(slice(0, len(unit)), offsets(np.bincount(unit)), np.arange(unit.max() + 1))
+        return within.WithinMatrix.suits(Dummies(codes, sum(sizes)), blocks)
+
+    worker, year = np.indices((20_000, 6)).reshape(2, -1)
+    firm = worker // 8 + (np.random.default_rng(0).random(len(year)) < 0.08)
+    assert not suits(worker, firm, year)
+    exporter, importer, year = np.indices((100, 100, 10)).reshape(3, -1)
+    assert suits(100 * exporter + importer, 10 * exporter + year, 10 * importer + year)

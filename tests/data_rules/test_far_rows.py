@@ -178,3 +178,15 @@ def test_a_huge_limit_is_none_with_a_lag_or_a_scale(formula, keywords):
     assert_allclose(
         uncensored.params, fit(data, formula, Tobit(None, 50), **keywords).params, atol=1e-4
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["probit", "logit"])
+@pytest.mark.parametrize("terms", ["worker", "worker + firm"])
+def test_a_contrary_row_is_named_though_it_is_one_among_very_many(family, terms):
+    data = movers(family, n_workers=10_000, n_firms=100)
+    row, formula = at_floor(data, "worker"), f"y ~ x | {terms}"
+    with pytest.warns(SpecificationWarning, match=f"rest on outliers: 'x'.*index {row}"):
+        pulled = fit(moved(data, row, "x", 45), formula, family)
+    assert pulled._panel.sample.unjudged is not None
+    assert "outliers" not in " ".join(fit(moved(data, row, "x", -45), formula, family).notes)

@@ -148,6 +148,21 @@ def test_precise_estimates_that_lean_on_the_priors_warn():
         fit(thinned(3000), TWO)
 
 
+@pytest.mark.slow
+def test_effects_that_decide_the_outcome_warn_though_no_level_is_unchanging():
+    def trade(spread):
+        rng, (i, j, t) = np.random.default_rng(0), np.indices((65, 65, 8)).reshape(3, -1)
+        pair, (exporter, importer) = rng.normal(size=(65, 65)), rng.normal(size=(2, 65, 8))
+        x, effects = rng.normal(size=len(i)), pair[i, j] + exporter[i, t] + importer[j, t]
+        y = 1 * (rng.normal(x / 2 + spread * effects) > 0)
+        data = pd.DataFrame({"i": i, "j": j, "t": t, "x": x, "y": y})
+        return fit(data, "y ~ x | i^j + i^t + j^t")
+
+    assert "decide" not in " ".join(trade(0.7).notes)
+    with pytest.warns(InferenceWarning, match="all but decide"):
+        assert trade(2.5).params["x"] < 0.97 * 0.5
+
+
 def test_rows_labels_units_and_arrays_do_not_matter():
     data = unbalanced(movers("tobit"))
     res = fit(data, THREE, "tobit")

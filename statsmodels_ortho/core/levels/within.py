@@ -11,7 +11,6 @@ entries than the data have rows. A pass over the rows then multiplies by it fast
 from __future__ import annotations
 
 from functools import partial
-from itertools import cycle
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +23,7 @@ from .dummies import Dummies
 from .matrix import MAX_DENSE, LevelMatrix
 
 MIN_ROWS = LARGE
-_N_SAMPLED, _FILL = 5, 4
+_N_SAMPLED, _FILL = 3, 4
 
 
 class WithinMatrix(LevelMatrix):
@@ -51,15 +50,16 @@ class WithinMatrix(LevelMatrix):
             return False
         if dummies.width <= MAX_DENSE:
             return False
-        # It fills in if a typical level shares units with many more levels than it has rows.
-        codes, links = dummies.codes, []
-        for term, row in zip(
-            cycle(range(n_terms)), np.linspace(0, n_rows - 1, _N_SAMPLED, dtype=int)
-        ):
-            rows = np.flatnonzero(codes[term] == codes[term, row])
+        # A matrix that does not fill in is formed, since weakly connected levels need its factor.
+        # Each term counts by its entries per row, so that a few years do not pass for many levels.
+        codes, fill = dummies.codes, np.zeros((n_terms, _N_SAMPLED))
+        sampled = np.linspace(0, n_rows - 1, _N_SAMPLED + 2, dtype=int)[1:-1]
+        for term, draw in np.ndindex(fill.shape):
+            rows = np.flatnonzero(codes[term] == codes[term, sampled[draw]])
             units = np.unique(np.searchsorted(blocks.starts, rows, side="right") - 1)
-            links.append(len(np.unique(codes[:, blocks.take(units).row_numbers])))
-        return bool(np.median(links) * dummies.width > _FILL * codes.size)
+            met = np.bincount(codes[:, blocks.take(units).row_numbers].ravel())
+            fill[term, draw] = np.count_nonzero(met) / len(rows)
+        return bool(np.median(fill, axis=1).mean() > _FILL)
 
     def _explicit(self) -> None:
         return None

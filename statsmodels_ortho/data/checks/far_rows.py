@@ -2,7 +2,8 @@
 
 If the other rows' coefficients push such a row towards its bound, its outcome is certain and it
 carries no information. But near coefficients of 0 it outweighs the whole sample, and can give the
-corrected equations a false root there.
+corrected equations a false root there. Far rows that are too few to do so are judged after the fit,
+since one whose outcome is all but impossible still pulls the estimates.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ _CERTAIN = 8.0
 _ERRORS = 4.0  # of the pilot, by which it may miss an index
 _ROWS_FOR_SCALE, _UNITS_FOR_SCALE = 4000, 100  # the least that a typical distance is taken from
 _MOST_PILOTS = 4
+_PULL = 0.5  # in standard errors, from which a contrary row is named
 # So many rows, so many ranges beyond those whose outcomes differ, would spoil a median.
 _CROWD, _CROWD_RANGES = 0.1, 3.0
 
@@ -56,8 +58,15 @@ class FarRows(NamedTuple):
     unchanging: Array  # whether the unit's outcome stays at that bound
 
 
+class Unjudged(NamedTuple):
+    """Far rows that do not dominate their columns. `sample` holds those rows alone."""
+
+    sample: Sample
+    far: FarRows
+
+
 class Pilot(NamedTuple):
-    """A fit without some far rows, on `panel`. `noise` is the size of the index's noise."""
+    """A fit on `panel` that judges far rows. `noise` is the size of the index's noise."""
 
     params: pd.Series
     cov: pd.DataFrame
@@ -193,10 +202,10 @@ def _steps(values: Array, far: Array, blocks: Blocks, unchanging: Array) -> Arra
     return values[far] - np.where(alone, np.median(values[~far]), means)
 
 
-def far_rows(sample: Sample, family: Distribution) -> FarRows | None:
-    """Return the far rows of the columns that they dominate, if there are any."""
+def far_rows(sample: Sample, family: Distribution) -> tuple[FarRows | None, Unjudged | None]:
+    """Return any far rows of the columns that they dominate, and any of the other columns."""
     if not family.has_bounds:
-        return None
+        return None, None
     order, blocks = sort_by_unit(sample)
     y = bounded_outcome(sample, family)[order]
     sides = 1.0 * (y == family.ceiling) - (y == family.floor)
@@ -212,26 +221,37 @@ def far_rows(sample: Sample, family: Distribution) -> FarRows | None:
         shift = (0.0 if shift is None else shift) - sample.y
     is_outcomes = family.linear and shift is not None
     index_unit = _typical(sample.y - np.median(sample.y)) if is_outcomes else 1.0
-    found, (absurd, isolated) = {}, np.zeros((2, len(y)), dtype=bool)
     lines = [*sample.x, *([] if shift is None else [shift])]
+    dominant: dict[int, Array] = {}
+    lesser: dict[int, Array] = {}
     for place, line in enumerate(lines):
         # An offset is in the index's units, even if few rows have one.
         most = np.inf if place < len(sample.x) else index_unit
         if (sizes := _distances(line, order, blocks, some, sides, unchanging, most)) is not None:
             far = (sizes > _FAR) & (sides != 0)
             if np.sum(sizes[far] ** 2) > _DOMINANT * np.sum(np.minimum(sizes[~far], _FAR) ** 2):
-                found[place], absurd = far, absurd | far & (sizes > _ABSURD)
-                isolated |= far & (sizes > _gap_above(sizes))
-    if not found:
-        return None
-    flags = np.any(list(found.values()), axis=0)
-    far_in = np.zeros((len(sample.x) + 1, flags.sum()), dtype=bool)
-    far_in[list(found)] = [each[flags] for each in found.values()]
-    # All columns push a row, and those of a polynomial push against each other.
-    steps = np.zeros(far_in.shape)
-    steps[: len(lines)] = [_steps(line[order], flags, blocks, unchanging) for line in lines]
-    kinds = absurd[flags], isolated[flags], unchanging[flags]
-    return FarRows(order[flags], sides[flags], steps, far_in, *kinds)
+                dominant[place] = sizes
+            elif (far & ~unchanging).any():
+                lesser[place] = sizes
+
+    def gathered(found: dict[int, Array]) -> FarRows:
+        by_column = np.array([(sizes > _FAR) & (sides != 0) for sizes in found.values()])
+        flags = np.logical_or.reduce(by_column)
+        far_in = np.zeros((len(sample.x) + 1, flags.sum()), dtype=bool)
+        far_in[list(found)] = by_column[:, flags]
+        # All columns push a row, and those of a polynomial push against each other.
+        steps = np.zeros(far_in.shape)
+        steps[: len(lines)] = [_steps(line[order], flags, blocks, unchanging) for line in lines]
+        absurd = np.any([sizes[flags] > _ABSURD for sizes in found.values()], axis=0)
+        isolated = np.any([sizes[flags] > _gap_above(sizes) for sizes in found.values()], axis=0)
+        kinds = absurd, isolated, unchanging[flags]
+        return FarRows(order[flags], sides[flags], steps, far_in, *kinds)
+
+    unjudged = None
+    if lesser:
+        rest = gathered(lesser)
+        unjudged = Unjudged(sample.take(rest.rows), rest._replace(rows=np.arange(len(rest.rows))))
+    return gathered(dominant) if dominant else None, unjudged
 
 
 def _described(sample: Sample, far: FarRows, flags: Array) -> str:
@@ -240,6 +260,27 @@ def _described(sample: Sample, far: FarRows, flags: Array) -> str:
     return (
         f"{columns} lies far beyond all other values in {rows_text(sample.labels[far.rows[flags]])}"
     )
+
+
+def _outlier_note(sample: Sample, far: FarRows, flags: Array) -> Note:
+    text = (
+        f"The estimates rest on outliers: {_described(sample, far, flags)}, where the "
+        "outcome is all but impossible according to the other rows. If that is a code for a "
+        "missing value, replace it with NaN. Else consider logs, or leave those rows out."
+    )
+    return Note(text, SpecificationWarning)
+
+
+def pulling_notes(unjudged: Unjudged, fit: Pilot, family: Distribution) -> list[Note]:
+    """Name the contrary rows of a fit that has them, if they pull it.
+
+    A row's score is about its push. That times the error of the push is its pull in errors.
+    """
+    sample, far = unjudged
+    pushes, errors = fit.pushes(far, sample, family)
+    used = np.isin(sample.positions, fit.panel.sample.positions) & ~far.unchanging
+    flags = used & (pushes < -_CERTAIN)
+    return [_outlier_note(sample, far, flags)] if -pushes[flags] @ errors[flags] > _PULL else []
 
 
 def settled(
@@ -270,12 +311,7 @@ def settled(
         )
         notes.append(Note(text))
     if (doubtful := contrary & ~dropped).any():
-        text = (
-            f"The estimates rest on outliers: {_described(sample, far, doubtful)}, where the "
-            "outcome is all but impossible according to the other rows. If that is a code for a "
-            "missing value, replace it with NaN. Else consider logs, or leave those rows out."
-        )
-        notes.append(Note(text, SpecificationWarning))
+        notes.append(_outlier_note(sample, far, doubtful))
     sides = np.zeros(len(sample.y))
     sides[far.rows] = far.sides * (certain & ~dropped)
     out = replace(sample, notes=sample.notes + notes)
