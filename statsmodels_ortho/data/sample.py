@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,11 +29,27 @@ from .inputs.request import Request
 from .instruments.columns import Instruments
 from .label_columns import comparison_notes, with_factors_read, with_ids_read
 
-if TYPE_CHECKING:
-    from .checks.far_rows import Unjudged
-
 # How an outcome that holds labels is read.
 OutcomeKind = Literal["number", "binary", "ordered", "unordered"]
+
+
+class FarRows(NamedTuple):
+    """`steps` and `far_in` have a line for each regressor, and a last for the offset."""
+
+    rows: Array  # in the sample
+    sides: Array  # -1 at the floor, and 1 at the ceiling
+    steps: Array  # from the unit's ordinary rows
+    far_in: Array
+    absurd: Array
+    isolated: Array  # by a wide gap, as a code is, and not the end of a long tail
+    unchanging: Array  # whether the unit's outcome stays at that bound
+
+
+class Unjudged(NamedTuple):
+    """Far rows that do not dominate their columns. `sample` holds those rows alone."""
+
+    sample: Sample
+    far: FarRows
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from .run import EstimationRun
 
 # Where most rows say nothing by themselves, simulations have left about this much bias.
 _BIAS_LEFT = 0.03
-# So they have where the effects alone give this share of the rows' outcomes so high a chance.
-_DECIDED_SHARE, _DECIDED_CHANCE = 0.2, 0.95
+# So they have where the effects alone give this share of the rows' outcomes so high a chance,
+# unless so many rows per level are left in doubt.
+_DECIDED_SHARE, _DECIDED_CHANCE, _ENOUGH_IN_DOUBT = 0.2, 0.95, 15
 # With errors too small by this factor, a 95% interval covers 84%.
 _MUCH_LARGER, _FALSE_ALARMS = 1.4, 0.001
 
@@ -89,20 +90,25 @@ def understated_notes(run: EstimationRun[PanelSystem], q: int) -> list[str]:
 
 
 def _decided_share(system: PanelSystem, point: Array) -> float:
-    """Return the share of rows whose outcome the effects decide, beyond what their mean does."""
+    """Return the share of outcomes that the effects decide, beyond what their mean does.
+
+    It is 0 if enough outcomes are left in doubt.
+    """
     handling = system.handling
     assert isinstance(handling, Crossed)
-    family = handling.likelihood.family
+    family, y, base, shape, _ = handling.found(point).outcomes
     if family.floor is None or family.ceiling is None:
         return 0.0
-    outcomes = handling.found(point).outcomes
-    index = handling.fitted_index(point) - outcomes.base + outcomes.base.mean()
-    at_bound = (outcomes.y == family.floor) | (outcomes.y == family.ceiling)
-    with_effects, without = (
-        outcomes.family.logpdf(outcomes.y, each, *outcomes.shape) > np.log(_DECIDED_CHANCE)
-        for each in (index, np.full(len(index), index.mean()))
-    )
-    return float(np.mean(at_bound & with_effects) - np.mean(at_bound & without))
+
+    def decided(index: Array) -> Array:
+        at_bound = (y == family.floor) | (y == family.ceiling)
+        return at_bound & (family.logpdf(y, index, *shape) > np.log(_DECIDED_CHANCE))
+
+    index = handling.fitted_index(point)
+    if np.sum(~decided(index)) >= _ENOUGH_IN_DOUBT * handling.levels.graph.size:
+        return 0.0
+    by_effects = index - base + base.mean()
+    return float(decided(by_effects).mean() - decided(np.full(len(y), index.mean())).mean())
 
 
 def thin_level_notes(run: EstimationRun, q: int) -> list[Note]:

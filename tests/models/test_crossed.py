@@ -38,6 +38,7 @@ def res():
     return model_of().fit()
 
 
+@pytest.mark.slow
 def test_the_bias_is_removed_from_slopes_and_averages():
     data = datasets.simulate_workers(6000, 900, rng=0)
     path = model_of(TWO, data).fit_orders([3], mle=True, targets="margeff")
@@ -72,6 +73,7 @@ def test_a_density_that_is_not_concave():
     assert (abs(res.params - 1) < 3 * res.bse).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
 def test_the_choice_of_terms(res):
     expected = {"auto": ["worker", "firm"], "all": ["worker", "firm", "year"], "first": ["worker"]}
@@ -161,6 +163,12 @@ def test_effects_that_decide_the_outcome_warn_though_no_level_is_unchanging():
     assert "decide" not in " ".join(trade(0.7).notes)
     with pytest.warns(InferenceWarning, match="all but decide"):
         assert trade(2.5).params["x"] < 0.97 * 0.5
+    rng, (i, j) = np.random.default_rng(0), np.indices((130, 130)).reshape(2, -1)
+    x, effects = rng.normal(size=len(i)), 2 * rng.normal(size=260)
+    y = 1 * (rng.normal(x / 2 + effects[i] + effects[130 + j]) > 0)
+    ample = fit(pd.DataFrame({"i": i, "j": j, "x": x, "y": y}), "y ~ x | i + j")
+    assert "decide" not in " ".join(ample.notes)
+    assert abs(ample.params["x"] - 0.5) < 3 * ample.bse["x"]
 
 
 def test_rows_labels_units_and_arrays_do_not_matter():
@@ -231,6 +239,7 @@ def test_subgroups_add_up_and_the_diagnostic_runs(res):
     assert [each.q_diagnostic().df for each in (res, whole)] == [2, 1]  # effects are proportional
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_parametric_and_agrees_with_the_sandwich():
     res = fit(movers(), TWO)
     drawn = res.bootstrap(40, rng=0, se="ordinary")

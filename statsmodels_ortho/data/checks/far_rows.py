@@ -21,7 +21,7 @@ from ...families.base import Distribution
 from ..censoring import bounded_outcome
 from ..inputs.columns import listed, rows_text
 from ..panel import Panel
-from ..sample import Sample
+from ..sample import FarRows, Sample, Unjudged
 from .screening import sort_by_unit
 from .separation import find_bounds
 
@@ -44,25 +44,6 @@ _MOST_PILOTS = 4
 _PULL = 0.5  # in standard errors, from which a contrary row is named
 # So many rows, so many ranges beyond those whose outcomes differ, would spoil a median.
 _CROWD, _CROWD_RANGES = 0.1, 3.0
-
-
-class FarRows(NamedTuple):
-    """`steps` and `far_in` have a line for each regressor, and a last for the offset."""
-
-    rows: Array  # in the sample
-    sides: Array  # -1 at the floor, and 1 at the ceiling
-    steps: Array  # from the unit's ordinary rows
-    far_in: Array
-    absurd: Array
-    isolated: Array  # by a wide gap, as a code is, and not the end of a long tail
-    unchanging: Array  # whether the unit's outcome stays at that bound
-
-
-class Unjudged(NamedTuple):
-    """Far rows that do not dominate their columns. `sample` holds those rows alone."""
-
-    sample: Sample
-    far: FarRows
 
 
 class Pilot(NamedTuple):
