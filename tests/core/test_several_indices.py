@@ -166,6 +166,7 @@ SCALED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [1, 3])
 @pytest.mark.parametrize("unit_effect", [False, True])
 @pytest.mark.parametrize("name", SCALED)
@@ -230,6 +231,7 @@ def test_two_probits(unit_in):
     assert_allclose(first_unit(model, theta, effects, 3), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["treatment", "selection"])
 def test_a_gaussian_beside_a_probit(kind):
     data, rng = small_units(2)

@@ -156,6 +156,7 @@ def test_text_codes_are_dummies_when_wrapped(data):
     assert_same(fit(data, "y ~ x + C(code) | id"), fit(data, "y ~ x + g | id"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["C(row)", "label", "C(row, Treatment(3))", "C(a):C(b)"])
 def test_too_many_regressors_are_refused_before_they_are_built(term, engine):
     data = panel("gaussian", 6000, 2).assign(row=np.arange(12000), a=lambda d: d.row % 110)

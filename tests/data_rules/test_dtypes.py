@@ -24,6 +24,7 @@ def linear(data, regressors):
     return fit(data, f"y ~ {regressors} | id", "gaussian")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["left", "right"])
 @pytest.mark.parametrize("limit", [0.1, np.log(1.5), np.log(2.5)])
 def test_single_precision_reaches_the_censoring_limit(side, limit, table):
@@ -49,6 +50,7 @@ def test_single_precision_compares_as_written_and_computes_in_double(table):
         assert_same(linear(single, term), linear(data, term))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term", ["I(big**2)", "I(big * big)", "np.square(big)", "big.pow(3)", "big:huge", "I(small**2)",
              "np.log(big**2)", "I(big**-1)", "I(unsigned - 5)", "beyond"],
@@ -81,6 +83,7 @@ def test_text_ids_that_differ_stay_apart(table):
     assert linear(table.assign(id=ids), "x").n_groups == 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holder", ["pandas", "polars", "polars alone", "arrow"])
 def test_categories_keep_their_order(holder, table, engine, monkeypatch):
     levels, code = ["low", "unused", "mid", "high"], table.g.map({"a": 0, "b": 2, "c": 3})
@@ -127,6 +130,7 @@ DATES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holder", DATES)
 def test_dates_and_durations_work_inside_expressions(holder, table, engine):
     data = table.assign(date=DATES[holder](table.date))

@@ -96,6 +96,7 @@ def test_a_start_where_the_equations_are_flat(family, terms):
     assert_same(model.fit(start_params=np.r_[200.0, expected.params[1:]]), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huge", [1e10, 1e30, 1e300])
 def test_a_huge_limit_is_none(huge):
     data = panel("tobit")
@@ -165,6 +166,7 @@ def test_many_far_rows_in_a_panel_of_two_periods(family, n_units, n_far, value):
     assert_same(found, fit(data, family=family), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "keywords"),
     [("y ~ lag(y) + x | id", {"time": "time"}), ("y ~ x | id", {"scale": "~ w"})],

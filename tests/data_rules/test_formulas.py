@@ -103,6 +103,7 @@ def test_the_fit_is_that_of_statsmodels_with_dummies(term, table, engine):
         assert_allclose(loaded.predict(table.loc[few]), res.fittedvalues[few], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ALONG_TIME)
 def test_terms_along_time_equal_columns_made_first(term, table, engine):
     made = table.assign(made=eval(term, {"I": lambda v: v, **NAMES}, dict(table.items())))
@@ -141,6 +142,7 @@ def test_outcomes_slopes_and_lags_take_expressions_too(table, engine):
         assert_allclose(res.predict(made.head(12)), expected.predict(made.head(12)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term", ["I(x - x.mean())", "I((x - x.mean()) / x.std())", "stats.zscore(x)"]
 )

@@ -43,6 +43,7 @@ def clustered(data, formula=FORMULA):
     return model.fit(cov_kwds={"groups": "region"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["y", "x", "id", "time", "w", "region"])
 def test_statas_missing_objects_are_missing(data, name):
     data = with_gaps(data, name)
@@ -78,6 +79,7 @@ def test_a_blank_level_of_a_regressor_is_missing_unless_the_formula_reads_it(dat
     assert_same(read, clustered(data, "y ~ x + I(g == 'c') | id"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [".", ".a", "-", "?", "n.a."])
 @pytest.mark.parametrize("name", ["id", "region"])
 def test_a_missing_code_among_ids_is_refused_with_a_cure_that_works(data, name, code):
@@ -147,6 +149,7 @@ def test_a_refusal_to_answer_is_not_ranked_in_silence(data):
         OrthoFE.from_formula("y ~ x | id", loaded, family="oprobit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [object, "str", "category"])
 @pytest.mark.parametrize("odd", ["é\xa0", "é  ", "é\t", "é \u200b", "e\u0301 "])
 def test_labels_that_look_alike_are_one(data, odd, dtype):

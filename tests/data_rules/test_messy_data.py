@@ -53,6 +53,7 @@ def test_the_summary_says_which_value_is_one(data):
     )
 
 
+@pytest.mark.slow
 def test_unusual_column_names(data, engine):
     messy = data.rename(columns={"y": "is in", "x": "âge ~ net", "id": "person | id", "d": "déjà"})
     for quoted in (
@@ -127,6 +128,7 @@ def test_missing_values_in_teams(articles, engine):
     assert_same(fits[0], fits[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "negbin", "tobit"])
 @pytest.mark.parametrize("prelim", ["shrink", "mle", "split"])
 def test_scale_and_level_of_regressors(family, prelim):
@@ -156,6 +158,7 @@ def test_one_long_unit_needs_no_padding(family):
     assert peak < 40e6 and res.params["x"] == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "logit", "cloglog", "poisson", "tobit"])
 def test_rows_far_in_the_tails_add_nothing(family):
     data = panel(family)

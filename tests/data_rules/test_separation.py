@@ -92,6 +92,7 @@ def test_rows_that_are_merely_extreme_stay_while_their_neighbours_go():
         OrthoFE.from_formula("y ~ x + pair + g | id", data, family="logit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "logit", "cloglog"])
 @pytest.mark.parametrize("correct", ["first", "all"])
 def test_the_mle_is_infinite_only_for_units_whose_outcome_never_changes(family, correct):

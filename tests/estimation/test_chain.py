@@ -178,6 +178,7 @@ def test_unit_slopes(name):
     check_scores(name, 2, slopes=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two lags and a gap", "poisson"])
 def test_a_family_of_ones_own(name):
     check_scores(name, own=True)

@@ -181,6 +181,7 @@ def test_standard_errors_are_those_of_the_quadratic_forms(monkeypatch):
         assert_allclose(found.comparison_bse[method][:3], np.sqrt(variance), rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_under_heteroskedasticity():
     data = movers("gaussian", 400, 40)
     data = data.loc[components(PLAIN, data).rows]

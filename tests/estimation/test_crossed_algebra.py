@@ -220,6 +220,7 @@ def test_the_modes_after_small_steps_are_those_that_a_search_finds(family):
             assert_allclose((new - old) / step, (searched - old) / step, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_effects_are_the_posterior_mode_at_the_fixed_point_of_em():
     data = unbalanced(movers("logit", 60, 12))
     res = OrthoFE.from_formula("y ~ x | worker + firm", data, family="logit").fit()

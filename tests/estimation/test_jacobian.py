@@ -165,6 +165,7 @@ def test_regressors_that_products_would_blur_take_differences():
         assert system_and_point(model)[0].has_jacobian == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "prelim"), [(CONTROLS, "shrink"), (CONTROLS, "split"), (LAGGED, "shrink")]
 )

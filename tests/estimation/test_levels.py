@@ -95,6 +95,7 @@ def test_three_way_gravity_is_poisson_with_dummies(level_solver):
     assert res.df_resid == len(data) - np.linalg.matrix_rank(design) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize(
     ("q", "prelim"), [(0, "mle"), (1, "mle"), (0, "shrink"), (1, "shrink"), (3, "shrink")]
@@ -131,6 +132,7 @@ def test_the_secant_method_solves_the_priors_own_equation(spread):
     assert prelim.equations(prior).mean() == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_resample_that_lacks_levels_still_has_its_slopes(family):
@@ -244,6 +246,7 @@ def test_the_levels_kept_span_each_term_without_repeating_earlier_ones():
         assert np.linalg.matrix_rank(design) == design.shape[1] == rank
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.CollinearityWarning")
 def test_separation_among_many_firms_is_that_of_a_linear_program(level_solver, first_term_only):
     data = workers("logit", 150, 90, 3)

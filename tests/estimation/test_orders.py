@@ -56,6 +56,7 @@ def test_the_statistic_for_scores_by_hand():
     assert_allclose(test.move, (high.params - low.params) / low.bse, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "q", "df"),
     [("poisson", 1, 0), ("gaussian", 2, 0), ("gaussian", 1, 1), ("probit", 1, 2)],
@@ -72,6 +73,7 @@ def test_a_capped_order_is_not_called_exact():
     assert "capped" in repr(fit(panel("probit", 400, 3)).q_diagnostic())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Under prelim=.split., averages")
 def test_a_path_repeats_the_single_fits(probit):
     options = {"prelim": "split", "n_splits": 2, "rng": 4}

@@ -142,6 +142,7 @@ def test_a_callable_prelim_is_re_solved():
     assert_same(res, model.fit(0, "mle"))
 
 
+@pytest.mark.slow
 def test_arrays_and_every_way_to_name_groups(data, engine):
     expected = fit(data)
     data = data.assign(firm=data.id // 10, seat=data.id % 10)

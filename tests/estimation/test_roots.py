@@ -23,6 +23,7 @@ def underdispersed():
     return data.assign(y=np.random.default_rng(0).binomial(5, share))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"q": 0, "prelim": "mle"}, {"q": 1}, {"q": 2}, {}, {"cov_type": "nonrobust"},
@@ -75,6 +76,7 @@ def test_a_split_fit_that_is_far_off_warns(family):
     assert abs(res.params.iloc[-1] - 1) > 2 * res.bse.iloc[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.SeparationWarning")
 @pytest.mark.parametrize("seed", [0, 8, 12, 18])
 def test_the_mle_is_found_where_the_likelihood_is_flat_in_a_level(seed):

@@ -31,6 +31,7 @@ def test_gaussian_slopes_match_least_squares_and_swamys_variance():
     assert list(res.effects.columns) == ["Intercept", "year", "w"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["probit", "logit", "cloglog", "poisson", "negbin", "gamma", "tobit"]
 )

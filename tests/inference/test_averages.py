@@ -166,6 +166,7 @@ def test_the_margin_is_the_slope_of_the_mean_outcome(family):
     )
 
 
+@pytest.mark.slow
 def test_effects_by_variable_go_through_the_formula(engine):
     data = unbalanced(panel("gaussian"))
     res = fit(data, "y ~ x + I(x**2) + x:d + np.log(w) + g | id", "gaussian")

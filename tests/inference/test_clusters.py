@@ -30,6 +30,7 @@ def grid(family, size=32):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("ways", [["id", "time"], ["time"], ["id", "time", "c"], ["c", "time"]])
 def test_any_clusters_give_the_dummy_regressions_errors(family, ways):

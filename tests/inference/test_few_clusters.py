@@ -163,6 +163,7 @@ def test_crv3_is_the_spread_of_refits_for_parameters_and_averages(family, terms,
     assert_allclose(np.r_[res.bse, res.get_margeff().bse], np.sqrt(squares * 7 / 8), rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prelim", ["shrink", "split"])
 def test_newton_steps_come_close_to_refits(prelim, monkeypatch):
     data = states("probit", 300, n_states=20, n_years=8)
@@ -188,6 +189,7 @@ def test_your_own_likelihood_has_the_jackknife_of_the_family():
     assert_allclose(own.df_inference, built_in.df_inference, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, cov_type, correct",
     [

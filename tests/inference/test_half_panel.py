@@ -45,6 +45,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", CASES)
 def test_twice_the_fit_less_that_on_halves(family):
     make, right, first, keywords = CASES[family]

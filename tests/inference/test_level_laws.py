@@ -59,6 +59,7 @@ def test_firms_intervals_count_their_workers_noise(family):
     assert all(0.915 < share < 0.985 for share in covers(table, firms))
 
 
+@pytest.mark.slow
 def test_levels_are_measured_and_ranked_within_their_groups():
     rng = np.random.default_rng(1)
     own = rng.normal(0, 0.3, 2000)
@@ -103,6 +104,7 @@ def test_the_share_below_a_value_is_found_where_a_smoothed_step_fails():
     assert (res.effects < cut).mean() < 0.025
 
 
+@pytest.mark.slow
 def test_two_clusters_are_found_even_if_the_regressor_follows_the_effects():
     rng = np.random.default_rng(1)
     effects = rng.normal(rng.choice([-0.7, 0.7], 4000), 0.25)

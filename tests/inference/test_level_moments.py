@@ -179,6 +179,7 @@ def test_the_interval_and_the_test_of_an_sd_are_those_of_its_variance():
     assert moments.pvalues["sd"] == moments.pvalues["variance"] > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["effect_moments", "effect_table", "effect_distribution"])
 @pytest.mark.parametrize("trials", [None, 10])
 def test_dispersion_that_would_pass_for_spread_warns(method, trials):

@@ -28,6 +28,7 @@ def mean_at(res, data, **values):
     return res.predict(data.assign(**values)).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_ortho.CollinearityWarning")
 @pytest.mark.parametrize(
     ("regressors", "variable", "keywords"),
@@ -68,6 +69,7 @@ def test_codes_in_an_indicator_give_contrasts(term, table, engine):
         assert effects[f"status: {code} vs 1"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "variable", "message"),
     [

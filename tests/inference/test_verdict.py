@@ -109,6 +109,7 @@ def test_feedback_with_serial_errors_has_no_cure(family):
     assert "no cure" in check.recommendation and "half_panel" not in repr(check)
 
 
+@pytest.mark.slow
 def test_a_lag_that_is_left_out_is_not_taken_for_serial_errors():
     assert checked("probit", lag=0.8)[1].recommendation.endswith("Add lag(y), and check again.")
 
@@ -219,6 +220,7 @@ def test_a_shape_from_two_periods_warns():
         OrthoFE(y, x, unit, family="gamma").fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_skewed", [False, True])
 def test_a_tobits_skewed_errors_are_named(is_skewed):
     data, rng = panel("tobit", 1000), np.random.default_rng(0)

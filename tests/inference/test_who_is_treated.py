@@ -43,6 +43,7 @@ CODINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coding", CODINGS)
 def test_the_coding_of_event_time_does_not_matter(data, coding):
     recode, reference = CODINGS[coding]
@@ -71,6 +72,7 @@ def test_the_zero_of_a_calendar_is_doubted(data):
         att(data, "y ~ i(year, ever, ref=-2) | id + year", "year")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [9, 10, 11, 12])
 @pytest.mark.parametrize("terms", ["month", "year^month", "year + month"])
 def test_months_can_cross_new_year(data, terms, first):
@@ -194,6 +196,7 @@ def test_a_variable_that_the_never_treated_have_too_only_describes_units(data):
     assert_allclose(res.treatment_effects("event", False, treated=True).params, np.mean(gains))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "logit"])
 @pytest.mark.parametrize(
     "terms",
@@ -286,6 +289,7 @@ def test_a_treated_cell_without_events_counts_at_its_limit(extinct):
     assert_same(pickle.loads(pickle.dumps(found)).bootstrap(3, rng=0), found.bootstrap(3, rng=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "outcome"),
     [

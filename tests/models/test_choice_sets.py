@@ -48,6 +48,7 @@ def test_a_taste_for_a_brand_that_was_never_on_offer_is_not_predicted():
         assert found.a.isna().tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", "ac")
 def test_a_brand_has_no_effects_before_its_launch(base):
     data = purchases(300)
@@ -92,6 +93,7 @@ def test_a_value_for_an_attribute_is_one_for_all_alternatives():
     assert_allclose(res.average_outcome({"price": 3}).params, res.average_outcome(each).params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "habit",
     [

@@ -121,6 +121,7 @@ def test_long_data_without_attributes_are_the_categorical_outcome(status):
     assert_allclose(res.predict().sort_index(), status.predict(), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recode",
     [
@@ -306,6 +307,7 @@ def test_a_term_is_tested_in_all_categories():
     assert table.statistic["x"] == pytest.approx(res.wald_test("`b: x`, `c: x`").statistic)
 
 
+@pytest.mark.slow
 def test_drawn_choices_follow_the_probabilities(bought):
     run = bought._source.run
     rng, point = np.random.default_rng(0), run.point(bought.q)

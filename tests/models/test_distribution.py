@@ -88,6 +88,7 @@ def test_few_thresholds_give_the_same_quantiles_in_logs_and_in_levels():
     assert_allclose(logs["d=1"] - logs["d=0"], 1.5, atol=0.25)
 
 
+@pytest.mark.slow
 def test_whole_numbers_with_small_steps_keep_their_errors():
     fine, plain = (shifted(outcome=f) for f in (lambda y: (25 * y).round(), lambda y: 25 * y))
     errors = [
@@ -104,6 +105,7 @@ def test_effects_on_the_treated_start_from_their_own_quantiles():
     assert effects.quantiles["d=1"].item() == pytest.approx(data.y[data.d == 1].median(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_counts_and_censored_outcomes_have_intervals_by_inversion():
     counts = shifted(1000, lambda latent: np.floor(np.exp(latent / 2.5)).clip(0, 9))
     res = regression(counts, thresholds=25).fit()

@@ -162,6 +162,7 @@ def test_the_outcomes_units_do_not_matter(family, scale):
     assert_allclose(found.tvalues, expected.tvalues, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_family_that_only_draws():
     own = Family(
         lambda y, index, sd: -(((y - index) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi)),
@@ -174,6 +175,7 @@ def test_a_family_that_only_draws():
     assert (abs(found.params[:2] - expected.params[:2]) < 0.2 * expected.bse[:2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The outcome's persistence")
 @pytest.mark.parametrize("family", ["probit", "oprobit", "gaussian", "poisson"])
 @pytest.mark.parametrize("terms", ["id", "id + firm"])
@@ -264,6 +266,7 @@ def test_persistence_is_the_sum_of_the_lags():
     assert res.params["lag(y)"] > 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The errors' variance differs")  # under a wrong curve
 @pytest.mark.parametrize(
     ("family", "past", "message", "cure"),
@@ -303,6 +306,7 @@ def test_the_given_outcomes_are_checked_too():
         model_of("probit", data, "lag(y)")
 
 
+@pytest.mark.slow
 def test_a_dispersed_count_warns_and_the_negbin_mends_it():
     data = histories("negbin", 1500)
     with pytest.warns(SpecificationWarning, match="times as much as a Poisson.*'negbin'"):
@@ -319,6 +323,7 @@ def test_a_column_of_totals_or_of_second_lags_names_its_cure():
             model_of("probit", data, column)
 
 
+@pytest.mark.slow
 def test_what_release_0_2_allowed_beside_many_levels_still_works():
     data = histories("gaussian", 40, 20).assign(w=lambda d: 1 + d.id % 3)
     model = model_of("gaussian", data, "lag(y)", "id + t")
@@ -332,6 +337,7 @@ def test_what_release_0_2_allowed_beside_many_levels_still_works():
     assert_allclose(weighted.get_robustcov_results("nonrobust").bse, weighted.bse, rtol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["probit", "gaussian"])
 def test_errors_under_crossed_terms_agree_with_each_other(family):
     data = histories(family, 1200, n_firms=80)
@@ -348,6 +354,7 @@ def test_any_function_of_two_values_is_linear(past):
     assert_allclose([found.params, found.bse], [expected.params, expected.bse], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["lag(y):`w 1`", "i(lag(y), z, ref=0)", "I(lag(y) * outside)"])
 def test_every_spelling_of_an_interaction_is_corrected(term, engine):
     data = histories("probit").assign(z=lambda d: np.cos(d.id))

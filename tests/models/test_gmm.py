@@ -60,6 +60,7 @@ def test_a_moment_of_outcome_and_effect_has_the_closed_form(gaussian):
     assert_same(model.fit(first_step=gaussian), gaussian.average(np.square))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["logit", "gaussian"])
 def test_unit_moments_agree_with_row_moments(family):
     model = OrthoFE.from_formula("y ~ x | id", panel(family, 60, 4), family=family)

@@ -43,6 +43,7 @@ OWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OWN)
 def test_a_users_family_gives_the_built_in_estimates(name):
     data = unbalanced(panel(name, 80))
@@ -52,6 +53,7 @@ def test_a_users_family_gives_the_built_in_estimates(name):
     assert_allclose(built_in.predict(), own.predict(), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_everything_else_works_with_a_users_family(data):
     own, built_in = (
         OrthoFE.from_formula("y ~ x | id", data, family=f) for f in (OWN["probit"], "probit")
@@ -99,6 +101,7 @@ def test_draws_that_disagree_with_the_density_are_refused_in_any_units():
     assert "do not average zero" in resolve_family(family).check_density(start)
 
 
+@pytest.mark.slow
 def test_draws_that_are_not_smooth():
     data = panel("tobit", 80)
     family = Family(

@@ -73,6 +73,7 @@ def test_a_probit_with_scale_effects_takes_the_sign_of_its_first_regressor():
     assert_allclose(other.get_margeff().params, res.get_margeff().params / [-2, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_an_effect_runs_through_the_mean_and_the_scale(family):
     data = spread(family, 30, 60)
@@ -196,6 +197,7 @@ def test_the_check_names_the_scale_as_the_cure(family):
     assert equal.recommendation == "Report the results as they are."
 
 
+@pytest.mark.slow
 def test_the_pinned_coefficient_is_the_first_as_written_in_any_units():
     data = spread("probit", 300, 8, unit_sd=0.2).assign(flag=lambda d: d.d == 1)
     plain, large = (

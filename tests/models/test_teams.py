@@ -25,6 +25,7 @@ def fit(table, formula=TEAMS, **keywords):
     return OrthoTeams.from_formula(formula, table, **keywords).fit(n_splits=4, rng=0)
 
 
+@pytest.mark.slow
 def test_orthogonalization_removes_the_bias_at_the_papers_size():
     data = datasets.simulate_teams(rng=0)
     model = OrthoTeams.from_formula(TEAMS, data)
@@ -38,6 +39,7 @@ def test_orthogonalization_removes_the_bias_at_the_papers_size():
     assert path[6].check_beta() == pytest.approx(path[6].params["beta(2)"], abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [-6.0, -1e-9, 0.0, 0.4, 3.0])
 def test_the_fast_path_equals_the_general_one(gamma, articles):
     system = OrthoTeams.from_formula(TEAMS, articles)._system(None, 2, 0, "")
@@ -90,6 +92,7 @@ def test_the_covariance_sums_over_blocks_that_share_a_member():
     assert_allclose(SharedMembers().covariance([Part(values, keys)]), values.T @ share @ values)
 
 
+@pytest.mark.slow
 def test_covariates_are_estimated_and_their_error_is_counted(articles, monkeypatch):
     rng = np.random.default_rng(1)
     pair = articles.author2.notna()
@@ -332,6 +335,7 @@ CES = {
 LOGS = "np.log(quality) ~ 1 | team(author1, author2)"
 
 
+@pytest.mark.slow
 def test_a_users_ces_gives_the_built_in_fit(articles, teams):
     res = OrthoNonlinear.from_formula(LOGS, articles, **CES).fit(n_splits=4, rng=0)
     assert_same(res, teams, 1e-6)

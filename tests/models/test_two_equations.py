@@ -111,6 +111,7 @@ def test_rows_that_are_not_selected_stay_whatever_their_outcome(selected):
     assert_allclose(loaded.effect_moments().params, selected.effect_moments().params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_regressor_that_only_the_selected_have_is_not_read_in_the_others():
     data = two_equations(600)
     hours = np.exp(data.effect / 2 + data.z / 2 + np.cos(data.index))

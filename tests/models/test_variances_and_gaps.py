@@ -49,6 +49,7 @@ def every_path(regressors, absent, trends=False, length=8):
 GAPS = {"none": [], "short": [(0, 3), (1, 2)], "long": [(1, 3), (1, 4), (2, 1), (2, 5)]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", GAPS)
 @pytest.mark.parametrize(
     ("regressors", "terms", "weights"),
@@ -131,6 +132,7 @@ def test_crossed_terms_are_projected_within_spells(family):
     assert np.isfinite(res.get_margeff().bse).all()
 
 
+@pytest.mark.slow
 def test_a_gap_that_all_share_loses_no_period_and_no_regressor():
     data = workers(1500, "probit", missing=0.0).assign(late=lambda d: 1 * (d.t > 4))
     data["x"] = data.x.mask(data.t == 4)
@@ -200,6 +202,7 @@ def test_spells_that_are_too_short_are_refused():
         fitted(data.assign(x=data.x.mask(data.t % 3 == 0)), "lag(y) + x", family="probit")
 
 
+@pytest.mark.slow
 def test_the_default_takes_a_common_variance_if_only_that_has_a_root():
     data = workers(61, missing=0.0, lag=0.9).query("t < 5")
     with pytest.warns(InferenceWarning, match="take variance='common' instead"):

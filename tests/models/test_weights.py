@@ -37,6 +37,7 @@ def assert_equal_results(first, second, tolerance=1e-6):
     assert_allclose(first.bse, second.bse, rtol=100 * tolerance, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, formula",
     [
@@ -219,6 +220,7 @@ def expanded(data):
 OWN_LOGIT = Family(lambda y, index: special.log_expit((2 * y - 1) * index), support="binary")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, formula, options",
     [

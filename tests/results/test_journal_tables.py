@@ -56,6 +56,7 @@ def test_names_do_not_break_the_latex_of_maketables(data):
     assert "_" not in tex.replace(r"\_", "") and r"by: id\_1" in tex and r"d\_1=0" in tex
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_tables_tell_weighted_fits_and_the_long_run_from_the_others():
     data = panel("gaussian").assign(pop_1=lambda d: 1 + d.id % 3)

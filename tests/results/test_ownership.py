@@ -54,6 +54,7 @@ def test_edits_to_arrays_and_options(data):
     assert_unchanged(res, before)
 
 
+@pytest.mark.slow
 def test_edits_to_the_frame_and_to_variables_of_the_formula(data):
     knots, scale, mask = [1.0, 1.5], np.ones(1), (data.time > 1).to_numpy().copy()
     res = OrthoFE.from_formula(
@@ -87,6 +88,7 @@ class Noisy(OrthoMixin, GenericLikelihoodModel):
         return special.ndtr((x @ params + eta) / self.noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", ["instance", "in place", "class"])
 def test_edits_to_the_model(edit, monkeypatch):
     model = Noisy.from_formula("y ~ x | id", panel("probit", 60))
