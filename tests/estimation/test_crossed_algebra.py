@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import assert_same, links, movers, unbalanced
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from statsmodels_ortho import Family, OrthoFE
 from statsmodels_ortho.core.levels.graph import GraphMatrix, LevelGraph
@@ -296,11 +296,11 @@ def test_the_mle_of_many_separated_firms_takes_few_steps(monkeypatch):
     assert_same(model.fit(0, "mle"), model.fit(0, "mle", correct="first"), 1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_a_gaussian_variance_counts_every_level():
     data = unbalanced(movers("gaussian"))
     res = OrthoFE.from_formula(TERMS, data).fit(cov_type="nonrobust")
-    design = np.c_[data[["x", "d"]], dummies_of(data, "worker + firm + year")]
+    # A basis of the dummies, since a pseudo-inverse can take their rounding for a direction.
+    design = np.c_[data[["x", "d"]], linalg.orth(dummies_of(data, "worker + firm + year"), 1e-9)]
     ols = sm.OLS(data.y.to_numpy(), design).fit()
     assert not res._source.run.system.crossing and res.corrected_terms == ["worker", "firm"]
     assert_allclose(res.params, [*ols.params[:2], ols.scale])

@@ -68,6 +68,11 @@ def in_tails(h: Array, k: Array, r: Array, nodes: Array, weights: Array) -> Arra
     return out
 
 
+@in_numpy(lambda table, places: table.take(places, axis=0).T)
+def _line(table: Array, place: int) -> Array:
+    return table[place]
+
+
 @helper
 def _tabulated_cdf(z: float, table: Array) -> float:
     """Evaluate Phi to an absolute error of 1e-16, from its Taylor series on a grid over [-9, 9]."""
@@ -75,8 +80,9 @@ def _tabulated_cdf(z: float, table: Array) -> float:
     at = (where(z > 9.0, 9.0, where(z > -9.0, z, -9.0)) + 9) * per_unit  # a NaN is at 0
     place: Any = np.int64(at + 0.5)
     step, out = (at - place) / per_unit + 0 * z, 0.0
+    line = _line(table, place)
     for power in range(5, -1, -1):
-        out = out * step + table[place, power]
+        out = out * step + line[power]
     return out
 
 

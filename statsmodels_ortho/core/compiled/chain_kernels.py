@@ -16,7 +16,29 @@ STENCIL = 6  # the points of a lattice that an interpolation reads
 _TILE = 32
 
 
-@staged
+def _advance_in_numpy(
+    moments: Array, moves: Array, products: Array, successors: Array, n_states: int
+) -> Array:
+    """Take a state's outcomes together, unless two of them share a successor."""
+    out = np.zeros((n_states, moves.shape[2], moments.shape[2]))
+    lines = [(to, [*zip(rest[::2], rest[1::2])]) for to, *rest in products.tolist()]
+    for m, own, targets in zip(moments, moves, successors):
+        n_groups = 1 if len(set(targets.tolist())) == len(targets) else len(targets)
+        for t, places in zip(
+            np.split(own[: len(targets)], n_groups), targets.reshape(n_groups, -1)
+        ):
+            totals = out[places]
+            for to, ((a, b), *rest) in lines:
+                total = m[a] * t[:, b]
+                for c, d in rest:
+                    if c >= 0:
+                        total += m[c] * t[:, d]
+                totals[:, to] += total
+            out[places] = totals
+    return out
+
+
+@staged_with(_advance_in_numpy)
 def advance(
     moments: Array, moves: Array, products: Array, successors: Array, n_states: int
 ) -> Array:

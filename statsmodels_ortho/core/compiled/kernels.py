@@ -300,7 +300,7 @@ def by_piece(coefficients: Array, pieces: Array, polynomials: Array) -> Array:
     return out
 
 
-@staged
+@staged_with(twins.summed_products)
 def summed_products(lines: Array, count: int) -> Array:
     """Add up over (cases, lines, rows) the products of the first `count` lines with all."""
     n_cases, size, n = lines.shape

@@ -142,3 +142,13 @@ def add_rows(values: Array, codes: Array, low: int, out: Array) -> None:
 def components(first: Array, second: Array, size: int) -> Array:
     graph = sparse.csr_matrix((np.ones(len(first), bool), (first, second)), (size, size))
     return csgraph.connected_components(graph, directed=False)[1]
+
+
+def summed_products(lines: Array, count: int) -> Array:
+    out = np.zeros((count, *lines.shape[1:]))
+    scratch = np.empty(lines.shape[1:])
+    for a in range(count):
+        for case in lines:
+            out[a, a:] += np.multiply(case[a], case[a:], out=scratch[a:])
+        out[a + 1 :, a] = out[a, a + 1 : count]
+    return out

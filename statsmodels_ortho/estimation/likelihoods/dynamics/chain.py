@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,11 +111,14 @@ class Chain(Law):
     def _in_delta(self, moves: Array, pairs: _Pairs, rows: Array) -> Array:
         if self.left is None and self.right is None:
             return moves
-        out = moves.take(pairs.in_index, axis=2)
-        for powers, terms in ((self.left, pairs.left), (self.right, pairs.right)):
-            if powers is not None:
-                out *= powers.take(rows, axis=1)[terms]
-        return flat(out, 3)
+        sides = (self.left, pairs.left), (self.right, pairs.right)
+        factors = reduce(
+            np.multiply, (own.take(rows, axis=1)[terms] for own, terms in sides if own is not None)
+        )
+        out = np.empty((*moves.shape[:2], *factors.shape))
+        for pair, place in enumerate(pairs.in_index):
+            np.multiply(moves[:, :, place], factors[pair], out=out[:, :, pair])
+        return out
 
     @cached_property
     def _run(self) -> tuple[list[_Period], Array]:
