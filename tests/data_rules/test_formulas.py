@@ -223,3 +223,15 @@ def test_eval_env_still_reaches_the_frame_that_it_did(table):
         assert wrapper("y ~ I(both * x) | id") == pytest.approx(wrapper("y ~ x | id"))
     with pytest.raises(FormulaError, match="outer"):
         OrthoFE.from_formula("y ~ I(outer * x) | id", table, eval_env=-1)
+
+
+def test_an_outcome_or_a_slope_variable_that_only_the_engine_can_evaluate(engine):
+    data = panel("gaussian")
+    made = data.assign(y=data.y - data.y.mean(), w=data.w - data.w.mean())
+    found = fit(data, "center(y) ~ x | id[center(w)]", "gaussian")
+    expected = fit(made, "y ~ x | id[w]", "gaussian")
+    assert_allclose(found.params, expected.params)
+    assert_allclose(found.effects, expected.effects, atol=1e-8)
+    assert_allclose(found.predict(data[:9]), expected.fittedvalues[:9])
+    with pytest.raises(FormulaError, match="one numeric column"):
+        fit(data, "bs(y, df=4) ~ x | id", "gaussian")

@@ -76,11 +76,11 @@ def test_persistence_under_unit_trends_and_under_splits(terms, prelim):
 
 
 def test_the_bias_from_a_regressors_lag_that_is_left_out():
-    rng, (x, rows) = np.random.default_rng(0), (np.zeros(3000), [])
+    rng, (x, rows) = np.random.default_rng(0), (np.zeros(8000), [])
     for t in range(-20, 5):
-        before, x = x, 0.9 * x + rng.normal(size=3000)
-        y = x + before / 2 + rng.normal(size=3000)
-        rows.append(pd.DataFrame({"id": range(3000), "t": t, "x": x, "y": y}))
+        before, x = x, 0.9 * x + rng.normal(size=8000)
+        y = x + before / 2 + rng.normal(size=8000)
+        rows.append(pd.DataFrame({"id": range(8000), "t": t, "x": x, "y": y}))
     res, check = checked("gaussian", data=pd.concat(rows[20:], ignore_index=True))
     assert check.verdict.bias[COEFFICIENTS] == pytest.approx(1 - 1 / res.params["x"], rel=0.4)
 
@@ -97,7 +97,7 @@ def test_a_pattern_that_is_certain_but_small_does_no_harm():
 
 
 def test_the_size_of_feedback():
-    res, check = checked("gaussian", n_units=3000, feedback=0.3)
+    res, check = checked("gaussian", n_units=8000, feedback=0.3)
     assert not standing(check) and "half_panel" in check.recommendation
     assert check.verdict.bias[COEFFICIENTS] == pytest.approx(1 - 1 / res.params["x"], rel=0.35)
 
@@ -230,3 +230,32 @@ def test_a_tobits_skewed_errors_are_named(is_skewed):
     assert (check.table.pvalue["skewness"] <= 0.05) == is_skewed
     assert ("skewed errors" in " ".join(str(check.summary()).split())) == is_skewed
     assert "scale=" not in str(check.summary())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+def test_a_gaussian_lag_under_one_variance_is_sent_to_a_variance_by_row():
+    rng = np.random.default_rng(0)
+    effect, y, rows = rng.normal(size=8000), np.zeros(8000), []
+    for t in range(6):
+        y = effect + y / 2 + rng.normal(0, 0.4 + 0.5 * t, 8000)
+        rows.append(pd.DataFrame({"id": range(8000), "t": t, "y": y}))
+    model = OrthoFE.from_formula("y ~ lag(y) | id", pd.concat(rows, ignore_index=True), time="t")
+    common, by_row = model.fit(variance="common"), model.fit(variance="row")
+    check = common.check_likelihood(19, rng=0)
+    assert abs(common.params.iloc[0] - 0.5) > 3 * common.bse.iloc[0]
+    assert LAGS not in standing(check) and "variance='row'" in check.recommendation
+    assert abs(by_row.params.iloc[0] - 0.5) < 3 * by_row.bse.iloc[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statsmodels_ortho.OrthoWarning")
+def test_a_crossed_poissons_own_bias_is_named():
+    rng, (i, j, t) = np.random.default_rng(0), np.indices((16, 16, 4)).reshape(3, -1)
+    x = rng.normal(size=len(i))
+    data = pd.DataFrame({"i": i, "j": j, "t": t, "x": x, "y": rng.poisson(np.exp(x - 1))})
+    res = fit(data, "y ~ x | i^j + i^t + j^t", "poisson")
+    check, mended = res.check_likelihood(19, rng=0), res.bias_corrected("analytical")
+    assert COEFFICIENTS not in standing(check) and "'analytical'" in check.recommendation
+    share = 1 - mended.params["x"] / res.params["x"]
+    assert check.verdict.bias[COEFFICIENTS] == pytest.approx(share)

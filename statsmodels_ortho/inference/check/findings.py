@@ -100,6 +100,14 @@ class Findings:
         lagged, ignored = panel.rows.lagged, likelihood.lag_rules.gaps is GapRule.IGNORE
         if lagged is not None and ignored and spell_starts(lagged, panel.blocks, GapRule.CUT).any():
             yield Finding("gaps that are ignored", {LAGS: Harm(True)}, "Fit with gaps='split'.")
+        if self._family.is_gaussian and self._chose_one_variance:
+            # The lag's bias then passes for serial errors, so this comes before those.
+            yield from self._of_one_variance("Fit with variance='row', and check again.")
+
+    @property
+    def _chose_one_variance(self) -> bool:
+        run = self._seen.run
+        return run.options["variance"] == "common" and not run.lacks_row_root
 
     def _halves(self) -> str | None:
         """Say why the half-panel jackknife cannot help, unless it can."""
@@ -295,12 +303,14 @@ class Findings:
         if self._is_dynamic and persistence_notes(run, q):
             cure = "There is no cure for the lags or the long run, short of instruments."
             yield Finding("a root near or beyond 1", {LAGS: Harm(True), SPREAD: Harm(True)}, cure)
+        if not self._chose_one_variance:
+            cure = "There is no cure for unequal variances in this model."
+            yield from self._of_one_variance(cure)
+
+    def _of_one_variance(self, cure: str) -> Iterator[Finding]:
         if not self._is_dynamic or self._seen.likelihood.lag_rules.row_variances:
             return
-        if (biases := unequal_variance_biases(run, q)).any():
-            cure = "There is no cure for unequal variances in this model."
-            if run.options["variance"] == "common" and not run.lacks_row_root:
-                cure = "Fit with variance='row', and check again."
+        if (biases := unequal_variance_biases(self._seen.run, self._seen.q)).any():
             harms = self._size.of_all(biases)  # these are upper bounds, and so are not shown
             harms = {kind: harm._replace(bias=np.nan) for kind, harm in harms.items()}
             yield Finding("unequal variances", harms, cure)
